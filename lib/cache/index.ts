@@ -1,0 +1,14 @@
+export { Cache } from './cache.ts';
+export { ENTRY_OVERHEAD_BYTES } from './entry.ts';
+export type { LoadTicket } from './loads.ts';
+export type {
+  CacheClock,
+  CacheLimits,
+  CacheOptions,
+  CacheStats,
+  ComputeDecision,
+  ComputeOutcome,
+  ExpiryPolicy,
+  Loaded,
+  RemovalCause,
+} from './options.ts';
