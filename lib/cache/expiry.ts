@@ -74,5 +74,5 @@ export class Expiry<K, V> {
 
 /** A hook that subtracts dates may well come out below zero, or at NaN. Both mean "now". */
 function lifetime(ms: number): number {
-  return ms > 0 ? ms : 0;
+  return Math.max(ms, 0) || 0;
 }

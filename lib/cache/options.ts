@@ -63,7 +63,7 @@ export interface CacheStats {
 
 export const systemClock: CacheClock = {
   now: () => performance.now(),
-  after(ms, task) {
+  after(ms, task): () => void {
     const timeout = setTimeout(task, ms).unref();
     return () => clearTimeout(timeout);
   },
