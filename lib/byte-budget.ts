@@ -1,0 +1,68 @@
+import type { Clock } from './clock.ts';
+
+interface Waiter {
+  bytes: number;
+  grant(): void;
+}
+
+/** Bounds the bytes that many tasks hold at once. Those who must wait are served in order. */
+export class ByteBudget {
+  private used = 0;
+  private readonly waiters = new Set<Waiter>();
+  private readonly capacity: number;
+  private readonly clock: Clock;
+
+  constructor(capacity: number, clock: Clock) {
+    this.capacity = capacity;
+    this.clock = clock;
+  }
+
+  /** Takes bytes that the caller could do without, and only while most of the budget is free. */
+  takeSpare(bytes: number): boolean {
+    if (this.waiters.size > 0 || this.used + bytes > this.capacity / 2) return false;
+    this.used += bytes;
+    return true;
+  }
+
+  /** Resolves to false, with nothing taken, if the bytes did not come free in time. */
+  async take(bytes: number, patienceMs: number): Promise<boolean> {
+    if (this.waiters.size === 0 && this.fits(bytes)) {
+      this.used += bytes;
+      return true;
+    }
+    return new Promise((resolve) => {
+      const cancel = this.clock.after(patienceMs, () => {
+        this.waiters.delete(waiter);
+        resolve(false);
+        this.serveWaiters();
+      });
+      const waiter: Waiter = {
+        bytes,
+        grant(): void {
+          cancel();
+          resolve(true);
+        },
+      };
+      this.waiters.add(waiter);
+    });
+  }
+
+  giveBack(bytes: number): void {
+    this.used -= bytes;
+    this.serveWaiters();
+  }
+
+  /** A task larger than the whole budget runs alone rather than never. */
+  private fits(bytes: number): boolean {
+    return this.used === 0 || this.used + bytes <= this.capacity;
+  }
+
+  private serveWaiters(): void {
+    for (const waiter of this.waiters) {
+      if (!this.fits(waiter.bytes)) return;
+      this.waiters.delete(waiter);
+      this.used += waiter.bytes;
+      waiter.grant();
+    }
+  }
+}

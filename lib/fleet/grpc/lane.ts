@@ -1,0 +1,112 @@
+import type { ClientDuplexStream, Metadata } from '@grpc/grpc-js';
+import type { Answer__Output } from '../../../proto/generated/s3cache/v1/Answer.ts';
+import type { Answers__Output } from '../../../proto/generated/s3cache/v1/Answers.ts';
+import type { CacheNodeClient } from '../../../proto/generated/s3cache/v1/CacheNode.ts';
+import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
+import type { Questions } from '../../../proto/generated/s3cache/v1/Questions.ts';
+import type { Tally } from '../peer.ts';
+import { dial } from './contract.ts';
+
+/** Silence is counted in ticks, not read off a clock, so that our own freeze is never blamed on the node. */
+const TICK_MS = 100;
+const SILENT_TICKS_UNTIL_DEAD = 7;
+/** The deadline of a question to a node that is alive. Its own timeouts on the store normally come first. */
+const TICKS_PER_QUESTION = 1200;
+/** A tally waits this long for a question to travel with. */
+const TALLY_DELAY_MS = 10;
+
+interface Pending {
+  resolve(answer: Answer__Output): void;
+  reject(error: Error): void;
+  lastTick: number;
+}
+
+/** One stream on a connection of its own. It sends the questions of each event-loop turn as one message. */
+export class Lane {
+  ended = false;
+  /** By the wall clock, which keeps running while a Lambda is frozen. */
+  lastHeardAt = Date.now();
+  private readonly client: CacheNodeClient;
+  private readonly stream: ClientDuplexStream<Questions, Answers__Output>;
+  private readonly pending = new Map<number, Pending>();
+  private outbox: Question[] = [];
+  private unsentTally: Tally | undefined;
+  private tallyTimer: NodeJS.Timeout | undefined;
+  private watchdog: NodeJS.Timeout | undefined;
+  private nextId = 0;
+  private ticks = 0;
+  private silentTicks = 0;
+
+  constructor(address: string, metadata: Metadata) {
+    this.client = dial(address);
+    this.stream = this.client.Exchange(metadata);
+    this.stream.on('data', (batch: Answers__Output) => this.receive(batch));
+    this.stream.on('error', (error) => this.close(error));
+    this.stream.on('end', () => this.close(new Error('The node ended the stream')));
+  }
+
+  get idle(): boolean {
+    return this.pending.size === 0;
+  }
+
+  ask(question: Question): Promise<Answer__Output> {
+    return new Promise((resolve, reject) => {
+      this.nextId = (this.nextId + 1) & 0x3fffffff;
+      question.id = this.nextId;
+      this.pending.set(question.id, { resolve, reject, lastTick: this.ticks + TICKS_PER_QUESTION });
+      if (this.outbox.push(question) === 1) setImmediate(() => this.flush());
+      this.watchdog ??= setInterval(() => this.tick(), TICK_MS);
+    });
+  }
+
+  tally({ hits, misses, hitBytes }: Tally): void {
+    this.unsentTally ??= { hits: 0, misses: 0, hitBytes: 0 };
+    this.unsentTally.hits += hits;
+    this.unsentTally.misses += misses;
+    this.unsentTally.hitBytes += hitBytes;
+    this.tallyTimer ??= setTimeout(() => {
+      this.tallyTimer = undefined;
+      this.flush();
+    }, TALLY_DELAY_MS);
+  }
+
+  /** Sends what is waiting, and calls back once it has been handed to the connection. */
+  flush(sent?: () => void): void {
+    if (this.ended || (this.outbox.length === 0 && !this.unsentTally)) return sent?.();
+    this.stream.write({ questions: this.outbox, tally: this.unsentTally }, sent);
+    this.outbox = [];
+    this.unsentTally = undefined;
+  }
+
+  close(error: Error): void {
+    if (this.ended) return;
+    this.ended = true;
+    clearInterval(this.watchdog);
+    clearTimeout(this.tallyTimer);
+    this.stream.cancel();
+    this.client.close();
+    for (const { reject } of this.pending.values()) reject(error);
+    this.pending.clear();
+  }
+
+  private receive({ answers }: Answers__Output): void {
+    this.silentTicks = 0;
+    this.lastHeardAt = Date.now();
+    for (const answer of answers) {
+      this.pending.get(answer.id)?.resolve(answer);
+      this.pending.delete(answer.id);
+    }
+  }
+
+  /** A node that waits for the store still answers an empty batch at once. A dead or frozen one does not. */
+  private tick(): void {
+    this.ticks++;
+    const [oldest] = this.pending.values();
+    if (!oldest) {
+      clearInterval(this.watchdog);
+      this.watchdog = undefined;
+    } else if (++this.silentTicks > SILENT_TICKS_UNTIL_DEAD || this.ticks > oldest.lastTick) {
+      this.close(new Error('The node stopped answering'));
+    } else if (this.silentTicks === 2) this.stream.write({});
+  }
+}

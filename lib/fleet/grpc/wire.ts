@@ -1,0 +1,24 @@
+// Protobuf says "absent" with null and has no unions, so replies are translated on their way in and out.
+import type { Answer, Answer__Output } from '../../../proto/generated/s3cache/v1/Answer.ts';
+import type { Head__Output } from '../../../proto/generated/s3cache/v1/Head.ts';
+import type { Refusal__Output } from '../../../proto/generated/s3cache/v1/Refusal.ts';
+import type { Head, ReadReply, Refusal, RefusalReason } from '../peer.ts';
+
+export function toAnswer(id: number, reply: ReadReply): Answer {
+  if (reply.kind === 'found') return { id, found: reply };
+  return reply.kind === 'store-error' ? { id, storeError: reply } : { id, refusal: reply };
+}
+
+export function toReadReply({ found, storeError, refusal }: Answer__Output): ReadReply {
+  if (found) return { kind: 'found', head: toHead(found.head), body: found.body, fetched: found.fetched };
+  if (storeError) return { kind: 'store-error', ...storeError, body: storeError.body };
+  return toRefusal(refusal ?? { reason: 'uncacheable', epoch: null });
+}
+
+export function toRefusal({ reason, epoch }: Refusal__Output): Refusal {
+  return { kind: 'refusal', reason: reason as RefusalReason, epoch: epoch ?? undefined };
+}
+
+export function toHead(head: Head__Output | null): Head | undefined {
+  return head?.content ? { ...head, content: head.content } : undefined;
+}

@@ -1,0 +1,54 @@
+// How an object is cut into blocks and stripes.
+import { KiB } from '../bytes.ts';
+import type { ContentSource } from '../s3/content.ts';
+import type { Span } from '../s3/range.ts';
+
+/** Up to this size an object travels, and is kept, together with its head. No block is smaller. */
+export const SMALL_OBJECT_BYTES = 64 * KiB;
+
+/** Consecutive blocks on one node: long enough for one efficient fetch, short enough to spread a large object. */
+export const BLOCKS_PER_STRIPE = 8;
+
+/** Cuts a span wherever it crosses a multiple of `unit`. */
+export function* cut({ start, end }: Span, unit: number): Generator<Span> {
+  for (let from = start; from < end; ) {
+    const to = Math.min(end, (Math.floor(from / unit) + 1) * unit);
+    yield { start: from, end: to };
+    from = to;
+  }
+}
+
+/** Widens a span to whole blocks of an object. */
+export function align({ start, end }: Span, blockSize: number, size: number): Span {
+  return { start: start - (start % blockSize), end: Math.min(size, Math.ceil(end / blockSize) * blockSize) };
+}
+
+export function stripeAt(offset: number, blockSize: number): number {
+  return Math.floor(offset / (blockSize * BLOCKS_PER_STRIPE));
+}
+
+/** The part of a block's bytes that `wanted` selects. Both spans count from the start of the object. */
+export function sliceBlock(data: Buffer, block: Span, wanted: Span): Buffer {
+  return data.subarray(wanted.start - block.start, wanted.end - block.start);
+}
+
+// A cache key is an object's name, or a mark, a line of detail and then the name. No bucket starts with a mark.
+const VERSION_MARK = '@';
+const BLOCK_MARK = '#';
+
+export function headKey(name: string, versionId: string): string {
+  return versionId === '' ? name : `${VERSION_MARK}${encodeURIComponent(versionId)}\n${name}`;
+}
+
+/** Says all there is to say about the bytes, so a block never changes and may be kept anywhere. */
+export function blockKey({ name, content }: ContentSource, block: Span): string {
+  return `${BLOCK_MARK}${block.start}-${block.end}/${content.size} ${content.lastModified} ${content.etag}\n${name}`;
+}
+
+export function isBlockKey(key: string): boolean {
+  return key.startsWith(BLOCK_MARK);
+}
+
+export function nameInKey(key: string): string {
+  return isBlockKey(key) || key.startsWith(VERSION_MARK) ? key.slice(key.indexOf('\n') + 1) : key;
+}

@@ -1,0 +1,133 @@
+// A node as a front end sees it, over gRPC or in the same process. proto/cache.proto explains each field.
+import type { Content, ContentSource } from '../s3/content.ts';
+import type { Headers } from '../s3/http.ts';
+import type { Span } from '../s3/range.ts';
+import type { Epoch } from './roster.ts';
+
+export interface Peer {
+  read(request: ReadRequest): Promise<ReadReply>;
+  blocks(request: BlocksRequest): Promise<BlocksReply>;
+  forget(request: ForgetRequest): Promise<void>;
+  tally(tally: Tally): void;
+  /** Resolves to undefined when the change is confirmed. */
+  change(request: ChangeRequest, deadlineMs: number): Promise<Refusal | undefined>;
+  ping(deadlineMs: number): Promise<void>;
+  stats(hottest: number): Promise<NodeStats>;
+  inspect(request: HeadAddress): Promise<Inspection>;
+}
+
+/** Finds nodes by their names in the roster. */
+export interface Peers {
+  get(address: string): Peer;
+  /** Lets go of every other node. */
+  keepOnly(addresses: readonly string[]): void;
+}
+
+/** A node gave no answer. Only one that is `unreachable`, after a retry on a fresh channel, may be taken for dead. */
+export class PeerError extends Error {
+  readonly unreachable: boolean;
+
+  constructor(address: string, unreachable: boolean, cause: unknown) {
+    super(`Node ${address} ${unreachable ? 'cannot be reached' : 'rejected the call'}`, { cause });
+    this.unreachable = unreachable;
+  }
+}
+
+export interface HeadAddress {
+  name: string;
+  versionId: string;
+}
+
+export interface ReadRequest extends HeadAddress {
+  wantsBody: boolean;
+  range: string;
+  wantsChecksums: boolean;
+  refresh: boolean;
+  knownStamp: string;
+}
+
+export interface Head {
+  stamp: string;
+  content: Content;
+  headers: Headers;
+  checksums: Headers;
+  blockSize: number;
+  maxResponseBytes: number;
+}
+
+export interface Found {
+  kind: 'found';
+  head: Head | undefined;
+  body: Buffer | undefined;
+  fetched: boolean;
+}
+
+export interface StoreError {
+  kind: 'store-error';
+  status: number;
+  headers: Headers;
+  body: Buffer | undefined;
+  fetched: boolean;
+}
+
+export type RefusalReason = 'not-owner' | 'no-lease' | 'settling' | 'held' | 'rule' | 'uncacheable' | 'fetch-failed';
+
+export interface Refusal {
+  kind: 'refusal';
+  reason: RefusalReason;
+  epoch?: Epoch | undefined;
+}
+
+export type ReadReply = Found | StoreError | Refusal;
+
+export interface BlocksRequest extends ContentSource, Span {
+  action: 'probe' | 'prepare' | 'send';
+  blockSize: number;
+}
+
+export interface BlocksReply {
+  status: 'ok' | 'changed' | 'failed';
+  missing: number;
+  data: Buffer;
+}
+
+export interface ForgetRequest extends HeadAddress {
+  stamp: string;
+}
+
+export interface Tally {
+  hits: number;
+  misses: number;
+  hitBytes: number;
+}
+
+/** What a write, an event or a purge touches. */
+export interface Scope {
+  names: string[];
+  prefixes: string[];
+}
+
+export interface ChangeRequest extends Scope {
+  writeId: string;
+  holdMs: number;
+  generation: string;
+  epoch: number;
+}
+
+export interface NodeStats {
+  hits: number;
+  misses: number;
+  sizeBytes: number;
+  maxSizeBytes: number;
+  residentBytes: number;
+  objects: number;
+  evictions: number;
+  uniqueKeys: number;
+  uniqueBytes: number;
+  hottest: { name: string; reads: number }[];
+}
+
+export interface Inspection {
+  entry: { head: Head; hasBody: boolean; ageMs: number; expiresInMs: number; reads: number } | undefined;
+  refusal: string;
+}

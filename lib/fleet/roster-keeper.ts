@@ -1,0 +1,99 @@
+import type { Log } from '../telemetry/log.ts';
+import { formatRoster, newRoster, nextEpoch, parseRoster, type Roster, wasRoster } from './roster.ts';
+
+export interface RosterVersion {
+  text: string;
+  etag: string;
+  modifiedAt: number;
+}
+
+/** One object in a strongly consistent store. */
+export interface RosterFile {
+  read(): Promise<RosterVersion | undefined>;
+  /** Writes only if the object has this ETag, or with none, only if it does not exist. Says whether it did. */
+  write(text: string, etag: string | undefined): Promise<boolean>;
+}
+
+type Snapshot = RosterVersion & { roster: Roster };
+
+/** Each lost race means that somebody else got through, so this many suffice for a large fleet starting at once. */
+const MAX_RACES = 64;
+
+/** Reads and changes the roster, by conditional PUT only, and starts a new generation when it is lost. */
+export class RosterKeeper {
+  private latest: Snapshot | undefined;
+  private readonly file: RosterFile;
+  private readonly leaseMs: number;
+  private readonly log: Log;
+
+  constructor(file: RosterFile, leaseMs: number, log: Log) {
+    this.file = file;
+    this.leaseMs = leaseMs;
+    this.log = log;
+  }
+
+  /** The roster as it stood at some moment after this call began. */
+  async load(): Promise<Roster> {
+    return (await this.snapshot()).roster;
+  }
+
+  add(address: string): Promise<Roster> {
+    return this.update((nodes) => (nodes.includes(address) ? nodes : [...nodes, address]));
+  }
+
+  remove(address: string): Promise<Roster> {
+    return this.update((nodes) => nodes.filter((node) => node !== address));
+  }
+
+  /** On a store that ignores conditions, two nodes could each believe in a roster of their own. */
+  async checkConditionalPut(): Promise<void> {
+    const { text } = await this.snapshot();
+    if ((await this.file.write(text, undefined)) || (await this.file.write(text, `"${'0'.repeat(32)}"`))) {
+      throw new Error('The store ignores If-Match or If-None-Match on PUT, which FLEET_ROSTER needs. Use FLEET_NODES.');
+    }
+  }
+
+  private async update(edit: (nodes: string[]) => string[]): Promise<Roster> {
+    for (let race = 0; race < MAX_RACES; race++) {
+      const { roster, etag } = await this.snapshot();
+      const nodes = edit(roster.nodes);
+      if (nodes.length === roster.nodes.length) return roster;
+      const next = nextEpoch(roster, nodes);
+      if (await this.file.write(formatRoster(next), etag)) return next;
+    }
+    throw contended();
+  }
+
+  private async snapshot(): Promise<Snapshot> {
+    for (let race = 0; race < MAX_RACES; race++) {
+      const before = this.latest;
+      const version = await this.file.read();
+      const roster = version ? parseRoster(version.text) : 'missing';
+      if (roster === 'later-format') throw new Error('The roster was written by a later release. Upgrade this process.');
+      if (roster === 'damaged' && !before && !wasRoster(version?.text ?? '')) {
+        throw new Error('FLEET_ROSTER names an object that is not a roster. Choose another key, or delete that object.');
+      }
+      const snapshot = version && typeof roster === 'object' ? { ...version, roster } : undefined;
+      if (snapshot && !isRestoredCopy(snapshot, before)) {
+        this.latest = snapshot;
+        return snapshot;
+      }
+      // Leases from the lost roster may still run, so the new one's are no shorter.
+      const fresh = newRoster(Math.max(this.leaseMs, before?.roster.leaseMs ?? 0));
+      if (await this.file.write(formatRoster(fresh), version?.etag)) {
+        this.log[before || version ? 'warn' : 'info']({ was: snapshot ? 'rolled back' : roster }, 'Started a new roster');
+      }
+    }
+    throw contended();
+  }
+}
+
+/** An old copy put back would hide the epochs in between from a node that slept through them. */
+function isRestoredCopy(now: Snapshot, before: Snapshot | undefined): boolean {
+  if (now.roster.generation !== before?.roster.generation || now.roster.epoch > before.roster.epoch) return false;
+  return now.etag !== before.etag || now.modifiedAt !== before.modifiedAt;
+}
+
+function contended(): Error {
+  return new Error(`The store refused ${MAX_RACES} conditional writes of the roster in a row.`);
+}

@@ -1,0 +1,71 @@
+import { randomUUID } from 'node:crypto';
+import * as z from 'zod/mini';
+
+/** Who is in the fleet at one time. */
+export interface Epoch {
+  /** Random, and new whenever the roster starts over. Epochs compare only within a generation. */
+  generation: string;
+  epoch: number;
+  leaseMs: number;
+  nodes: string[];
+}
+
+export interface Roster extends Epoch {
+  /** The nodes of the epochs before this one, newest first. */
+  history: string[][];
+}
+
+/** A release reads every format up to its own, and never overwrites a later one. */
+export const ROSTER_FORMAT = 1;
+
+/** A node that has missed more epochs than this starts cold. */
+const HISTORY_LENGTH = 16;
+
+const nodeList = z.array(z.string());
+const stored = z.object({
+  format: z.literal(ROSTER_FORMAT),
+  generation: z.string().check(z.minLength(1)),
+  leaseMs: z.int().check(z.gte(1), z.lte(3_600_000)),
+  epoch: z.int().check(z.gte(0)),
+  nodes: nodeList,
+  history: z.array(nodeList),
+});
+
+export function newRoster(leaseMs: number): Roster {
+  return { generation: randomUUID(), leaseMs, epoch: 0, nodes: [], history: [] };
+}
+
+/** A fixed list is a roster that never changes. Its lease only sets how long a writer waits for a node. */
+export function fixedRoster(nodes: string[], leaseMs: number): Roster {
+  return { generation: 'fixed', leaseMs, epoch: 0, nodes, history: [] };
+}
+
+export function nextEpoch(roster: Roster, nodes: string[]): Roster {
+  const history = [roster.nodes, ...roster.history].slice(0, HISTORY_LENGTH);
+  return { ...roster, epoch: roster.epoch + 1, nodes: nodes.toSorted(), history };
+}
+
+export function sameEpoch(a: Pick<Epoch, 'generation' | 'epoch'>, b: Epoch | undefined): boolean {
+  return a.generation === b?.generation && a.epoch === b.epoch;
+}
+
+export function formatRoster({ generation, leaseMs, epoch, nodes, history }: Roster): string {
+  return `${JSON.stringify({ format: ROSTER_FORMAT, generation, leaseMs, epoch, nodes, history })}\n`;
+}
+
+export function parseRoster(text: string): Roster | 'damaged' | 'later-format' {
+  let value: { format?: unknown } | null;
+  try {
+    value = JSON.parse(text);
+  } catch {
+    return 'damaged';
+  }
+  if (typeof value?.format === 'number' && value.format > ROSTER_FORMAT) return 'later-format';
+  return stored.safeParse(value).data ?? 'damaged';
+}
+
+/** Whether damaged text began as a roster, rather than being somebody's object under a mistyped FLEET_ROSTER. */
+export function wasRoster(text: string): boolean {
+  const opening = `{"format":${ROSTER_FORMAT},"generation"`;
+  return text.startsWith(opening) || opening.startsWith(text.trim());
+}

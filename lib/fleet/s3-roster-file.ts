@@ -1,0 +1,63 @@
+import { GetObjectCommand, PutObjectCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
+import { collect, MiB } from '../bytes.ts';
+import type { ObjectAddress } from '../s3/target.ts';
+import type { StoreAccess } from '../settings/store.ts';
+import type { RosterFile, RosterVersion } from './roster-keeper.ts';
+
+/** A lost request must end well within a lease. Callers repeat, so the SDK does not. */
+const TIMEOUT_MS = 2000;
+const MAX_ROSTER_BYTES = MiB;
+
+export class S3RosterFile implements RosterFile {
+  private readonly client: S3Client;
+  private readonly object: { Bucket: string; Key: string };
+
+  constructor({ endpoint, region, credentials }: StoreAccess, { bucket, key }: ObjectAddress) {
+    this.object = { Bucket: bucket, Key: key };
+    this.client = new S3Client({
+      endpoint: endpoint.origin,
+      region,
+      credentials: async () => ({ ...(await credentials()) }),
+      forcePathStyle: true,
+      maxAttempts: 1,
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+    });
+  }
+
+  async read(): Promise<RosterVersion | undefined> {
+    try {
+      const { Body, ETag = '', LastModified } = await this.client.send(new GetObjectCommand(this.object), deadline());
+      const tooLarge = (): Error => new Error('It is too large to be a roster');
+      const body = await collect(Body as AsyncIterable<Buffer>, MAX_ROSTER_BYTES, tooLarge);
+      return { text: body.toString(), etag: ETag, modifiedAt: LastModified?.getTime() ?? 0 };
+    } catch (error) {
+      if (error instanceof S3ServiceException && error.name === 'NoSuchKey') return undefined;
+      throw this.failure('read', error);
+    }
+  }
+
+  async write(text: string, etag: string | undefined): Promise<boolean> {
+    // Ceph 16 matches only an ETag without its quotes.
+    const condition = etag === undefined ? { IfNoneMatch: '*' } : { IfMatch: etag.replaceAll('"', '') };
+    try {
+      const put = new PutObjectCommand({ ...this.object, ...condition, Body: text, ContentType: 'application/json' });
+      await this.client.send(put, deadline());
+      return true;
+    } catch (error) {
+      const answer = error instanceof S3ServiceException ? error : undefined;
+      const status = answer?.$metadata.httpStatusCode;
+      if (status === 412 || status === 409 || answer?.name === 'NoSuchKey') return false;
+      throw this.failure('write', error);
+    }
+  }
+
+  private failure(verb: string, error: unknown): Error {
+    const code = error instanceof S3ServiceException ? `: ${error.name}` : '';
+    return new Error(`Cannot ${verb} the roster s3://${this.object.Bucket}/${this.object.Key}${code}`, { cause: error });
+  }
+}
+
+function deadline(): { abortSignal: AbortSignal } {
+  return { abortSignal: AbortSignal.timeout(TIMEOUT_MS) };
+}

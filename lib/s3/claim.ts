@@ -1,0 +1,124 @@
+import { type ErrorCode, S3Error } from './errors.ts';
+import type { Headers } from './http.ts';
+import { ALGORITHM, formatTimestamp } from './sigv4.ts';
+import { type Params, param } from './target.ts';
+
+/** What a request says about its own signature. Nothing in it has been checked against a secret. */
+export interface Claim {
+  accessKeyId: string;
+  scope: string;
+  timestamp: string;
+  signedAt: number;
+  signedHeaders: string[];
+  signature: string;
+  /** Set for a presigned URL only. */
+  expiresSeconds: number | undefined;
+}
+
+/** The parameters that make a URL presigned. They are the client's credentials, and never go upstream. */
+export const SIGNATURE_PARAM =
+  /^x-amz-(algorithm|credential|date|expires|signedheaders|signature|security-token|content-sha256)$/i;
+
+const WEEK_SECONDS = 7 * 24 * 3600;
+const CREDENTIAL = /^(.+)\/(\d{8}\/[\w.-]{0,64}\/([\w-]{1,64})\/aws4_request)$/;
+const TIMESTAMP = /^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$/;
+
+export function parseClaim(headers: Headers, params: Params, service: string): Claim {
+  const { authorization } = headers;
+  const presigned = param(params, 'X-Amz-Algorithm') !== undefined;
+  if (authorization && presigned) {
+    throw new S3Error(
+      'InvalidArgument',
+      'Only one auth mechanism allowed: the Authorization header or X-Amz-Algorithm.',
+    );
+  }
+  if (authorization) return fromHeader(authorization, headers, service);
+  if (presigned) return fromQuery(params, service);
+  if (param(params, 'AWSAccessKeyId') !== undefined) throw unsupportedMechanism();
+  throw new S3Error(
+    'AccessDenied',
+    'Anonymous requests are not accepted. Sign the request with AWS Signature Version 4.',
+  );
+}
+
+function unsupportedMechanism(): S3Error {
+  return new S3Error(
+    'InvalidRequest',
+    `The authorization mechanism you have provided is not supported. Please use ${ALGORITHM}.`,
+  );
+}
+
+function fromHeader(authorization: string, headers: Headers, service: string): Claim {
+  if (!authorization.startsWith(`${ALGORITHM} `)) throw unsupportedMechanism();
+  const fields: Fields = { timestamp: headers['x-amz-date'] ?? timestampOfDateHeader(headers.date) };
+  for (const piece of authorization.slice(ALGORITHM.length).split(',')) {
+    const field = piece.trim();
+    if (field.startsWith('Credential=')) fields.credential = field.slice('Credential='.length);
+    else if (field.startsWith('SignedHeaders=')) fields.signedHeaders = field.slice('SignedHeaders='.length);
+    else if (field.startsWith('Signature=')) fields.signature = field.slice('Signature='.length);
+  }
+  return toClaim(fields, service, 'AuthorizationHeaderMalformed', undefined);
+}
+
+function timestampOfDateHeader(date: string | undefined): string | undefined {
+  const time = Date.parse(date ?? '');
+  return Number.isNaN(time) ? date : formatTimestamp(time);
+}
+
+function fromQuery(params: Params, service: string): Claim {
+  const code = 'AuthorizationQueryParametersError';
+  if (param(params, 'X-Amz-Algorithm') !== ALGORITHM) {
+    throw new S3Error(code, `X-Amz-Algorithm only supports "${ALGORITHM}".`);
+  }
+  const expires = param(params, 'X-Amz-Expires') ?? '';
+  if (!/^-?\d+$/.test(expires)) throw new S3Error(code, 'X-Amz-Expires should be a number.');
+  if (Number(expires) < 0 || Number(expires) > WEEK_SECONDS) {
+    // 403 as Ceph answers, and as its conformance suite expects. AWS gives the same refusal as a 400.
+    throw new S3Error('AccessDenied', `X-Amz-Expires must be between 0 and ${WEEK_SECONDS} seconds.`);
+  }
+  const fields: Fields = {
+    credential: param(params, 'X-Amz-Credential'),
+    timestamp: param(params, 'X-Amz-Date'),
+    signedHeaders: param(params, 'X-Amz-SignedHeaders'),
+    signature: param(params, 'X-Amz-Signature'),
+  };
+  return toClaim(fields, service, code, Number(expires));
+}
+
+type Fields = Partial<Record<'credential' | 'timestamp' | 'signedHeaders' | 'signature', string | undefined>>;
+
+function toClaim(fields: Fields, service: string, malformed: ErrorCode, expiresSeconds: number | undefined): Claim {
+  const { credential, timestamp = '', signedHeaders, signature } = fields;
+  if (!credential || !signedHeaders || !signature) {
+    throw new S3Error(malformed, 'The signature needs a Credential, SignedHeaders and a Signature.');
+  }
+  const [, accessKeyId, scope, signedService] = CREDENTIAL.exec(credential) ?? [];
+  if (!accessKeyId || !scope) {
+    throw new S3Error(malformed, 'The Credential is malformed; expecting "KEY/YYYYMMDD/REGION/SERVICE/aws4_request".');
+  }
+  if (signedService !== service) {
+    throw new S3Error(malformed, `Incorrect service "${signedService}". This endpoint belongs to "${service}".`);
+  }
+  const signedAt = parseTimestamp(timestamp);
+  if (Number.isNaN(signedAt)) {
+    const code = expiresSeconds === undefined ? 'AccessDenied' : malformed;
+    throw new S3Error(code, 'AWS authentication requires a valid Date or x-amz-date.');
+  }
+  if (!scope.startsWith(timestamp.slice(0, 8))) {
+    throw new S3Error(malformed, 'Invalid credential date. Date is not the same as X-Amz-Date.');
+  }
+  return {
+    accessKeyId,
+    scope,
+    timestamp,
+    signedAt,
+    signedHeaders: signedHeaders.split(';'),
+    signature,
+    expiresSeconds,
+  };
+}
+
+function parseTimestamp(timestamp: string): number {
+  const [, year, month, day, hour, minute, second] = TIMESTAMP.exec(timestamp) ?? [];
+  return Date.UTC(Number(year), Number(month) - 1, Number(day), Number(hour), Number(minute), Number(second));
+}

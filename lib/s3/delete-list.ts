@@ -1,0 +1,100 @@
+import { XMLParser, XMLValidator } from 'fast-xml-parser';
+import { MiB } from '../bytes.ts';
+import { S3Error } from './errors.ts';
+
+export interface DeletedObject {
+  key: string;
+  versionId: string | undefined;
+}
+
+/** S3's own limit. */
+const MAX_KEYS = 1000;
+/** 1,000 keys of 1,024 bytes, each byte written as an entity, with their version ids. */
+export const MAX_DELETE_LIST_BYTES = 7 * MiB;
+
+/** With `preserveOrder`, a node is an object with one property: a tag and its children, or text. */
+type XmlNode = Record<string, XmlNode[] | string>;
+
+// Keys are text: `007` is no number and spaces count. Entities are decoded here, because the parser skips numeric ones.
+const parser = new XMLParser({
+  preserveOrder: true,
+  parseTagValue: false,
+  trimValues: false,
+  processEntities: false,
+  cdataPropName: '#cdata',
+  removeNSPrefix: true,
+  ignoreDeclaration: true,
+  ignorePiTags: true,
+});
+
+const ENTITIES = new Map(Object.entries({ amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }));
+
+/**
+ * The objects in a DeleteObjects body. Holds and access checks rest on this list, so whatever the store might read in
+ * another way is refused: a DOCTYPE, an encoding other than UTF-8, a key outside an Object or two in one.
+ */
+export function parseDeleteList(body: Buffer): DeletedObject[] {
+  const [root, ...others] = elements(parse(body));
+  if (root?.tag !== 'Delete' || others.length > 0) throw malformed();
+  const objects: DeletedObject[] = [];
+  for (const { tag, children } of elements(root.children)) {
+    if (tag === 'Object') objects.push(toObject(children));
+    else if (tag !== 'Quiet' || elements(children).length > 0) throw malformed();
+  }
+  if (objects.length > MAX_KEYS) throw malformed();
+  return objects;
+}
+
+function parse(body: Buffer): XmlNode[] {
+  try {
+    const xml = new TextDecoder('utf-8', { fatal: true }).decode(body).replace(/\r\n?/g, '\n').trimStart();
+    const foreign = /<!DOCTYPE|^<\?xml[^>]*encoding\s*=\s*["'](?!utf-?8["'])/i.test(xml);
+    if (!foreign && XMLValidator.validate(xml) === true) return parser.parse(xml);
+  } catch {
+    // Refused below.
+  }
+  throw malformed();
+}
+
+function toObject(children: XmlNode[]): DeletedObject {
+  const fields = new Map<string, string>();
+  for (const field of elements(children)) {
+    if (fields.has(field.tag.toLowerCase())) throw malformed();
+    fields.set(field.tag.toLowerCase(), textOf(field.children));
+  }
+  const key = fields.get('key');
+  if (key === undefined) throw malformed();
+  return { key, versionId: fields.get('versionid') };
+}
+
+function elements(nodes: XmlNode[]): { tag: string; children: XmlNode[] }[] {
+  return nodes
+    .flatMap((node) => Object.entries(node))
+    .flatMap(([tag, children]) => (typeof children === 'string' || tag === '#cdata' ? [] : [{ tag, children }]));
+}
+
+function textOf(nodes: XmlNode[]): string {
+  if (elements(nodes).length > 0) throw malformed();
+  return nodes
+    .map(({ '#text': text, '#cdata': cdata }) =>
+      Array.isArray(cdata) ? cdata.map((node) => node['#text']).join('') : decodeEntities(String(text ?? '')),
+    )
+    .join('');
+}
+
+function decodeEntities(text: string): string {
+  return text.replace(/&([^;]*);/g, (_, name: string) => {
+    const code = /^#(\d+|x[0-9a-fA-F]+)$/.test(name) ? Number(`0${name.slice(1)}`) : Number.NaN;
+    const isCharacter = code <= 0x10ffff && (code < 0xd800 || code > 0xdfff);
+    const character = isCharacter ? String.fromCodePoint(code) : ENTITIES.get(name);
+    if (character === undefined) throw malformed();
+    return character;
+  });
+}
+
+function malformed(): S3Error {
+  return new S3Error(
+    'MalformedXML',
+    'The XML you provided was not well-formed or did not validate against our published schema.',
+  );
+}

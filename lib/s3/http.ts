@@ -1,0 +1,88 @@
+/** Names are lower case and repeats are joined by a comma. Values hold one character per byte, as in node:http. */
+export type Headers = Record<string, string>;
+
+/** A request as it was sent. `URL` would rewrite `a/../b`, so the path and the query stay raw. */
+export interface HttpRequest {
+  method: string;
+  path: string;
+  /** Without the question mark. */
+  query: string;
+  headers: Headers;
+  body?: AsyncIterable<Buffer> | undefined;
+}
+
+/** Resolves once the chunk has left the process, and rejects if the client has gone. */
+export type WriteChunk = (chunk: Buffer) => Promise<void>;
+
+/**
+ * A body that writes itself. Whoever receives one calls it exactly once, even when the client has gone, so that it can
+ * free what it holds. If it rejects, the connection must be cut: a short answer may never look complete.
+ */
+export type StreamedBody = (write: WriteChunk) => Promise<void>;
+
+export interface HttpResponse {
+  status: number;
+  headers: Headers;
+  body?: Buffer | StreamedBody | undefined;
+}
+
+export type HttpHandler = (request: HttpRequest) => Promise<HttpResponse>;
+
+/** Headers that describe one connection, and so never pass through a proxy. */
+export const HOP_BY_HOP: ReadonlySet<string> = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-authenticate',
+  'proxy-authorization',
+  'te',
+  'trailer',
+  'transfer-encoding',
+  'upgrade',
+]);
+
+/** From node:http's flat `rawHeaders`. Its parsed `headers` drop some repeats, which a signature covers. */
+export function joinHeaders(raw: readonly string[]): Headers {
+  const headers: Headers = {};
+  for (let i = 0; i < raw.length; i += 2) {
+    const name = (raw[i] as string).toLowerCase();
+    const value = raw[i + 1] as string;
+    const earlier = headers[name];
+    headers[name] = typeof earlier === 'string' ? `${earlier},${value}` : value;
+  }
+  return headers;
+}
+
+export function filterHeaders(headers: Headers, keep: (name: string) => boolean): Headers {
+  return Object.fromEntries(Object.entries(headers).filter(([name]) => keep(name)));
+}
+
+/** Text as a header value: its UTF-8 bytes, one character each. */
+export function toHeaderValue(text: string): string {
+  return Buffer.from(text).toString('latin1');
+}
+
+export function fromHeaderValue(value: string): string {
+  return Buffer.from(value, 'latin1').toString();
+}
+
+/**
+ * Headers as node:http must be given them to send their bytes unchanged. It re-encodes a Content-Disposition that
+ * follows a Content-Length, so the length goes last.
+ */
+export function flattenHeaders(headers: Headers): string[] {
+  const flat: string[] = [];
+  for (const name in headers) if (name !== 'content-length') flat.push(name, headers[name] as string);
+  const length = headers['content-length'];
+  if (length !== undefined) flat.push('content-length', length);
+  return flat;
+}
+
+export async function writeBody(body: HttpResponse['body'], write: WriteChunk): Promise<void> {
+  if (typeof body === 'function') await body(write);
+  else if (body?.length) await write(body);
+}
+
+export function jsonResponse(status: number, value: unknown): HttpResponse {
+  const body = Buffer.from(JSON.stringify(value));
+  return { status, headers: { 'content-type': 'application/json', 'content-length': String(body.length) }, body };
+}

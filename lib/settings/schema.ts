@@ -1,0 +1,82 @@
+import * as z from 'zod/mini';
+import { GiB, KiB, MiB } from '../bytes.ts';
+import { LOG_LEVELS } from '../telemetry/log.ts';
+import * as read from './values.ts';
+
+function onlyFields(shape: string): { error: string } {
+  return { error: `must be an object with only these fields: ${shape}` };
+}
+
+const filled = z.string({ error: 'must be text' }).check(z.minLength(1, { error: 'must not be empty' }));
+const positive = z.number({ error: 'must be a number' }).check(z.positive({ error: 'must be above 0' }));
+
+const clientKey = z.strictObject(
+  {
+    accessKeyId: filled,
+    secretAccessKey: filled,
+    access: read.oneOf(['read', 'write', 'admin']),
+    prefixes: z.optional(
+      z.array(read.prefix, { error: 'must be a list' }).check(z.minLength(1, { error: 'must name a prefix, or be left out' })),
+    ),
+    requestsPerSecond: z.optional(positive),
+  },
+  onlyFields('accessKeyId, secretAccessKey, access, prefixes, requestsPerSecond'),
+);
+
+const cacheRule = z.strictObject(
+  {
+    prefix: read.prefix,
+    ttlSeconds: z.optional(z.number({ error: 'must be a number' }).check(z.nonnegative({ error: 'must be 0 or more' }))),
+    cache: z.optional(z.boolean({ error: 'must be true or false' })),
+  },
+  onlyFields('prefix, ttlSeconds, cache'),
+);
+
+export type ClientKey = z.output<typeof clientKey>;
+export type CacheRule = z.output<typeof cacheRule>;
+
+/** Every environment variable, with its default as a user would type it. docs/configuration.md is checked against it. */
+export const SCHEMA = z.object({
+  LISTEN_ADDR: z.prefault(read.address, '0.0.0.0:8080'),
+  VIRTUAL_HOST_DOMAINS: z.optional(read.domainList),
+  TLS_CERT_FILE: z.optional(read.text),
+  TLS_KEY_FILE: z.optional(read.text),
+  WORKER_THREADS: z.prefault(read.wholeNumber(1, 64), '1'),
+  MAX_REQUESTS: z.prefault(read.wholeNumber(1), '1024'),
+  CLIENT_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 86_400), '60'),
+  CLIENT_ACCESS_KEY_ID: z.optional(read.text),
+  CLIENT_SECRET_ACCESS_KEY: z.optional(read.text),
+  CLIENT_KEYS: z.optional(read.json(z.array(clientKey, { error: 'must be a JSON list' }))),
+
+  UPSTREAM_ENDPOINT: z.optional(read.origin),
+  UPSTREAM_REGION: z.prefault(read.region, 'us-east-1'),
+  UPSTREAM_ACCESS_KEY_ID: z.optional(read.text),
+  UPSTREAM_SECRET_ACCESS_KEY: z.optional(read.text),
+  UPSTREAM_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 3600), '30'),
+
+  CACHE_ENABLED: z.prefault(read.flag, 'true'),
+  CACHE_DRYRUN: z.prefault(read.flag, 'false'),
+  CACHE_LOCAL_SIZE_BYTES: z.prefault(read.bytes(0), '128MiB'),
+  CACHE_SHARDS: z.prefault(read.wholeNumber(1, 1024), '16'),
+  CACHE_MAX_ENTRIES: z.prefault(read.wholeNumber(1), '10000'),
+  CACHE_MAX_SIZE_BYTES: z.prefault(read.bytes(1, 1024 * GiB), '1GiB'),
+  CACHE_MAX_OBJECT_SIZE_BYTES: z.prefault(read.bytes(0), '10MiB'),
+  CACHE_BLOCK_SIZE_BYTES: z.prefault(read.bytes(64 * KiB, 16 * MiB), '1MiB'),
+  CACHE_TTL_SECONDS: z.prefault(read.seconds(0.001), '86400'),
+  CACHE_TTI_SECONDS: z.prefault(read.seconds(0), '0'),
+  CACHE_NEGATIVE_TTL_SECONDS: z.prefault(read.seconds(0), '0'),
+  CACHE_RULES: z.optional(read.json(z.array(cacheRule, { error: 'must be a JSON list' }))),
+
+  FLEET_ROSTER: z.optional(read.objectUrl),
+  FLEET_NODES: z.optional(read.addressList),
+  FLEET_LISTEN_ADDR: z.prefault(read.address, '127.0.0.1:7070'),
+  FLEET_ADVERTISE_ADDR: z.optional(read.address),
+  FLEET_TOKEN: z.optional(read.tokenList),
+  FLEET_LEASE_SECONDS: z.prefault(read.seconds(0.1, 60), '3'),
+
+  ADMIN_ADDR: z.optional(read.address),
+  EVENTS_TOKEN: z.optional(read.text),
+  LOG_LEVEL: z.prefault(read.oneOf(LOG_LEVELS, { warning: 'warn', off: 'silent' }), 'info'),
+});
+
+export type Settings = z.output<typeof SCHEMA>;

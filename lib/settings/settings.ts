@@ -1,0 +1,79 @@
+import { type Address, isLoopback, isWildcard, parseAddress } from '../address.ts';
+import { type ClientKey, SCHEMA, type Settings } from './schema.ts';
+
+export type { CacheRule, ClientKey, Settings } from './schema.ts';
+
+export type Environment = Record<string, string | undefined>;
+
+/** What a process is for decides which settings it cannot do without. */
+export type Role = 'front-end' | 'node' | 'events';
+
+type Given = Partial<Record<keyof Settings, string>>;
+
+/** Names every bad variable at once, and repeats no value. */
+export class SettingsError extends Error {
+  constructor(problems: readonly string[]) {
+    super(`Please correct these settings:\n${problems.map((problem) => `  ${problem}`).join('\n')}`);
+  }
+}
+
+export function loadSettings(environment: Environment, role: Role): Settings {
+  const given: Given = {};
+  for (const name of Object.keys(SCHEMA.shape) as (keyof Settings)[]) {
+    const value = tidy(environment[name] ?? '');
+    if (value !== '') given[name] = value;
+  }
+  const result = SCHEMA.safeParse(given);
+  const problems = [
+    ...(result.error?.issues ?? []).map(({ path, message }) => `${formatPath(path)} ${message}`),
+    ...conflicts(given, role, environment),
+    ...(result.data ? repeatedKeys(clientKeys(result.data)) : []),
+  ];
+  if (!result.success || problems.length > 0) throw new SettingsError(problems);
+  return result.data;
+}
+
+export function clientKeys(settings: Settings): ClientKey[] {
+  const { CLIENT_ACCESS_KEY_ID: accessKeyId, CLIENT_SECRET_ACCESS_KEY: secretAccessKey, CLIENT_KEYS = [] } = settings;
+  return accessKeyId && secretAccessKey ? [{ accessKeyId, secretAccessKey, access: 'admin' }, ...CLIENT_KEYS] : CLIENT_KEYS;
+}
+
+/** An env file leaves spaces and carriage returns in a value, and `docker --env-file` leaves the quotes as well. */
+function tidy(value: string): string {
+  return value.trim().replace(/^(["'])(.*)\1$/s, '$2').trim();
+}
+
+function formatPath(path: readonly PropertyKey[]): string {
+  return path.map((step, i) => (typeof step === 'number' ? `[${step}]` : `${i > 0 ? '.' : ''}${String(step)}`)).join('');
+}
+
+const PAIRS = [
+  ['CLIENT_ACCESS_KEY_ID', 'CLIENT_SECRET_ACCESS_KEY'],
+  ['UPSTREAM_ACCESS_KEY_ID', 'UPSTREAM_SECRET_ACCESS_KEY'],
+  ['TLS_CERT_FILE', 'TLS_KEY_FILE'],
+] as const;
+
+function* conflicts(given: Given, role: Role, environment: Environment): Generator<string> {
+  for (const [first, second] of PAIRS) {
+    if (given[first] && !given[second]) yield `${second} must be set along with ${first}`;
+    if (given[second] && !given[first]) yield `${first} must be set along with ${second}`;
+  }
+  if (given.FLEET_ROSTER && given.FLEET_NODES) yield 'FLEET_ROSTER and FLEET_NODES are alternatives: set only one';
+  const hasKeys = given.CLIENT_ACCESS_KEY_ID || given.CLIENT_SECRET_ACCESS_KEY || /[^[\]\s]/.test(given.CLIENT_KEYS ?? '');
+  if (role === 'front-end' && !hasKeys) yield 'CLIENT_ACCESS_KEY_ID and CLIENT_SECRET_ACCESS_KEY, or CLIENT_KEYS, must be set';
+  if (role === 'events' && !given.FLEET_ROSTER && !given.FLEET_NODES) yield 'FLEET_ROSTER or FLEET_NODES must be set';
+  const listen = parseAddress(given.FLEET_LISTEN_ADDR ?? '');
+  if (role === 'node' && listen) yield* exposureConflicts(listen, given, environment);
+}
+
+function* exposureConflicts(listen: Address, given: Given, environment: Environment): Generator<string> {
+  if (!isLoopback(listen) && !given.FLEET_TOKEN) yield 'FLEET_TOKEN must be set when FLEET_LISTEN_ADDR is not on loopback';
+  const advertised = parseAddress(given.FLEET_ADVERTISE_ADDR ?? '');
+  const reachable = advertised ? !isWildcard(advertised) : !isWildcard(listen) || environment.ECS_CONTAINER_METADATA_URI_V4;
+  if (given.FLEET_ROSTER && !reachable) yield 'FLEET_ADVERTISE_ADDR must be the address at which others reach this node';
+}
+
+function repeatedKeys(keys: readonly ClientKey[]): string[] {
+  const distinct = new Set(keys.map((key) => key.accessKeyId)).size;
+  return distinct < keys.length ? ['CLIENT_KEYS must not repeat an accessKeyId, nor that of CLIENT_ACCESS_KEY_ID'] : [];
+}

@@ -1,0 +1,129 @@
+// How each kind of value is read, as people type it. No message here repeats its input, which may be a secret.
+import * as z from 'zod/mini';
+import { type Address, formatAddress, parseAddress } from '../address.ts';
+import { isBucketName, type ObjectAddress, splitName } from '../s3/target.ts';
+
+export type Reader<T> = z.ZodMiniType<T, string>;
+
+function reader<T>(expected: string, read: (text: string) => T | undefined): Reader<T> {
+  return z.pipe(
+    z.string({ error: `must be ${expected}` }),
+    z.transform((text, payload) => {
+      const value = read(text);
+      if (value === undefined) payload.issues.push({ code: 'custom', message: `must be ${expected}`, input: text });
+      return value as T;
+    }),
+  );
+}
+
+export const text: Reader<string> = reader('text', (value) => value);
+
+export const flag: Reader<boolean> = reader('true or false', (value) => {
+  if (/^(true|1|yes|y|on)$/i.test(value)) return true;
+  return /^(false|0|no|n|off)$/i.test(value) ? false : undefined;
+});
+
+export function oneOf<T extends string>(choices: readonly T[], aliases: Record<string, T> = {}): Reader<T> {
+  const spellings = new Map([...choices.map((choice) => [choice, choice] as const), ...Object.entries(aliases)]);
+  return reader(`one of ${choices.join(', ')}`, (value) => spellings.get(value.toLowerCase()));
+}
+
+/** A number and an optional unit. `1,000` and `1.000` mean different things in different countries, and are refused. */
+export function parseQuantity(value: string, units: Record<string, number>): number | undefined {
+  const [, digits, unit = ''] = /^(\d+(?:_\d{3})*(?:\.\d+)?) ?([a-z]*)$/i.exec(value) ?? [];
+  if (digits === undefined || /^[1-9]\d{0,2}\.\d{3}$/.test(digits) || !Object.hasOwn(units, unit.toLowerCase())) return undefined;
+  return Number(digits.replaceAll('_', '')) * (units[unit.toLowerCase()] as number);
+}
+
+function within(value: number | undefined, min: number, max: number): number | undefined {
+  return value !== undefined && value >= min && value <= max ? value : undefined;
+}
+
+export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Reader<number> {
+  const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+  return reader(`a whole number ${range}`, (value) =>
+    value.includes('.') ? undefined : within(parseQuantity(value, { '': 1 }), min, max),
+  );
+}
+
+/** A bare `M` is 2^20 to Docker and 10^6 to Kubernetes, so it is refused. */
+const BYTE_UNITS: Record<string, number> = Object.fromEntries([
+  ['', 1],
+  ['b', 1],
+  ...[...'kmgt'].flatMap((letter, i) => [
+    [`${letter}b`, 1000 ** (i + 1)],
+    [`${letter}i`, 1024 ** (i + 1)],
+    [`${letter}ib`, 1024 ** (i + 1)],
+  ]),
+]);
+
+export function parseBytes(value: string): number | undefined {
+  const size = /\.\d+ ?b?$/i.test(value) ? undefined : parseQuantity(value, BYTE_UNITS);
+  return size === undefined ? undefined : Math.floor(size);
+}
+
+export function bytes(min: number, max = Number.MAX_SAFE_INTEGER): Reader<number> {
+  const range = max === Number.MAX_SAFE_INTEGER ? `at least ${min}` : `from ${min} to ${max}`;
+  return reader(`a size in bytes (${range}), such as 1048576, 512MiB or 2GB`, (value) => within(parseBytes(value), min, max));
+}
+
+const SECOND_UNITS = { '': 1, ms: 0.001, s: 1, m: 60, min: 60, h: 3600, d: 86_400 };
+
+export function seconds(min: number, max = 100 * 365 * 86_400): Reader<number> {
+  return reader(`a time from ${min} to ${max} seconds, such as 90, 15m or 24h`, (value) =>
+    within(/^off$/i.test(value) ? 0 : parseQuantity(value, SECOND_UNITS), min, max),
+  );
+}
+
+export const address: Reader<Address> = reader('host:port, such as 127.0.0.1:8080', parseAddress);
+
+function items(value: string): string[] | undefined {
+  const list = value.split(',').map((item) => item.trim());
+  const distinct = [...new Set(list.filter((item) => item !== ''))];
+  return distinct.length > 0 ? distinct : undefined;
+}
+
+export const addressList: Reader<string[]> = reader('a list such as 10.0.0.1:7070,10.0.0.2:7070', (value) => {
+  const addresses = items(value)?.map(parseAddress);
+  return addresses?.every((item) => item !== undefined) ? [...new Set(addresses.map(formatAddress))] : undefined;
+});
+
+export const tokenList: Reader<string[]> = reader('printable ASCII, with commas between several tokens', (value) =>
+  /^[ -~]+$/.test(value) ? items(value) : undefined,
+);
+
+export const domainList: Reader<string[]> = reader('a list of domains such as s3.example.com', (value) => {
+  const domains = items(value.toLowerCase())?.map((domain) => domain.replace(/^\*?\.|\.$|:\d+$/g, ''));
+  return domains?.every((domain) => /^[\w-]+(\.[\w-]+)*$/.test(domain)) ? domains : undefined;
+});
+
+export const origin: Reader<URL> = reader('an http:// or https:// URL with no path, such as http://minio:9000', (value) => {
+  const url = /^https?:\/\//i.test(value) && URL.canParse(value) ? new URL(value.replace(/\/+$/, '')) : undefined;
+  return url?.href === `${url?.origin}/` ? url : undefined;
+});
+
+export const region: Reader<string> = reader('a region such as us-east-1', (value) =>
+  /^[\w-]{1,64}$/.test(value) ? value : undefined,
+);
+
+export const objectUrl: Reader<ObjectAddress> = reader('s3://bucket/key', (value) => {
+  const object = /^s3:\/\//i.test(value) ? splitName(value.slice('s3://'.length)) : undefined;
+  return object && isBucketName(object.bucket) && /[^/]$/.test(object.key) ? object : undefined;
+});
+
+/** A bucket alone means that bucket, not every bucket that starts so. */
+export const prefix: Reader<string> = reader('bucket/ or bucket/prefix, with no wildcard', (value) => {
+  const { bucket, key } = splitName(value.replace(/^s3:\/\/|^\//i, ''));
+  return isBucketName(bucket) && !key.endsWith('*') ? `${bucket}/${key}` : undefined;
+});
+
+export function json<T>(shape: z.ZodMiniType<T>): Reader<T> {
+  const parse = (value: string): unknown => {
+    try {
+      return JSON.parse(value);
+    } catch {
+      return undefined;
+    }
+  };
+  return z.pipe(reader('valid JSON', parse), shape);
+}

@@ -1,0 +1,43 @@
+export interface Definition {
+  kind: 'counter' | 'gauge' | 'histogram';
+  unit: 'count' | 'bytes' | 'milliseconds';
+  help: string;
+  /** The one dimension of this metric. Its values come from a closed set, never from a request. */
+  label?: string;
+}
+
+/** Every metric, once. CloudWatch, OTLP, Prometheus, the alarms and the manual all follow this table. */
+export const METRICS = {
+  'cache.hit': { kind: 'counter', unit: 'count', help: 'Reads answered from memory alone' },
+  'cache.miss': { kind: 'counter', unit: 'count', help: 'Reads for which the cache fetched the head or some bytes' },
+  'cache.bypass': { kind: 'counter', unit: 'count', label: 'reason', help: 'Object reads sent straight to the store' },
+  'cache.invalidation': { kind: 'counter', unit: 'count', help: 'Cached objects dropped by writes and events, and purges' },
+  'cache.eviction': { kind: 'counter', unit: 'count', label: 'cause', help: 'Heads and blocks that left memory' },
+  'cache.mismatch': { kind: 'counter', unit: 'count', help: 'Dry-run hits that differed from the store' },
+  'cache.upstream_error': { kind: 'counter', unit: 'count', help: 'Requests to the store that failed or got a 5xx' },
+  'cache.buffering_error': { kind: 'counter', unit: 'count', help: 'Fetched bodies that ended short or ran too long' },
+  'cache.cut_response': { kind: 'counter', unit: 'count', help: 'Responses cut because the rest could not be had' },
+  'cache.refused': { kind: 'counter', unit: 'count', label: 'code', help: 'Requests that the cache itself refused' },
+  'cache.internal_error': { kind: 'counter', unit: 'count', help: 'Requests that met a fault in the cache' },
+  'cache.unconfirmed': { kind: 'counter', unit: 'count', help: 'Writes, events and purges that the fleet did not confirm' },
+  'cache.served_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes that hits were answered with' },
+  'cache.fetched_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes read from the store' },
+  'cache.size_bytes': { kind: 'gauge', unit: 'bytes', help: 'Memory that the cache accounts for' },
+  'cache.object_count': { kind: 'gauge', unit: 'count', help: 'Cached objects' },
+  'cache.estimated_unique_keys': { kind: 'gauge', unit: 'count', help: 'Distinct objects read since the start' },
+  'cache.estimated_unique_bytes': { kind: 'gauge', unit: 'bytes', help: 'Size of the distinct objects read since the start' },
+  'cache.fleet_size': { kind: 'gauge', unit: 'count', help: 'Nodes in the roster, as one node sees it' },
+  'cache.latency': { kind: 'histogram', unit: 'milliseconds', label: 'outcome', help: 'Time until the headers of a response' },
+  'cache.event_lag': { kind: 'histogram', unit: 'milliseconds', help: 'Time from a change in the store to its invalidation' },
+} as const satisfies Record<string, Definition>;
+
+export type MetricName = keyof typeof METRICS;
+
+export type NameOfKind<Kind extends Definition['kind']> = {
+  [Name in MetricName]: (typeof METRICS)[Name]['kind'] extends Kind ? Name : never;
+}[MetricName];
+
+/** Upper bounds in milliseconds, from a hit in one process to a late event. One more bucket takes the rest. */
+export const BUCKET_BOUNDS: readonly number[] = [
+  0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000, 300_000,
+];

@@ -1,0 +1,34 @@
+import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../s3/upstream.ts';
+import type { Log } from './log.ts';
+import type { Metrics } from './metrics.ts';
+
+/** Counts the bytes and the failures of every request to the store, whoever makes it. */
+export function meteredUpstream(upstream: Upstream, metrics: Metrics, log: Log): Upstream {
+  const failed = (error: unknown, { method, bucket, key }: UpstreamRequest): never => {
+    if (error instanceof UpstreamError) {
+      metrics.count('cache.upstream_error');
+      log.warn({ method, bucket, key, error: error.cause }, 'The store gave no complete answer');
+    }
+    throw error;
+  };
+
+  async function* metered(body: AsyncIterable<Buffer>, request: UpstreamRequest): AsyncGenerator<Buffer> {
+    try {
+      for await (const chunk of body) {
+        metrics.count('cache.fetched_bytes', chunk.length);
+        yield chunk;
+      }
+    } catch (error) {
+      failed(error, request);
+    }
+  }
+
+  return {
+    async send(request: UpstreamRequest): Promise<UpstreamResponse> {
+      const response = await upstream.send(request).catch((error: unknown) => failed(error, request));
+      // 501 says that the store lacks an operation, not that it is unwell.
+      if (response.status >= 500 && response.status !== 501) metrics.count('cache.upstream_error');
+      return { ...response, body: metered(response.body, request) };
+    },
+  };
+}

@@ -1,0 +1,59 @@
+import { BUCKET_BOUNDS, type MetricName, type NameOfKind } from './definitions.ts';
+
+export interface Sample {
+  name: MetricName;
+  /** Empty for a metric without a label. */
+  label: string;
+  /** A counter's total since the start, a gauge's level, or the sum of a histogram. */
+  value: number;
+  /** For a histogram: how many values fell into each of BUCKET_BOUNDS, and above them. */
+  buckets?: number[];
+}
+
+/** Adds up in memory, so that a request costs a few additions. Exporters read `snapshot()` when they please. */
+export class Metrics {
+  private readonly samples = new Map<MetricName, Map<string, Sample>>();
+  private readonly gauges = new Map<MetricName, () => number>();
+
+  count(name: NameOfKind<'counter'>, amount = 1, label = ''): void {
+    this.sample(name, label).value += amount;
+  }
+
+  observe(name: NameOfKind<'histogram'>, ms: number, label = ''): void {
+    const sample = this.sample(name, label);
+    sample.value += ms;
+    sample.buckets ??= new Array<number>(BUCKET_BOUNDS.length + 1).fill(0);
+    let bucket = 0;
+    while (ms > (BUCKET_BOUNDS[bucket] ?? Infinity)) bucket++;
+    sample.buckets[bucket] = (sample.buckets[bucket] ?? 0) + 1;
+  }
+
+  gauge(name: NameOfKind<'gauge'>, read: () => number): void {
+    this.gauges.set(name, read);
+  }
+
+  /** A counter under one label, or under all of them. */
+  total(name: NameOfKind<'counter'>, label?: string): number {
+    const samples = [...(this.samples.get(name)?.values() ?? [])];
+    return samples.reduce((sum, sample) => sum + (label === undefined || label === sample.label ? sample.value : 0), 0);
+  }
+
+  snapshot(): Sample[] {
+    const counted = [...this.samples.values()].flatMap((byLabel) => structuredClone([...byLabel.values()]));
+    return [...counted, ...[...this.gauges].map(([name, read]) => ({ name, label: '', value: read() }))];
+  }
+
+  private sample(name: MetricName, label: string): Sample {
+    let byLabel = this.samples.get(name);
+    if (!byLabel) {
+      byLabel = new Map();
+      this.samples.set(name, byLabel);
+    }
+    let sample = byLabel.get(label);
+    if (!sample) {
+      sample = { name, label, value: 0 };
+      byLabel.set(label, sample);
+    }
+    return sample;
+  }
+}

@@ -1,0 +1,63 @@
+import type * as grpc from '@grpc/grpc-js';
+import type { MessageTypeDefinition } from '@grpc/proto-loader';
+
+import type { Answer as _s3cache_v1_Answer, Answer__Output as _s3cache_v1_Answer__Output } from './s3cache/v1/Answer.ts';
+import type { Answers as _s3cache_v1_Answers, Answers__Output as _s3cache_v1_Answers__Output } from './s3cache/v1/Answers.ts';
+import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3cache_v1_BlocksReply__Output } from './s3cache/v1/BlocksReply.ts';
+import type { BlocksRequest as _s3cache_v1_BlocksRequest, BlocksRequest__Output as _s3cache_v1_BlocksRequest__Output } from './s3cache/v1/BlocksRequest.ts';
+import type { CacheNodeClient as _s3cache_v1_CacheNodeClient, CacheNodeDefinition as _s3cache_v1_CacheNodeDefinition } from './s3cache/v1/CacheNode.ts';
+import type { ChangeReply as _s3cache_v1_ChangeReply, ChangeReply__Output as _s3cache_v1_ChangeReply__Output } from './s3cache/v1/ChangeReply.ts';
+import type { ChangeRequest as _s3cache_v1_ChangeRequest, ChangeRequest__Output as _s3cache_v1_ChangeRequest__Output } from './s3cache/v1/ChangeRequest.ts';
+import type { Content as _s3cache_v1_Content, Content__Output as _s3cache_v1_Content__Output } from './s3cache/v1/Content.ts';
+import type { Epoch as _s3cache_v1_Epoch, Epoch__Output as _s3cache_v1_Epoch__Output } from './s3cache/v1/Epoch.ts';
+import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from './s3cache/v1/ForgetRequest.ts';
+import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Output } from './s3cache/v1/Found.ts';
+import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from './s3cache/v1/Head.ts';
+import type { InspectReply as _s3cache_v1_InspectReply, InspectReply__Output as _s3cache_v1_InspectReply__Output } from './s3cache/v1/InspectReply.ts';
+import type { InspectRequest as _s3cache_v1_InspectRequest, InspectRequest__Output as _s3cache_v1_InspectRequest__Output } from './s3cache/v1/InspectRequest.ts';
+import type { PingReply as _s3cache_v1_PingReply, PingReply__Output as _s3cache_v1_PingReply__Output } from './s3cache/v1/PingReply.ts';
+import type { PingRequest as _s3cache_v1_PingRequest, PingRequest__Output as _s3cache_v1_PingRequest__Output } from './s3cache/v1/PingRequest.ts';
+import type { Question as _s3cache_v1_Question, Question__Output as _s3cache_v1_Question__Output } from './s3cache/v1/Question.ts';
+import type { Questions as _s3cache_v1_Questions, Questions__Output as _s3cache_v1_Questions__Output } from './s3cache/v1/Questions.ts';
+import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from './s3cache/v1/ReadRequest.ts';
+import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from './s3cache/v1/Refusal.ts';
+import type { StatsReply as _s3cache_v1_StatsReply, StatsReply__Output as _s3cache_v1_StatsReply__Output } from './s3cache/v1/StatsReply.ts';
+import type { StatsRequest as _s3cache_v1_StatsRequest, StatsRequest__Output as _s3cache_v1_StatsRequest__Output } from './s3cache/v1/StatsRequest.ts';
+import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from './s3cache/v1/StoreError.ts';
+import type { Tally as _s3cache_v1_Tally, Tally__Output as _s3cache_v1_Tally__Output } from './s3cache/v1/Tally.ts';
+
+type SubtypeConstructor<Constructor extends new (...args: any) => any, Subtype> = {
+  new(...args: ConstructorParameters<Constructor>): Subtype;
+};
+
+export interface ProtoGrpcType {
+  s3cache: {
+    v1: {
+      Answer: MessageTypeDefinition<_s3cache_v1_Answer, _s3cache_v1_Answer__Output>
+      Answers: MessageTypeDefinition<_s3cache_v1_Answers, _s3cache_v1_Answers__Output>
+      BlocksReply: MessageTypeDefinition<_s3cache_v1_BlocksReply, _s3cache_v1_BlocksReply__Output>
+      BlocksRequest: MessageTypeDefinition<_s3cache_v1_BlocksRequest, _s3cache_v1_BlocksRequest__Output>
+      CacheNode: SubtypeConstructor<typeof grpc.Client, _s3cache_v1_CacheNodeClient> & { service: _s3cache_v1_CacheNodeDefinition }
+      ChangeReply: MessageTypeDefinition<_s3cache_v1_ChangeReply, _s3cache_v1_ChangeReply__Output>
+      ChangeRequest: MessageTypeDefinition<_s3cache_v1_ChangeRequest, _s3cache_v1_ChangeRequest__Output>
+      Content: MessageTypeDefinition<_s3cache_v1_Content, _s3cache_v1_Content__Output>
+      Epoch: MessageTypeDefinition<_s3cache_v1_Epoch, _s3cache_v1_Epoch__Output>
+      ForgetRequest: MessageTypeDefinition<_s3cache_v1_ForgetRequest, _s3cache_v1_ForgetRequest__Output>
+      Found: MessageTypeDefinition<_s3cache_v1_Found, _s3cache_v1_Found__Output>
+      Head: MessageTypeDefinition<_s3cache_v1_Head, _s3cache_v1_Head__Output>
+      InspectReply: MessageTypeDefinition<_s3cache_v1_InspectReply, _s3cache_v1_InspectReply__Output>
+      InspectRequest: MessageTypeDefinition<_s3cache_v1_InspectRequest, _s3cache_v1_InspectRequest__Output>
+      PingReply: MessageTypeDefinition<_s3cache_v1_PingReply, _s3cache_v1_PingReply__Output>
+      PingRequest: MessageTypeDefinition<_s3cache_v1_PingRequest, _s3cache_v1_PingRequest__Output>
+      Question: MessageTypeDefinition<_s3cache_v1_Question, _s3cache_v1_Question__Output>
+      Questions: MessageTypeDefinition<_s3cache_v1_Questions, _s3cache_v1_Questions__Output>
+      ReadRequest: MessageTypeDefinition<_s3cache_v1_ReadRequest, _s3cache_v1_ReadRequest__Output>
+      Refusal: MessageTypeDefinition<_s3cache_v1_Refusal, _s3cache_v1_Refusal__Output>
+      StatsReply: MessageTypeDefinition<_s3cache_v1_StatsReply, _s3cache_v1_StatsReply__Output>
+      StatsRequest: MessageTypeDefinition<_s3cache_v1_StatsRequest, _s3cache_v1_StatsRequest__Output>
+      StoreError: MessageTypeDefinition<_s3cache_v1_StoreError, _s3cache_v1_StoreError__Output>
+      Tally: MessageTypeDefinition<_s3cache_v1_Tally, _s3cache_v1_Tally__Output>
+    }
+  }
+}
+

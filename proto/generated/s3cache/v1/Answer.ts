@@ -1,0 +1,23 @@
+// Original file: proto/cache.proto
+
+import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Output } from '../../s3cache/v1/Found.ts';
+import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from '../../s3cache/v1/StoreError.ts';
+import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from '../../s3cache/v1/Refusal.ts';
+import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3cache_v1_BlocksReply__Output } from '../../s3cache/v1/BlocksReply.ts';
+
+export interface Answer {
+  'id'?: (number);
+  'found'?: (_s3cache_v1_Found | null);
+  'storeError'?: (_s3cache_v1_StoreError | null);
+  'refusal'?: (_s3cache_v1_Refusal | null);
+  'blocks'?: (_s3cache_v1_BlocksReply | null);
+  'kind'?: "found"|"storeError"|"refusal"|"blocks";
+}
+
+export interface Answer__Output {
+  'id': (number);
+  'found'?: (_s3cache_v1_Found__Output | null);
+  'storeError'?: (_s3cache_v1_StoreError__Output | null);
+  'refusal'?: (_s3cache_v1_Refusal__Output | null);
+  'blocks'?: (_s3cache_v1_BlocksReply__Output | null);
+}

@@ -1,0 +1,32 @@
+// Original file: proto/cache.proto
+
+
+// Original file: proto/cache.proto
+
+export const _s3cache_v1_BlocksReply_Status = {
+  failed: 'failed',
+  ok: 'ok',
+  changed: 'changed',
+} as const;
+
+export type _s3cache_v1_BlocksReply_Status =
+  | 'failed'
+  | 0
+  | 'ok'
+  | 1
+  | 'changed'
+  | 2
+
+export type _s3cache_v1_BlocksReply_Status__Output = typeof _s3cache_v1_BlocksReply_Status[keyof typeof _s3cache_v1_BlocksReply_Status]
+
+export interface BlocksReply {
+  'status'?: (_s3cache_v1_BlocksReply_Status);
+  'missing'?: (number);
+  'data'?: (Buffer | Uint8Array | string);
+}
+
+export interface BlocksReply__Output {
+  'status': (_s3cache_v1_BlocksReply_Status__Output);
+  'missing': (number);
+  'data': (Buffer);
+}

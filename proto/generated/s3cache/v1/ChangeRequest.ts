@@ -1,0 +1,21 @@
+// Original file: proto/cache.proto
+
+import type { Long } from '@grpc/proto-loader';
+
+export interface ChangeRequest {
+  'names'?: (string)[];
+  'prefixes'?: (string)[];
+  'writeId'?: (string);
+  'holdMs'?: (number);
+  'generation'?: (string);
+  'epoch'?: (number | string | Long);
+}
+
+export interface ChangeRequest__Output {
+  'names': (string)[];
+  'prefixes': (string)[];
+  'writeId': (string);
+  'holdMs': (number);
+  'generation': (string);
+  'epoch': (number);
+}

@@ -1,0 +1,30 @@
+// Original file: proto/cache.proto
+
+import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from '../../s3cache/v1/Head.ts';
+import type { Long } from '@grpc/proto-loader';
+
+export interface _s3cache_v1_InspectReply_Entry {
+  'head'?: (_s3cache_v1_Head | null);
+  'hasBody'?: (boolean);
+  'ageMs'?: (number | string | Long);
+  'expiresInMs'?: (number | string | Long);
+  'reads'?: (number | string | Long);
+}
+
+export interface _s3cache_v1_InspectReply_Entry__Output {
+  'head': (_s3cache_v1_Head__Output | null);
+  'hasBody': (boolean);
+  'ageMs': (number);
+  'expiresInMs': (number);
+  'reads': (number);
+}
+
+export interface InspectReply {
+  'entry'?: (_s3cache_v1_InspectReply_Entry | null);
+  'refusal'?: (string);
+}
+
+export interface InspectReply__Output {
+  'entry': (_s3cache_v1_InspectReply_Entry__Output | null);
+  'refusal': (string);
+}

@@ -1,0 +1,12 @@
+// Original file: proto/cache.proto
+
+
+export interface InspectRequest {
+  'name'?: (string);
+  'versionId'?: (string);
+}
+
+export interface InspectRequest__Output {
+  'name': (string);
+  'versionId': (string);
+}

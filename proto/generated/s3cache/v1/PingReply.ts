@@ -1,0 +1,8 @@
+// Original file: proto/cache.proto
+
+
+export interface PingReply {
+}
+
+export interface PingReply__Output {
+}

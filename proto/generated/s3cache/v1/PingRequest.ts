@@ -1,0 +1,8 @@
+// Original file: proto/cache.proto
+
+
+export interface PingRequest {
+}
+
+export interface PingRequest__Output {
+}

@@ -1,0 +1,20 @@
+// Original file: proto/cache.proto
+
+import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from '../../s3cache/v1/ReadRequest.ts';
+import type { BlocksRequest as _s3cache_v1_BlocksRequest, BlocksRequest__Output as _s3cache_v1_BlocksRequest__Output } from '../../s3cache/v1/BlocksRequest.ts';
+import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from '../../s3cache/v1/ForgetRequest.ts';
+
+export interface Question {
+  'id'?: (number);
+  'read'?: (_s3cache_v1_ReadRequest | null);
+  'blocks'?: (_s3cache_v1_BlocksRequest | null);
+  'forget'?: (_s3cache_v1_ForgetRequest | null);
+  'kind'?: "read"|"blocks"|"forget";
+}
+
+export interface Question__Output {
+  'id': (number);
+  'read'?: (_s3cache_v1_ReadRequest__Output | null);
+  'blocks'?: (_s3cache_v1_BlocksRequest__Output | null);
+  'forget'?: (_s3cache_v1_ForgetRequest__Output | null);
+}

@@ -1,0 +1,22 @@
+// Original file: proto/cache.proto
+
+
+export interface ReadRequest {
+  'name'?: (string);
+  'versionId'?: (string);
+  'wantsBody'?: (boolean);
+  'range'?: (string);
+  'wantsChecksums'?: (boolean);
+  'refresh'?: (boolean);
+  'knownStamp'?: (string);
+}
+
+export interface ReadRequest__Output {
+  'name': (string);
+  'versionId': (string);
+  'wantsBody': (boolean);
+  'range': (string);
+  'wantsChecksums': (boolean);
+  'refresh': (boolean);
+  'knownStamp': (string);
+}

@@ -1,0 +1,39 @@
+// Original file: proto/cache.proto
+
+import type { Long } from '@grpc/proto-loader';
+
+export interface _s3cache_v1_StatsReply_HotKey {
+  'name'?: (string);
+  'reads'?: (number | string | Long);
+}
+
+export interface _s3cache_v1_StatsReply_HotKey__Output {
+  'name': (string);
+  'reads': (number);
+}
+
+export interface StatsReply {
+  'hits'?: (number | string | Long);
+  'misses'?: (number | string | Long);
+  'sizeBytes'?: (number | string | Long);
+  'maxSizeBytes'?: (number | string | Long);
+  'residentBytes'?: (number | string | Long);
+  'objects'?: (number | string | Long);
+  'evictions'?: (number | string | Long);
+  'uniqueKeys'?: (number | string | Long);
+  'uniqueBytes'?: (number | string | Long);
+  'hottest'?: (_s3cache_v1_StatsReply_HotKey)[];
+}
+
+export interface StatsReply__Output {
+  'hits': (number);
+  'misses': (number);
+  'sizeBytes': (number);
+  'maxSizeBytes': (number);
+  'residentBytes': (number);
+  'objects': (number);
+  'evictions': (number);
+  'uniqueKeys': (number);
+  'uniqueBytes': (number);
+  'hottest': (_s3cache_v1_StatsReply_HotKey__Output)[];
+}

@@ -1,0 +1,15 @@
+// Original file: proto/cache.proto
+
+import type { Long } from '@grpc/proto-loader';
+
+export interface Tally {
+  'hits'?: (number);
+  'misses'?: (number);
+  'hitBytes'?: (number | string | Long);
+}
+
+export interface Tally__Output {
+  'hits': (number);
+  'misses': (number);
+  'hitBytes': (number);
+}
