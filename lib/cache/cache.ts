@@ -1,5 +1,6 @@
-import type { Entry } from './entry.ts';
+import type { Slot } from './columns.ts';
 import { Expiry } from './expiry.ts';
+import { fingerprint } from './fingerprint.ts';
 import { type Loader, Loads } from './loads.ts';
 import {
   type CacheLimits,
@@ -16,14 +17,17 @@ import {
 } from './options.ts';
 import { matches, type Predicate, Purges } from './purges.ts';
 import { S3Fifo } from './s3-fifo.ts';
-import { Shards } from './shards.ts';
+import { Table } from './table.ts';
 
-/** A bounded in-memory cache on S3-FIFO, with expiry, shared loads and purges. */
+/**
+ * A bounded in-memory cache on S3-FIFO, with expiry, shared loads and purges.
+ * Loaders and `onRemove` may do anything to it. Other callbacks run mid-operation, and may only `peek` and `has`.
+ */
 export class Cache<K extends Key, V> {
   readonly #options: CacheOptions<K, V>;
-  readonly #shards: Shards<K, V>;
-  readonly #policy: S3Fifo<K, V>;
-  readonly #expiry: Expiry<K, V>;
+  readonly #table: Table<K, V>;
+  readonly #policy: S3Fifo;
+  readonly #expiry: Expiry<K, V> | undefined;
   readonly #purges: Purges<K, V>;
   readonly #loads = new Loads<K, V>((key, value) => this.set(key, value));
   readonly #stats: CacheStats = {
@@ -40,19 +44,11 @@ export class Cache<K extends Key, V> {
   constructor(options: CacheOptions<K, V>) {
     const clock = options.clock ?? systemClock;
     this.#options = { ...options };
-    this.#shards = new Shards(options.shards ?? 1);
-    this.#policy = new S3Fifo(checkLimits(options), (entry) => this.#remove(entry, this.#deathOf(entry) ?? 'size'));
-    this.#expiry = new Expiry(options, clock, (due) => {
-      for (const timer of due) this.#remove(timer.entry, 'expired');
-      this.#report();
-    });
-    this.#purges = new Purges(clock, {
-      entries: () => this.#shards.entries(),
-      remove: (condemned) => {
-        for (const entry of condemned) this.#remove(entry, 'explicit');
-        this.#report();
-      },
-    });
+    this.#table = new Table(options.shards ?? 1);
+    this.#policy = new S3Fifo(checkLimits(options), (slot) => this.#remove(slot, this.#deathOf(slot) ?? 'size'));
+    this.#purges = new Purges(this.#table, clock, (slots) => this.#drop(slots, 'explicit'));
+    const expires = (options.ttlMs ?? options.ttiMs ?? options.expiry) !== undefined;
+    this.#expiry = expires ? new Expiry(options, clock, (slots) => this.#drop(slots, 'expired')) : undefined;
   }
 
   /** Entries in memory. Like `count` and `weight`, it includes dead ones until they are swept. */
@@ -80,15 +76,16 @@ export class Cache<K extends Key, V> {
   }
 
   get(key: K): V | undefined {
-    const entry = this.#find(key);
-    if (entry) return this.#hit(entry);
+    const slot = this.#findOrBury(key);
+    if (slot !== undefined) return this.#hit(slot, key);
     this.#stats.misses++;
     return undefined;
   }
 
-  /** Reads without touching hotness, idle time or statistics. */
+  /** Reads without changing anything: not hotness, idle time or statistics. */
   peek(key: K): V | undefined {
-    return this.#find(key)?.value;
+    const slot = this.#find(key);
+    return slot === undefined ? undefined : this.#table.valueAt(slot);
   }
 
   has(key: K): boolean {
@@ -98,38 +95,33 @@ export class Cache<K extends Key, V> {
   /** Returns whether the value was stored. Either way the old value is gone, and a load in flight is void. */
   set(key: K, value: V): boolean {
     const { admit, weigh, counts } = this.#options;
-    const table = this.#shards.of(key);
-    const found = table.get(key);
-    const death = found && this.#deathOf(found);
-    const replaced = death ? undefined : found;
+    const old = this.#table.find(key);
+    const death = old === undefined ? undefined : this.#deathOf(old);
+    const replaced = death ? undefined : old;
     // Every hook is asked first, so that one that throws changes nothing.
-    const admitted = admit?.(key, value) ?? true;
-    const lifetimeMs = admitted ? this.#expiry.lifetimeOf(key, value, replaced) : 0;
-    const entry: Entry<K, V> = {
-      key,
-      value,
-      weight: weigh && admitted ? checkAmount('A weight', weigh(key, value)) : 1,
+    const wanted = !admit || admit(key, value);
+    const lifetimeMs = wanted ? (this.#expiry?.lifetimeOf(key, value, replaced) ?? Infinity) : 0;
+    const candidate = {
+      weight: weigh && wanted ? checkAmount('A weight', weigh(key, value)) : 1,
       count: !counts || counts(key, value) ? 1 : 0,
-      hits: 0,
-      queue: undefined,
-      older: undefined,
-      newer: undefined,
-      timer: undefined,
-      purgesSeen: this.#purges.total,
+      fingerprint: fingerprint(key),
     };
 
     this.#loads.void(key);
-    if (found) this.#retire(found, death ?? 'replaced');
-    const stored = lifetimeMs > 0 && this.#policy.add(entry, replaced);
-    if (stored) {
-      table.set(key, entry);
-      this.#expiry.written(entry, lifetimeMs);
+    const inherited = replaced === undefined ? undefined : this.#policy.standingOf(replaced);
+    if (old !== undefined) this.#retire(old, death ?? 'replaced');
+    const standing = lifetimeMs > 0 ? this.#policy.admit(candidate, inherited) : undefined;
+    if (standing) {
+      const slot = old === undefined ? this.#table.insert(key, value) : this.#table.replace(old, value);
+      this.#policy.add(slot, candidate, standing);
+      this.#expiry?.written(slot, lifetimeMs);
+      this.#purges.written(slot);
     } else {
-      table.delete(key);
+      if (old !== undefined) this.#table.remove(old);
       this.#stats.refusals++;
     }
     this.#report();
-    return stored;
+    return standing !== undefined;
   }
 
   /**
@@ -139,12 +131,12 @@ export class Cache<K extends Key, V> {
    */
   async getOrLoad(key: K, load: Loader<V>, options?: { reloadIf?: (value: V) => boolean }): Promise<Loaded<V>> {
     for (let retrying = false; ; retrying = true) {
-      const entry = this.#find(key);
-      if (entry && !options?.reloadIf?.(entry.value)) {
-        return { value: retrying ? entry.value : this.#hit(entry), fresh: false };
+      const slot = this.#findOrBury(key);
+      if (slot !== undefined && !options?.reloadIf?.(this.#table.valueAt(slot))) {
+        return { value: retrying ? this.#table.valueAt(slot) : this.#hit(slot, key), fresh: false };
       }
       if (!retrying) this.#stats.misses++;
-      if (entry) this.delete(key);
+      if (slot !== undefined) this.delete(key);
 
       const shared = this.#loads.resultOf(key);
       if (!shared) {
@@ -163,24 +155,21 @@ export class Cache<K extends Key, V> {
 
   /** Looks and acts in one step. `put` acts as `set` and `remove` as `delete`; `leave` is not a read. */
   compute(key: K, decide: (current: V | undefined) => ComputeDecision<V>): ComputeOutcome {
-    let current = this.#find(key);
-    // The listener has heard of any dead entry by now, and may have written the key.
-    current ??= this.#find(key);
-    const decision = decide(current?.value);
+    const slot = this.#find(key);
+    const decision = decide(slot === undefined ? undefined : this.#table.valueAt(slot));
     if (decision === 'leave') return 'unchanged';
     if (decision === 'remove') return this.delete(key) ? 'removed' : 'unchanged';
     if (!this.set(key, decision.put)) return 'refused';
-    return current ? 'replaced' : 'inserted';
+    return slot === undefined ? 'inserted' : 'replaced';
   }
 
   /** Returns whether there was a live entry. A load in flight is voided too. */
   delete(key: K): boolean {
     this.#loads.void(key);
-    const entry = this.#shards.of(key).get(key);
-    if (!entry) return false;
-    const death = this.#deathOf(entry);
-    this.#remove(entry, death ?? 'explicit');
-    this.#report();
+    const slot = this.#table.find(key);
+    if (slot === undefined) return false;
+    const death = this.#deathOf(slot);
+    this.#drop([slot], death ?? 'explicit');
     return !death;
   }
 
@@ -208,47 +197,60 @@ export class Cache<K extends Key, V> {
 
   /** The live entries, without touching them. The cache may change while this is paused. */
   *entries(): IterableIterator<[K, V]> {
-    for (const entry of this.#shards.entries()) if (!this.#deathOf(entry)) yield [entry.key, entry.value];
+    for (const slot of this.#table.slots()) {
+      if (!this.#deathOf(slot)) yield [this.#table.keyAt(slot), this.#table.valueAt(slot)];
+    }
   }
 
   /** Stops the timers for good. Reads still never see a dead entry. */
   close(): void {
-    this.#expiry.close();
+    this.#expiry?.close();
     this.#purges.close();
   }
 
-  #find(key: K): Entry<K, V> | undefined {
-    const entry = this.#shards.of(key).get(key);
-    const death = entry && this.#deathOf(entry);
-    if (!death) return entry;
-    this.#remove(entry, death);
-    this.#report();
-    return undefined;
+  #find(key: K): Slot | undefined {
+    const slot = this.#table.find(key);
+    return slot === undefined || this.#deathOf(slot) ? undefined : slot;
   }
 
-  #hit(entry: Entry<K, V>): V {
+  /** Like `#find`, and removes a dead entry. The listener may then write the key, so it looks again. */
+  #findOrBury(key: K): Slot | undefined {
+    const slot = this.#table.find(key);
+    const death = slot === undefined ? undefined : this.#deathOf(slot);
+    if (slot === undefined || !death) return slot;
+    this.#drop([slot], death);
+    return this.#find(key);
+  }
+
+  #hit(slot: Slot, key: K): V {
+    const value = this.#table.valueAt(slot);
     this.#stats.hits++;
-    this.#policy.touch(entry);
-    if (entry.timer) this.#expiry.read(entry.timer);
-    return entry.value;
+    this.#policy.touch(slot);
+    this.#expiry?.read(slot, key, value);
+    return value;
   }
 
-  #deathOf(entry: Entry<K, V>): RemovalCause | undefined {
-    if (entry.timer && this.#expiry.isDue(entry.timer)) return 'expired';
-    return this.#purges.condemns(entry) ? 'explicit' : undefined;
+  #deathOf(slot: Slot): RemovalCause | undefined {
+    if (this.#expiry?.isDue(slot)) return 'expired';
+    return this.#purges.condemns(slot) ? 'explicit' : undefined;
   }
 
-  #remove(entry: Entry<K, V>, cause: RemovalCause): void {
-    this.#shards.of(entry.key).delete(entry.key);
-    this.#retire(entry, cause);
+  #drop(slots: Slot[], cause: RemovalCause): void {
+    for (const slot of slots) this.#remove(slot, cause);
+    this.#report();
   }
 
-  /** Takes an entry out of everything but the index, where a successor can take its slot. */
-  #retire(entry: Entry<K, V>, cause: RemovalCause): void {
-    this.#policy.remove(entry);
-    if (entry.timer) this.#expiry.cancel(entry.timer);
+  #remove(slot: Slot, cause: RemovalCause): void {
+    this.#retire(slot, cause);
+    this.#table.remove(slot);
+  }
+
+  /** Takes a value out of everything but the table, where its successor can have the slot. */
+  #retire(slot: Slot, cause: RemovalCause): void {
+    this.#policy.remove(slot);
+    this.#expiry?.cancel(slot);
     this.#stats.removals[cause]++;
-    if (this.#options.onRemove) this.#unreported.push([entry.key, entry.value, cause]);
+    if (this.#options.onRemove) this.#unreported.push([this.#table.keyAt(slot), this.#table.valueAt(slot), cause]);
   }
 
   /** Tells the listener, in order and without nesting. If it throws it still hears the rest; the first error follows. */

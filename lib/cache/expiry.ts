@@ -1,29 +1,18 @@
-import type { Entry } from './entry.ts';
+import { Column, type Slot } from './columns.ts';
 import { type CacheClock, type CacheOptions, checkAmount, type ExpiryPolicy } from './options.ts';
-import { Link, TimerWheel } from './timer-wheel.ts';
+import { TimerWheel } from './timer-wheel.ts';
 
-export class Timer<K, V> extends Link {
-  /** The earliest of the TTL, the idle time and the policy's limit. */
-  deadline = Infinity;
-
-  constructor(
-    readonly entry: Entry<K, V>,
-    readonly writtenAt: number,
-    public policyDeadline: number,
-  ) {
-    super();
-  }
-}
-
-/** Works out each entry's deadline and keeps it on the wheel. */
+/** Keeps each entry's deadline on the wheel: the earliest of its TTL, its idle time and the policy's limit. */
 export class Expiry<K, V> {
   readonly #ttlMs: number;
   readonly #ttiMs: number;
   readonly #policy: ExpiryPolicy<K, V>;
   readonly #clock: CacheClock;
-  readonly #wheel: TimerWheel<Timer<K, V>>;
+  readonly #wheel: TimerWheel;
+  readonly #ttlDeadlines = new Column(Float64Array);
+  readonly #policyDeadlines = new Column(Float64Array);
 
-  constructor(options: CacheOptions<K, V>, clock: CacheClock, expire: (due: Timer<K, V>[]) => void) {
+  constructor(options: CacheOptions<K, V>, clock: CacheClock, expire: (due: Slot[]) => void) {
     this.#ttlMs = checkAmount('ttlMs', options.ttlMs ?? Infinity);
     this.#ttiMs = checkAmount('ttiMs', options.ttiMs ?? Infinity);
     this.#policy = options.expiry ?? {};
@@ -31,44 +20,44 @@ export class Expiry<K, V> {
     this.#wheel = new TimerWheel(clock, expire);
   }
 
-  /** The policy's limit for a value about to be written. Asked before anything changes, because hooks may throw. */
-  lifetimeOf(key: K, value: V, replaced: Entry<K, V> | undefined): number {
-    if (!replaced || !this.#policy.onUpdate) return lifetime(this.#policy.onCreate?.(key, value) ?? Infinity);
-    const remainingMs = (replaced.timer?.policyDeadline ?? Infinity) - this.#clock.now();
+  /** The policy's limit for a value about to be written, over the live entry in `replaced` if there is one. */
+  lifetimeOf(key: K, value: V, replaced: Slot | undefined): number {
+    if (replaced === undefined || !this.#policy.onUpdate) {
+      return lifetime(this.#policy.onCreate?.(key, value) ?? Infinity);
+    }
+    const remainingMs = this.#policyDeadlines.get(replaced) - this.#clock.now();
     return lifetime(this.#policy.onUpdate(key, value, remainingMs) ?? remainingMs);
   }
 
-  written(entry: Entry<K, V>, lifetimeMs: number): void {
-    if (Math.min(lifetimeMs, this.#ttlMs, this.#ttiMs) === Infinity && !this.#policy.onRead) return;
+  written(slot: Slot, lifetimeMs: number): void {
     const now = this.#clock.now();
-    entry.timer = new Timer(entry, now, now + lifetimeMs);
-    this.#update(entry.timer, now);
+    this.#ttlDeadlines.set(slot, now + this.#ttlMs);
+    this.#policyDeadlines.set(slot, now + lifetimeMs);
+    this.#wheel.start(slot, this.#deadlineOf(slot, now), now);
   }
 
-  read(timer: Timer<K, V>): void {
+  read(slot: Slot, key: K, value: V): void {
     if (this.#ttiMs === Infinity && !this.#policy.onRead) return;
     const now = this.#clock.now();
-    const lifetimeMs = this.#policy.onRead?.(timer.entry.key, timer.entry.value, timer.policyDeadline - now);
-    if (lifetimeMs !== undefined) timer.policyDeadline = now + lifetime(lifetimeMs);
-    this.#update(timer, now);
+    const lifetimeMs = this.#policy.onRead?.(key, value, this.#policyDeadlines.get(slot) - now);
+    if (lifetimeMs !== undefined) this.#policyDeadlines.set(slot, now + lifetime(lifetimeMs));
+    this.#wheel.move(slot, this.#deadlineOf(slot, now), now);
   }
 
-  isDue(timer: Timer<K, V>): boolean {
-    return timer.deadline <= this.#clock.now();
+  isDue(slot: Slot): boolean {
+    return this.#wheel.deadlineOf(slot) <= this.#clock.now();
   }
 
-  cancel(timer: Timer<K, V>): void {
-    this.#wheel.cancel(timer);
+  cancel(slot: Slot): void {
+    this.#wheel.cancel(slot);
   }
 
   close(): void {
     this.#wheel.close();
   }
 
-  #update(timer: Timer<K, V>, now: number): void {
-    const before = timer.deadline;
-    timer.deadline = Math.min(timer.writtenAt + this.#ttlMs, now + this.#ttiMs, timer.policyDeadline);
-    if (timer.deadline < before || timer.deadline === Infinity) this.#wheel.schedule(timer, now);
+  #deadlineOf(slot: Slot, now: number): number {
+    return Math.min(this.#ttlDeadlines.get(slot), now + this.#ttiMs, this.#policyDeadlines.get(slot));
   }
 }
 

@@ -1,11 +1,15 @@
 import type { Key } from './options.ts';
 
-/** A well-mixed 32-bit hash. It picks shards and names ghosts; it never stands in for a stored key. */
-export function fingerprint(key: Key): number {
-  let hash = 0x811c9dc5;
-  if (typeof key === 'number') hash ^= key ^ Math.imul(key / 2 ** 32, 0x01000193);
-  else for (let i = 0; i < key.length; i++) hash = Math.imul(hash ^ key.charCodeAt(i), 0x01000193);
-  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
-  return hash ^ (hash >>> 16);
+/** A well-mixed 32-bit hash. It finds a key's place and names its ghost; it never stands in for a stored key. */
+export function fingerprint(key: Key, seed = 0): number {
+  if (typeof key === 'number' && Number.isSafeInteger(key)) return stir(stir(stir(seed, key), key / 2 ** 32), 0);
+  const text = typeof key === 'string' ? key : String(key);
+  let hash = stir(seed, text.length);
+  for (let i = 0; i < text.length; i++) hash = stir(hash, text.charCodeAt(i));
+  return stir(stir(hash, 0), 0);
+}
+
+function stir(hash: number, input: number): number {
+  const product = Math.imul(hash ^ input, 0x9e3779b1);
+  return product ^ (product >>> 15);
 }

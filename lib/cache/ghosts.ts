@@ -1,9 +1,10 @@
 const WAYS = 8;
 const MIN_SLOTS = 1024;
-const SLOTS_PER_ENTRY = 2;
+/** Slots for each ghost that should be alive. The spare ones keep a crowded bucket from dropping ghosts early. */
+const SLACK = 1.5;
 
 /**
- * The ghost queue: fingerprints of recently dropped keys, in a table of 12 bytes a slot.
+ * A ghost queue: fingerprints of recently dropped keys, in a table of 12 bytes a slot.
  * Time here is turnover, where 1 is a cacheful of evictions. A ghost's age is thus its place in the queue, and it
  * leaves by growing old, at no cost. A false match only gives a key a better start.
  */
@@ -11,8 +12,17 @@ export class Ghosts {
   #fingerprints = new Int32Array(MIN_SLOTS);
   #births = new Float64Array(MIN_SLOTS).fill(-Infinity);
   #turnover = 0;
+  readonly #life: number;
 
-  add(fingerprint: number, shareOfCache: number): void {
+  /** `life` is the greatest age that matters. */
+  constructor(life: number) {
+    this.#life = life;
+  }
+
+  /** The table grows with the number of stored `entries`, so ghosts cost a bounded amount for each, however light. */
+  add(fingerprint: number, shareOfCache: number, entries: number): void {
+    const slots = entries * this.#life * SLACK;
+    if (slots > this.#births.length) this.#grow(2 ** Math.ceil(Math.log2(slots)));
     this.#place(fingerprint, this.#turnover);
     this.#turnover += shareOfCache;
   }
@@ -29,12 +39,9 @@ export class Ghosts {
     return Infinity;
   }
 
-  /** Grows with the number of stored entries, so that ghosts cost a bounded amount for each, whatever they weigh. */
-  reserveFor(entries: number): void {
-    if (entries * SLOTS_PER_ENTRY <= this.#births.length) return;
+  #grow(slots: number): void {
     const fingerprints = this.#fingerprints;
     const births = this.#births;
-    const slots = 2 ** Math.ceil(Math.log2(entries * SLOTS_PER_ENTRY));
     this.#fingerprints = new Int32Array(slots);
     this.#births = new Float64Array(slots).fill(-Infinity);
     for (let slot = 0; slot < births.length; slot++) {

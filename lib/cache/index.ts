@@ -1,5 +1,5 @@
 export { Cache } from './cache.ts';
-export { ENTRY_OVERHEAD_BYTES } from './entry.ts';
+export { ENTRY_OVERHEAD_BYTES } from './columns.ts';
 export type { LoadTicket } from './loads.ts';
 export type {
   CacheClock,

@@ -1,45 +1,49 @@
-import type { Entry } from './entry.ts';
-import type { CacheClock } from './options.ts';
+import { Column, type Slot } from './columns.ts';
+import type { CacheClock, Key } from './options.ts';
+import type { Table } from './table.ts';
 
 export type Predicate<K, V> = (key: K, value: V | undefined) => boolean;
 
 /** Predicate calls before the event loop gets a turn. */
 const SLICE = 4096;
 
-interface Swept<K, V> {
-  entries(): Iterator<Entry<K, V>, void>;
-  remove(entries: Entry<K, V>[]): void;
-}
-
 /**
  * Predicates that condemn entries older than themselves. A read checks its own entry, so a purge is in force at once;
  * a sweep then checks the rest, for all pending predicates in one pass, and retires them.
  */
-export class Purges<K, V> {
-  /** How many there have ever been. */
-  total = 0;
+export class Purges<K extends Key, V> {
   readonly #pending: Predicate<K, V>[] = [];
+  /** How many there have ever been, and how many of those each entry is known to have outlived. */
+  #total = 0;
+  readonly #outlived = new Column(Float64Array);
+  readonly #table: Table<K, V>;
   readonly #clock: CacheClock;
-  readonly #store: Swept<K, V>;
-  #pass: { entries: Iterator<Entry<K, V>, void>; retires: number } | undefined;
+  readonly #remove: (condemned: Slot[]) => void;
+  #pass: { slots: Iterator<Slot, void>; retires: number } | undefined;
   #cancelSlice: (() => void) | undefined;
   #closed = false;
 
-  constructor(clock: CacheClock, store: Swept<K, V>) {
+  constructor(table: Table<K, V>, clock: CacheClock, remove: (condemned: Slot[]) => void) {
+    this.#table = table;
     this.#clock = clock;
-    this.#store = store;
+    this.#remove = remove;
   }
 
   add(predicate: Predicate<K, V>): void {
     this.#pending.push(predicate);
-    this.total++;
+    this.#total++;
     this.#schedule();
   }
 
-  condemns(entry: Entry<K, V>): boolean {
-    for (; entry.purgesSeen < this.total; entry.purgesSeen++) {
-      const predicate = this.#pending.at(entry.purgesSeen - this.total) as Predicate<K, V>;
-      if (matches(predicate, entry.key, entry.value)) return true;
+  written(slot: Slot): void {
+    if (this.#total > 0) this.#outlived.set(slot, this.#total);
+  }
+
+  condemns(slot: Slot): boolean {
+    if (this.#pending.length === 0) return false;
+    for (let next = this.#outlived.get(slot); next < this.#total; this.#outlived.set(slot, ++next)) {
+      const predicate = this.#pending.at(next - this.#total) as Predicate<K, V>;
+      if (matches(predicate, this.#table.keyAt(slot), this.#table.valueAt(slot))) return true;
     }
     return false;
   }
@@ -47,20 +51,21 @@ export class Purges<K, V> {
   sweepSlice(): void {
     this.#cancelSlice?.();
     this.#cancelSlice = undefined;
-    this.#pass ??= { entries: this.#store.entries(), retires: this.#pending.length };
-    const condemned: Entry<K, V>[] = [];
+    if (this.#pending.length === 0) return;
+    this.#pass ??= { slots: this.#table.slots(), retires: this.#pending.length };
+    const condemned: Slot[] = [];
     for (let budget = SLICE; budget > 0; ) {
-      const next = this.#pass.entries.next();
-      if (next.done) {
+      const { done, value: slot } = this.#pass.slots.next();
+      if (done) {
         this.#pending.splice(0, this.#pass.retires);
         this.#pass = undefined;
         break;
       }
-      budget -= Math.max(1, this.total - next.value.purgesSeen);
-      if (this.condemns(next.value)) condemned.push(next.value);
+      budget -= Math.max(1, this.#total - this.#outlived.get(slot));
+      if (this.condemns(slot)) condemned.push(slot);
     }
     this.#schedule();
-    this.#store.remove(condemned);
+    this.#remove(condemned);
   }
 
   close(): void {
