@@ -24,8 +24,3 @@ export function unshared(bytes: Buffer): Buffer {
   bytes.copy(copy);
   return copy;
 }
-
-/** The same text in memory of its own. V8 keeps a substring as a pointer into its parent, and a sum as a tree. */
-export function unsharedText(text: string): string {
-  return Buffer.from(text).toString();
-}

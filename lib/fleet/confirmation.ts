@@ -65,7 +65,13 @@ export class Confirmation {
   }
 
   /** Names go to their owners, in one batch each. Prefixes go to every node, and all of them again if one objects. */
-  private async askNodes(epoch: KnownEpoch, scope: Scope, writeId: string, holdMs: number, objections: Map<string, string>): Promise<void> {
+  private async askNodes(
+    epoch: KnownEpoch,
+    scope: Scope,
+    writeId: string,
+    holdMs: number,
+    objections: Map<string, string>,
+  ): Promise<void> {
     const batches = new Map<string, string[]>(scope.prefixes.length > 0 ? epoch.nodes.map((node) => [node, []]) : []);
     for (const name of scope.names) {
       const owner = epoch.ring.nodeFor(name) as string;
@@ -88,7 +94,9 @@ export class Confirmation {
   }
 
   private async removeOneDead(objections: ReadonlyMap<string, string>): Promise<void> {
-    const dead = [...objections].find(([node, reason]) => reason === 'unreachable' && node === (this.removed ?? node))?.[0];
+    const dead = [...objections].find(
+      ([node, reason]) => reason === 'unreachable' && node === (this.removed ?? node),
+    )?.[0];
     if (dead === undefined || !this.view.source.remove) return;
     this.removed = dead;
     this.context.log.warn({ node: dead }, 'Removing a node that a write cannot reach');

@@ -1,10 +1,12 @@
 // How an object is cut into blocks and stripes.
-import { KiB } from '../bytes.ts';
+import { KiB, MiB } from '../bytes.ts';
 import type { ContentSource } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
 
 /** Up to this size an object travels, and is kept, together with its head. No block is smaller. */
 export const SMALL_OBJECT_BYTES = 64 * KiB;
+
+export const MAX_BLOCK_BYTES = 16 * MiB;
 
 /** Consecutive blocks on one node: long enough for one efficient fetch, short enough to spread a large object. */
 export const BLOCKS_PER_STRIPE = 8;

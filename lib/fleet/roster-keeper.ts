@@ -69,9 +69,12 @@ export class RosterKeeper {
       const before = this.latest;
       const version = await this.file.read();
       const roster = version ? parseRoster(version.text) : 'missing';
-      if (roster === 'later-format') throw new Error('The roster was written by a later release. Upgrade this process.');
+      if (roster === 'later-format')
+        throw new Error('The roster was written by a later release. Upgrade this process.');
       if (roster === 'damaged' && !before && !wasRoster(version?.text ?? '')) {
-        throw new Error('FLEET_ROSTER names an object that is not a roster. Choose another key, or delete that object.');
+        throw new Error(
+          'FLEET_ROSTER names an object that is not a roster. Choose another key, or delete that object.',
+        );
       }
       const snapshot = version && typeof roster === 'object' ? { ...version, roster } : undefined;
       if (snapshot && !isRestoredCopy(snapshot, before)) {
@@ -81,7 +84,10 @@ export class RosterKeeper {
       // Leases from the lost roster may still run, so the new one's are no shorter.
       const fresh = newRoster(Math.max(this.leaseMs, before?.roster.leaseMs ?? 0));
       if (await this.file.write(formatRoster(fresh), version?.etag)) {
-        this.log[before || version ? 'warn' : 'info']({ was: snapshot ? 'rolled back' : roster }, 'Started a new roster');
+        this.log[before || version ? 'warn' : 'info'](
+          { was: snapshot ? 'rolled back' : roster },
+          'Started a new roster',
+        );
       }
     }
     throw contended();

@@ -14,6 +14,8 @@ export class S3RosterFile implements RosterFile {
 
   constructor({ endpoint, region, credentials }: StoreAccess, { bucket, key }: ObjectAddress) {
     this.object = { Bucket: bucket, Key: key };
+    // The SDK's notice about its own future support of Node 20 would be a line of plain text in a JSON log.
+    process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
     this.client = new S3Client({
       endpoint: endpoint.origin,
       region,
@@ -54,7 +56,9 @@ export class S3RosterFile implements RosterFile {
 
   private failure(verb: string, error: unknown): Error {
     const code = error instanceof S3ServiceException ? `: ${error.name}` : '';
-    return new Error(`Cannot ${verb} the roster s3://${this.object.Bucket}/${this.object.Key}${code}`, { cause: error });
+    return new Error(`Cannot ${verb} the roster s3://${this.object.Bucket}/${this.object.Key}${code}`, {
+      cause: error,
+    });
   }
 }
 

@@ -21,6 +21,11 @@ export function fixedSource(nodes: string[], leaseMs: number): RosterSource {
   return { load: async (): Promise<Epoch> => fixedRoster(nodes, leaseMs) };
 }
 
+/** A fleet of one node in this very process. */
+export function viewOfOne(node: Peer, context: Pick<Context, 'clock' | 'log'>): FleetView {
+  return new FleetView(fixedSource(['local'], 1), { get: (): Peer => node, keepOnly(): void {} }, context);
+}
+
 /** A front end's idea of the fleet. It is only a hint: a node that is wrongly asked refuses, and says what it knows. */
 export class FleetView {
   readonly source: RosterSource;

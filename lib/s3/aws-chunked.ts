@@ -177,3 +177,11 @@ export async function* encodeChunks(
   }
   yield Buffer.from(`0\r\n${trailer()}\r\n\r\n`);
 }
+
+/** How long `encodeChunks` makes a payload. */
+export function encodedLength(length: number, trailerLength: number): number {
+  const framed = (size: number): number => (size === 0 ? 0 : `${size.toString(16)}\r\n\r\n`.length + size);
+  const chunks =
+    Math.floor(length / OUTGOING_CHUNK_BYTES) * framed(OUTGOING_CHUNK_BYTES) + framed(length % OUTGOING_CHUNK_BYTES);
+  return chunks + '0\r\n\r\n\r\n'.length + trailerLength;
+}

@@ -8,14 +8,34 @@ export interface Digest {
   digest(): Uint8Array | Promise<Uint8Array>;
 }
 
-const ALGORITHMS = new Map<string, () => Digest>([
-  ['crc32', (): Digest => new Crc32()],
-  ['crc32c', (): Digest => new Crc32c()],
-  ['crc64nvme', (): Digest => new Crc64Nvme()],
-  ...['md5', 'sha1', 'sha256', 'sha512'].map((name) => [name, (): Digest => createHash(name)] as const),
-]);
+interface Algorithm {
+  bytes: number;
+  /** Absent for the algorithms that only the store checks. */
+  create?(): Digest;
+}
 
-/** The digest behind an `x-amz-checksum-*` header. Undefined for the algorithms that only the store checks. */
+const ALGORITHMS = new Map<string, Algorithm>(
+  Object.entries({
+    crc32: { bytes: 4, create: (): Digest => new Crc32() },
+    crc32c: { bytes: 4, create: (): Digest => new Crc32c() },
+    crc64nvme: { bytes: 8, create: (): Digest => new Crc64Nvme() },
+    md5: { bytes: 16, create: (): Digest => createHash('md5') },
+    sha1: { bytes: 20, create: (): Digest => createHash('sha1') },
+    sha256: { bytes: 32, create: (): Digest => createHash('sha256') },
+    sha512: { bytes: 64, create: (): Digest => createHash('sha512') },
+    xxhash64: { bytes: 8 },
+    xxhash3: { bytes: 8 },
+    xxhash128: { bytes: 16 },
+  }).map(([name, algorithm]) => [CHECKSUM_PREFIX + name, algorithm]),
+);
+
+/** The digest behind an `x-amz-checksum-*` header, if we can compute it. */
 export function digestFor(header: string): Digest | undefined {
-  return header.startsWith(CHECKSUM_PREFIX) ? ALGORITHMS.get(header.slice(CHECKSUM_PREFIX.length))?.() : undefined;
+  return ALGORITHMS.get(header)?.create?.();
+}
+
+/** The length of such a header's value, in base64, if the algorithm is known. */
+export function checksumLength(header: string): number | undefined {
+  const bytes = ALGORITHMS.get(header)?.bytes;
+  return bytes && 4 * Math.ceil(bytes / 3);
 }

@@ -63,10 +63,6 @@ export class HttpUpstream implements Upstream {
     }
   }
 
-  close(): void {
-    this.agent.destroy();
-  }
-
   private async headersFor(request: UpstreamRequest, path: string, query: string): Promise<Headers> {
     const { method, body } = request;
     const headers: Headers = { ...request.headers, host: this.options.endpoint.host };

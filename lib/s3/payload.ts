@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { decodeChunks, FRAMINGS } from './aws-chunked.ts';
-import { CHECKSUM_PREFIX, type Digest, digestFor } from './checksums.ts';
+import { CHECKSUM_PREFIX, checksumLength, type Digest, digestFor } from './checksums.ts';
 import { S3Error } from './errors.ts';
 import type { Headers, HttpRequest } from './http.ts';
 import { EMPTY_SHA256, UNSIGNED_PAYLOAD } from './sigv4.ts';
@@ -50,10 +50,13 @@ export function openPayload(request: HttpRequest, verified: Verified): Payload |
   const raw = request.body ?? nothing();
   const source = framing ? decodeChunks(raw, framing, verified, trailers) : raw;
   const finish = async (): Promise<void> => {
-    if (trailerName && trailers[trailerName] === undefined) {
+    const sent = trailerName && trailers[trailerName];
+    if (trailerName && !sent)
       throw new S3Error('MalformedTrailerError', `The trailer ${trailerName} was declared but not sent.`);
-    }
     for (const check of checks) check.verify(Buffer.from(await check.digest.digest()));
+    if (trailerName && sent && sent.length !== (checksumLength(trailerName) ?? sent.length)) {
+      throw new S3Error('InvalidRequest', `Value for ${trailerName} trailing header is invalid.`);
+    }
   };
   const chunks = holdBackUntilChecked(source, length, checks, finish);
   return { chunks, length, hash: hashed ? payloadHash : UNSIGNED_PAYLOAD, trailerName, trailers };

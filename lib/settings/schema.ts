@@ -1,5 +1,5 @@
 import * as z from 'zod/mini';
-import { GiB, KiB, MiB } from '../bytes.ts';
+import { MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../fleet/layout.ts';
 import { LOG_LEVELS } from '../telemetry/log.ts';
 import * as read from './values.ts';
 
@@ -16,7 +16,9 @@ const clientKey = z.strictObject(
     secretAccessKey: filled,
     access: read.oneOf(['read', 'write', 'admin']),
     prefixes: z.optional(
-      z.array(read.prefix, { error: 'must be a list' }).check(z.minLength(1, { error: 'must name a prefix, or be left out' })),
+      z
+        .array(read.prefix, { error: 'must be a list' })
+        .check(z.minLength(1, { error: 'must name a prefix, or be left out' })),
     ),
     requestsPerSecond: z.optional(positive),
   },
@@ -26,7 +28,9 @@ const clientKey = z.strictObject(
 const cacheRule = z.strictObject(
   {
     prefix: read.prefix,
-    ttlSeconds: z.optional(z.number({ error: 'must be a number' }).check(z.nonnegative({ error: 'must be 0 or more' }))),
+    ttlSeconds: z.optional(
+      z.number({ error: 'must be a number' }).check(z.nonnegative({ error: 'must be 0 or more' })),
+    ),
     cache: z.optional(z.boolean({ error: 'must be true or false' })),
   },
   onlyFields('prefix, ttlSeconds, cache'),
@@ -59,9 +63,9 @@ export const SCHEMA = z.object({
   CACHE_LOCAL_SIZE_BYTES: z.prefault(read.bytes(0), '128MiB'),
   CACHE_SHARDS: z.prefault(read.wholeNumber(1, 1024), '16'),
   CACHE_MAX_ENTRIES: z.prefault(read.wholeNumber(1), '10000'),
-  CACHE_MAX_SIZE_BYTES: z.prefault(read.bytes(1, 1024 * GiB), '1GiB'),
+  CACHE_MAX_SIZE_BYTES: z.prefault(read.bytes(1), '1GiB'),
   CACHE_MAX_OBJECT_SIZE_BYTES: z.prefault(read.bytes(0), '10MiB'),
-  CACHE_BLOCK_SIZE_BYTES: z.prefault(read.bytes(64 * KiB, 16 * MiB), '1MiB'),
+  CACHE_BLOCK_SIZE_BYTES: z.prefault(read.bytes(SMALL_OBJECT_BYTES, MAX_BLOCK_BYTES), '1MiB'),
   CACHE_TTL_SECONDS: z.prefault(read.seconds(0.001), '86400'),
   CACHE_TTI_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_NEGATIVE_TTL_SECONDS: z.prefault(read.seconds(0), '0'),

@@ -35,16 +35,23 @@ export function loadSettings(environment: Environment, role: Role): Settings {
 
 export function clientKeys(settings: Settings): ClientKey[] {
   const { CLIENT_ACCESS_KEY_ID: accessKeyId, CLIENT_SECRET_ACCESS_KEY: secretAccessKey, CLIENT_KEYS = [] } = settings;
-  return accessKeyId && secretAccessKey ? [{ accessKeyId, secretAccessKey, access: 'admin' }, ...CLIENT_KEYS] : CLIENT_KEYS;
+  return accessKeyId && secretAccessKey
+    ? [{ accessKeyId, secretAccessKey, access: 'admin' }, ...CLIENT_KEYS]
+    : CLIENT_KEYS;
 }
 
 /** An env file leaves spaces and carriage returns in a value, and `docker --env-file` leaves the quotes as well. */
 function tidy(value: string): string {
-  return value.trim().replace(/^(["'])(.*)\1$/s, '$2').trim();
+  return value
+    .trim()
+    .replace(/^(["'])(.*)\1$/s, '$2')
+    .trim();
 }
 
 function formatPath(path: readonly PropertyKey[]): string {
-  return path.map((step, i) => (typeof step === 'number' ? `[${step}]` : `${i > 0 ? '.' : ''}${String(step)}`)).join('');
+  return path
+    .map((step, i) => (typeof step === 'number' ? `[${step}]` : `${i > 0 ? '.' : ''}${String(step)}`))
+    .join('');
 }
 
 const PAIRS = [
@@ -59,18 +66,24 @@ function* conflicts(given: Given, role: Role, environment: Environment): Generat
     if (given[second] && !given[first]) yield `${first} must be set along with ${second}`;
   }
   if (given.FLEET_ROSTER && given.FLEET_NODES) yield 'FLEET_ROSTER and FLEET_NODES are alternatives: set only one';
-  const hasKeys = given.CLIENT_ACCESS_KEY_ID || given.CLIENT_SECRET_ACCESS_KEY || /[^[\]\s]/.test(given.CLIENT_KEYS ?? '');
-  if (role === 'front-end' && !hasKeys) yield 'CLIENT_ACCESS_KEY_ID and CLIENT_SECRET_ACCESS_KEY, or CLIENT_KEYS, must be set';
+  const hasKeys =
+    given.CLIENT_ACCESS_KEY_ID || given.CLIENT_SECRET_ACCESS_KEY || /[^[\]\s]/.test(given.CLIENT_KEYS ?? '');
+  if (role === 'front-end' && !hasKeys)
+    yield 'CLIENT_ACCESS_KEY_ID and CLIENT_SECRET_ACCESS_KEY, or CLIENT_KEYS, must be set';
   if (role === 'events' && !given.FLEET_ROSTER && !given.FLEET_NODES) yield 'FLEET_ROSTER or FLEET_NODES must be set';
   const listen = parseAddress(given.FLEET_LISTEN_ADDR ?? '');
   if (role === 'node' && listen) yield* exposureConflicts(listen, given, environment);
 }
 
 function* exposureConflicts(listen: Address, given: Given, environment: Environment): Generator<string> {
-  if (!isLoopback(listen) && !given.FLEET_TOKEN) yield 'FLEET_TOKEN must be set when FLEET_LISTEN_ADDR is not on loopback';
+  if (!isLoopback(listen) && !given.FLEET_TOKEN)
+    yield 'FLEET_TOKEN must be set when FLEET_LISTEN_ADDR is not on loopback';
   const advertised = parseAddress(given.FLEET_ADVERTISE_ADDR ?? '');
-  const reachable = advertised ? !isWildcard(advertised) : !isWildcard(listen) || environment.ECS_CONTAINER_METADATA_URI_V4;
-  if (given.FLEET_ROSTER && !reachable) yield 'FLEET_ADVERTISE_ADDR must be the address at which others reach this node';
+  const reachable = advertised
+    ? !isWildcard(advertised)
+    : !isWildcard(listen) || environment.ECS_CONTAINER_METADATA_URI_V4;
+  if (given.FLEET_ROSTER && !reachable)
+    yield 'FLEET_ADVERTISE_ADDR must be the address at which others reach this node';
 }
 
 function repeatedKeys(keys: readonly ClientKey[]): string[] {

@@ -15,8 +15,8 @@ export function storeAccess(settings: Settings): StoreAccess {
   return { endpoint: settings.UPSTREAM_ENDPOINT ?? new URL(aws), region, credentials: credentialSource(settings) };
 }
 
-export function connectUpstream(access: StoreAccess, settings: Settings): HttpUpstream {
-  return new HttpUpstream({ ...access, timeoutMs: settings.UPSTREAM_TIMEOUT_SECONDS * 1000 });
+export function connectUpstream(settings: Settings): HttpUpstream {
+  return new HttpUpstream({ ...storeAccess(settings), timeoutMs: settings.UPSTREAM_TIMEOUT_SECONDS * 1000 });
 }
 
 /** The SDK's chain remembers temporary credentials, and renews them in the background before they expire. */

@@ -31,7 +31,8 @@ export function oneOf<T extends string>(choices: readonly T[], aliases: Record<s
 /** A number and an optional unit. `1,000` and `1.000` mean different things in different countries, and are refused. */
 export function parseQuantity(value: string, units: Record<string, number>): number | undefined {
   const [, digits, unit = ''] = /^(\d+(?:_\d{3})*(?:\.\d+)?) ?([a-z]*)$/i.exec(value) ?? [];
-  if (digits === undefined || /^[1-9]\d{0,2}\.\d{3}$/.test(digits) || !Object.hasOwn(units, unit.toLowerCase())) return undefined;
+  if (digits === undefined || /^[1-9]\d{0,2}\.\d{3}$/.test(digits) || !Object.hasOwn(units, unit.toLowerCase()))
+    return undefined;
   return Number(digits.replaceAll('_', '')) * (units[unit.toLowerCase()] as number);
 }
 
@@ -64,7 +65,9 @@ export function parseBytes(value: string): number | undefined {
 
 export function bytes(min: number, max = Number.MAX_SAFE_INTEGER): Reader<number> {
   const range = max === Number.MAX_SAFE_INTEGER ? `at least ${min}` : `from ${min} to ${max}`;
-  return reader(`a size in bytes (${range}), such as 1048576, 512MiB or 2GB`, (value) => within(parseBytes(value), min, max));
+  return reader(`a size in bytes (${range}), such as 1048576, 512MiB or 2GB`, (value) =>
+    within(parseBytes(value), min, max),
+  );
 }
 
 const SECOND_UNITS = { '': 1, ms: 0.001, s: 1, m: 60, min: 60, h: 3600, d: 86_400 };
@@ -97,10 +100,13 @@ export const domainList: Reader<string[]> = reader('a list of domains such as s3
   return domains?.every((domain) => /^[\w-]+(\.[\w-]+)*$/.test(domain)) ? domains : undefined;
 });
 
-export const origin: Reader<URL> = reader('an http:// or https:// URL with no path, such as http://minio:9000', (value) => {
-  const url = /^https?:\/\//i.test(value) && URL.canParse(value) ? new URL(value.replace(/\/+$/, '')) : undefined;
-  return url?.href === `${url?.origin}/` ? url : undefined;
-});
+export const origin: Reader<URL> = reader(
+  'an http:// or https:// URL with no path, such as http://minio:9000',
+  (value) => {
+    const url = /^https?:\/\//i.test(value) && URL.canParse(value) ? new URL(value.replace(/\/+$/, '')) : undefined;
+    return url?.href === `${url?.origin}/` ? url : undefined;
+  },
+);
 
 export const region: Reader<string> = reader('a region such as us-east-1', (value) =>
   /^[\w-]{1,64}$/.test(value) ? value : undefined,

@@ -11,7 +11,11 @@ export const METRICS = {
   'cache.hit': { kind: 'counter', unit: 'count', help: 'Reads answered from memory alone' },
   'cache.miss': { kind: 'counter', unit: 'count', help: 'Reads for which the cache fetched the head or some bytes' },
   'cache.bypass': { kind: 'counter', unit: 'count', label: 'reason', help: 'Object reads sent straight to the store' },
-  'cache.invalidation': { kind: 'counter', unit: 'count', help: 'Cached objects dropped by writes and events, and purges' },
+  'cache.invalidation': {
+    kind: 'counter',
+    unit: 'count',
+    help: 'Cached objects dropped by writes and events, and purges',
+  },
   'cache.eviction': { kind: 'counter', unit: 'count', label: 'cause', help: 'Heads and blocks that left memory' },
   'cache.mismatch': { kind: 'counter', unit: 'count', help: 'Dry-run hits that differed from the store' },
   'cache.upstream_error': { kind: 'counter', unit: 'count', help: 'Requests to the store that failed or got a 5xx' },
@@ -19,16 +23,33 @@ export const METRICS = {
   'cache.cut_response': { kind: 'counter', unit: 'count', help: 'Responses cut because the rest could not be had' },
   'cache.refused': { kind: 'counter', unit: 'count', label: 'code', help: 'Requests that the cache itself refused' },
   'cache.internal_error': { kind: 'counter', unit: 'count', help: 'Requests that met a fault in the cache' },
-  'cache.unconfirmed': { kind: 'counter', unit: 'count', help: 'Writes, events and purges that the fleet did not confirm' },
+  'cache.unconfirmed': {
+    kind: 'counter',
+    unit: 'count',
+    help: 'Writes, events and purges that the fleet did not confirm',
+  },
   'cache.served_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes that hits were answered with' },
   'cache.fetched_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes read from the store' },
   'cache.size_bytes': { kind: 'gauge', unit: 'bytes', help: 'Memory that the cache accounts for' },
   'cache.object_count': { kind: 'gauge', unit: 'count', help: 'Cached objects' },
   'cache.estimated_unique_keys': { kind: 'gauge', unit: 'count', help: 'Distinct objects read since the start' },
-  'cache.estimated_unique_bytes': { kind: 'gauge', unit: 'bytes', help: 'Size of the distinct objects read since the start' },
+  'cache.estimated_unique_bytes': {
+    kind: 'gauge',
+    unit: 'bytes',
+    help: 'Size of the distinct objects read since the start',
+  },
   'cache.fleet_size': { kind: 'gauge', unit: 'count', help: 'Nodes in the roster, as one node sees it' },
-  'cache.latency': { kind: 'histogram', unit: 'milliseconds', label: 'outcome', help: 'Time until the headers of a response' },
-  'cache.event_lag': { kind: 'histogram', unit: 'milliseconds', help: 'Time from a change in the store to its invalidation' },
+  'cache.latency': {
+    kind: 'histogram',
+    unit: 'milliseconds',
+    label: 'outcome',
+    help: 'Time until the headers of a response',
+  },
+  'cache.event_lag': {
+    kind: 'histogram',
+    unit: 'milliseconds',
+    help: 'Time from a change in the store to its invalidation',
+  },
 } as const satisfies Record<string, Definition>;
 
 export type MetricName = keyof typeof METRICS;

@@ -9,7 +9,10 @@ type LogLine = (fields: Record<string, unknown>, message: string) => void;
 export type Log = Record<'debug' | 'info' | 'warn' | 'error', LogLine>;
 
 /** One JSON object per line. Written at once, because a Lambda is frozen as soon as it has answered. */
-export function createLog(level: LogLevel, destination: pino.DestinationStream = pino.destination({ sync: true })): Log {
+export function createLog(
+  level: LogLevel,
+  destination: pino.DestinationStream = pino.destination({ sync: true }),
+): Log {
   return pino(
     {
       level,

@@ -6,7 +6,7 @@ import type { CacheNodeClient } from '../../../proto/generated/s3cache/v1/CacheN
 import { MiB } from '../../bytes.ts';
 
 /** The options that scripts/generate-proto.ts makes the types for. */
-const definition = fromJSON(descriptor, { longs: Number, enums: String, defaults: true });
+const definition = fromJSON(descriptor as object, { longs: Number, enums: String, defaults: true });
 
 export const { CacheNode } = (loadPackageDefinition(definition) as unknown as ProtoGrpcType).s3cache.v1;
 

@@ -22,7 +22,12 @@ const ADMIN_DEADLINE_MS = 3000;
 const RETIREMENT_MS = 10_000;
 const UNREACHABLE: readonly status[] = [status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.CANCELLED];
 
-type UnaryCall<Reply> = (client: CacheNodeClient, metadata: Metadata, options: CallOptions, done: requestCallback<Reply>) => void;
+type UnaryCall<Reply> = (
+  client: CacheNodeClient,
+  metadata: Metadata,
+  options: CallOptions,
+  done: requestCallback<Reply>,
+) => void;
 
 /** A node over gRPC. Large bodies have a connection of their own, so that no hit and no write waits behind them. */
 export class GrpcPeer implements peer.Peer {
@@ -60,7 +65,9 @@ export class GrpcPeer implements peer.Peer {
   }
 
   async change(request: peer.ChangeRequest, deadlineMs: number): Promise<peer.Refusal | undefined> {
-    const { refusal } = await this.call<ChangeReply__Output>(deadlineMs, (client, ...rest) => client.Change(request, ...rest));
+    const { refusal } = await this.call<ChangeReply__Output>(deadlineMs, (client, ...rest) =>
+      client.Change(request, ...rest),
+    );
     return refusal ? toRefusal(refusal) : undefined;
   }
 
@@ -73,7 +80,9 @@ export class GrpcPeer implements peer.Peer {
   }
 
   async inspect(request: peer.HeadAddress): Promise<peer.Inspection> {
-    const { entry, refusal } = await this.call<InspectReply__Output>(ADMIN_DEADLINE_MS, (client, ...rest) => client.Inspect(request, ...rest));
+    const { entry, refusal } = await this.call<InspectReply__Output>(ADMIN_DEADLINE_MS, (client, ...rest) =>
+      client.Inspect(request, ...rest),
+    );
     const head = toHead(entry?.head ?? null);
     return { entry: entry && head ? { ...entry, head } : undefined, refusal };
   }
@@ -111,7 +120,8 @@ export class GrpcPeer implements peer.Peer {
   private beginOutage(cause: unknown): PeerError {
     // One failed stream proves too little to remove a node for.
     this.outage = new PeerError(this.address, false, cause);
-    if (!this.retired) this.log.warn({ node: this.address, error: cause }, 'A node does not answer; its reads go to the store');
+    if (!this.retired)
+      this.log.warn({ node: this.address, error: cause }, 'A node does not answer; its reads go to the store');
     const tryAgain = (): void => {
       if (this.retired) return;
       this.ping(ADMIN_DEADLINE_MS / 3).then(
@@ -132,7 +142,9 @@ export class GrpcPeer implements peer.Peer {
       try {
         return await new Promise<Reply>((resolve, reject) => {
           const options = { deadline: Date.now() + deadlineMs };
-          send(client, bearer(this.tokens), options, (error, reply) => (error ? reject(error) : resolve(reply as Reply)));
+          send(client, bearer(this.tokens), options, (error, reply) =>
+            error ? reject(error) : resolve(reply as Reply),
+          );
         });
       } catch (error) {
         const unreachable = UNREACHABLE.includes((error as ServiceError).code);

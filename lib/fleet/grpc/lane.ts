@@ -72,8 +72,8 @@ export class Lane {
 
   /** Sends what is waiting, and calls back once it has been handed to the connection. */
   flush(sent?: () => void): void {
-    if (this.ended || (this.outbox.length === 0 && !this.unsentTally)) return sent?.();
-    this.stream.write({ questions: this.outbox, tally: this.unsentTally }, sent);
+    if (this.ended || (this.outbox.length === 0 && !this.unsentTally)) sent?.();
+    else this.stream.write({ questions: this.outbox, tally: this.unsentTally }, sent);
     this.outbox = [];
     this.unsentTally = undefined;
   }

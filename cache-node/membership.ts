@@ -1,0 +1,137 @@
+import type { Context } from '../lib/context.ts';
+import { callDeadline } from '../lib/fleet/confirmation.ts';
+import { PeerError, type Peers } from '../lib/fleet/peer.ts';
+import type { Roster } from '../lib/fleet/roster.ts';
+import type { RosterKeeper } from '../lib/fleet/roster-keeper.ts';
+import type { LeasedOwnership } from './ownership.ts';
+
+const RENEWALS_PER_LEASE = 3;
+/** Each node watches the next two in the roster, so the cost of probing does not grow with the fleet. */
+const WATCHED_NODES = 2;
+/** A removed node stays out long enough for the writer who could not reach it to finish with its heir. */
+const FIRST_BACKOFF_LEASES = 3;
+const MAX_BACKOFF_LEASES = 24;
+
+/** Keeps a node in the roster and its lease alive, and takes dead nodes out. */
+export class Membership {
+  private renewal: Promise<void> | undefined;
+  private probing = false;
+  private cancelTimer: (() => void) | undefined;
+  private leaving = false;
+  private joined: { generation: string; at: number } | undefined;
+  private rejoinAt: number | undefined;
+  private backoffLeases = FIRST_BACKOFF_LEASES;
+  private readonly self: string;
+  private readonly ownership: LeasedOwnership;
+  private readonly keeper: RosterKeeper;
+  private readonly peers: Peers;
+  private readonly context: Pick<Context, 'clock' | 'log' | 'metrics'>;
+
+  constructor(
+    self: string,
+    ownership: LeasedOwnership,
+    keeper: RosterKeeper,
+    peers: Peers,
+    context: Pick<Context, 'clock' | 'log' | 'metrics'>,
+  ) {
+    this.self = self;
+    this.ownership = ownership;
+    this.keeper = keeper;
+    this.peers = peers;
+    this.context = context;
+    context.metrics.gauge('cache.fleet_size', () => ownership.roster?.nodes.length ?? 0);
+  }
+
+  /** Rejects if the roster cannot be used. Once this has resolved, the node rides out every later failure. */
+  async join(): Promise<void> {
+    await this.keeper.checkConditionalPut();
+    await this.renew();
+    this.ownership.onLaterEpoch = (): void => this.tick();
+    this.schedule();
+  }
+
+  async leave(): Promise<void> {
+    this.stop();
+    await this.renewal;
+    // With no lease, this only lets refusals show front ends the way to the heirs.
+    this.ownership.observe(await this.keeper.remove(this.self), -Infinity);
+  }
+
+  stop(): void {
+    this.leaving = true;
+    this.cancelTimer?.();
+  }
+
+  private schedule(): void {
+    const leaseMs = this.ownership.roster?.leaseMs ?? 0;
+    if (!this.leaving) this.cancelTimer = this.context.clock.after(leaseMs / RENEWALS_PER_LEASE, () => this.tick());
+  }
+
+  private tick(): void {
+    if (this.renewal || this.leaving) return;
+    this.cancelTimer?.();
+    this.renewal = this.renew()
+      .then(() => void this.removeTheDead())
+      .catch((error: unknown) => this.context.log.warn({ error }, 'The lease was not renewed'))
+      .finally(() => {
+        this.renewal = undefined;
+        this.schedule();
+      });
+  }
+
+  private async renew(): Promise<void> {
+    const { clock } = this.context;
+    const sentAt = clock.now();
+    const roster = await this.keeper.load();
+    this.ownership.observe(roster, sentAt);
+    this.peers.keepOnly(roster.nodes);
+    if (roster.nodes.includes(this.self)) {
+      this.joined ??= { generation: roster.generation, at: sentAt };
+      this.rejoinAt = undefined;
+    } else if (!this.leaving && this.mayJoin(roster)) {
+      const askedAt = clock.now();
+      const joined = await this.keeper.add(this.self);
+      this.ownership.observe(joined, askedAt);
+      this.joined = { generation: joined.generation, at: askedAt };
+      this.rejoinAt = undefined;
+      this.context.log.info({ node: this.self, epoch: joined.epoch, nodes: joined.nodes.length }, 'Joined the fleet');
+    }
+  }
+
+  /** At once into a roster that we were never in. After a removal, later each time that it recurs. */
+  private mayJoin(roster: Roster): boolean {
+    if (this.joined?.generation !== roster.generation) return true;
+    const now = this.context.clock.now();
+    if (this.rejoinAt === undefined) {
+      if (now - this.joined.at > MAX_BACKOFF_LEASES * roster.leaseMs) this.backoffLeases = FIRST_BACKOFF_LEASES;
+      this.rejoinAt = now + this.backoffLeases * roster.leaseMs;
+      this.context.log.warn({ rejoinInMs: this.rejoinAt - now }, 'Somebody could not reach this node and removed it');
+      this.backoffLeases = Math.min(this.backoffLeases * 2, MAX_BACKOFF_LEASES);
+    }
+    return now >= this.rejoinAt;
+  }
+
+  private async removeTheDead(): Promise<void> {
+    const { nodes = [], leaseMs = 0 } = this.ownership.roster ?? {};
+    const place = nodes.indexOf(this.self);
+    if (this.probing || place < 0) return;
+    const probe = async (node: string): Promise<void> => {
+      try {
+        await this.peers.get(node).ping(callDeadline(leaseMs));
+      } catch (error) {
+        // Without a lease, the one who is cut off may well be us.
+        if (!(error instanceof PeerError && error.unreachable) || !this.ownership.hasLease() || this.leaving)
+          throw error;
+        this.context.log.warn({ node }, 'Removing a node that does not answer');
+        await this.keeper.remove(node);
+        this.tick();
+      }
+    };
+    this.probing = true;
+    const watched = [...nodes.slice(place + 1), ...nodes.slice(0, place)].slice(0, WATCHED_NODES);
+    for (const outcome of await Promise.allSettled(watched.map(probe))) {
+      if (outcome.status === 'rejected') this.context.log.warn({ error: outcome.reason }, 'A probe failed');
+    }
+    this.probing = false;
+  }
+}

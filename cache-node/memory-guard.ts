@@ -1,0 +1,41 @@
+import { every } from '../lib/clock.ts';
+import type { Context } from '../lib/context.ts';
+import type { Store } from './store.ts';
+
+export interface MemoryGauge {
+  /** The container's limit. Zero, or more than any machine has, where there is none. */
+  limit(): number;
+  resident(): number;
+}
+
+const PROCESS: MemoryGauge = {
+  limit: (): number => process.constrainedMemory() ?? 0,
+  resident: process.memoryUsage.rss,
+};
+
+/** Long enough for what one step evicted to be collected before the next look. */
+const INTERVAL_MS = 2000;
+const SHRINK_ABOVE = 0.9;
+const GROW_BELOW = 0.75;
+const STEP = 0.1;
+
+/** Shrinks the cache when the process nears its container's limit, where it would be killed, and lets it grow back. */
+export function guardMemory(
+  store: Store,
+  maxBytes: number,
+  context: Pick<Context, 'clock' | 'log'>,
+  gauge = PROCESS,
+): () => void {
+  let allowed = maxBytes;
+  return every(context.clock, INTERVAL_MS, () => {
+    const used = gauge.resident() / (gauge.limit() || Infinity);
+    const before = allowed;
+    // The allocator may keep what we free, so there is a floor: below it, shrinking would only cost hits.
+    const floor = Math.min(maxBytes, gauge.limit()) * 2 * STEP;
+    if (used > SHRINK_ABOVE) allowed = Math.max(floor, Math.min(allowed, store.sizeBytes) * (1 - STEP));
+    else if (used < GROW_BELOW) allowed = Math.min(maxBytes, allowed * (1 + STEP));
+    if (allowed === before) return;
+    store.resize(Math.floor(allowed));
+    if (allowed < before) context.log.warn({ maxBytes: Math.floor(allowed) }, 'Memory is short, so the cache shrinks');
+  });
+}

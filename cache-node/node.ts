@@ -1,0 +1,175 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Context } from '../lib/context.ts';
+import { headKey } from '../lib/fleet/layout.ts';
+import type * as peer from '../lib/fleet/peer.ts';
+import type { Settings } from '../lib/settings/settings.ts';
+import { WorkingSet } from '../lib/telemetry/working-set.ts';
+import { BlockFetcher } from './block-fetcher.ts';
+import { type FetchSettings, HeadFetcher } from './head-fetcher.ts';
+import { Holds } from './holds.ts';
+import { fixedOwnership, type Ownership } from './ownership.ts';
+import { Rules } from './rules.ts';
+import { type HeadEntry, type HeadFetch, Store, type StoreSettings } from './store.ts';
+
+export type NodeSettings = StoreSettings & FetchSettings & Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS'>;
+
+/** How many heads `stats` looks at before it lets reads run. */
+const SCAN_SLICE = 10_000;
+
+/** A cache node, with no transport: gRPC serves this, and a lone `serve` calls it directly. */
+export class CacheNode implements peer.Peer {
+  readonly store: Store;
+  private readonly rules: Rules;
+  private readonly holds: Holds;
+  private readonly blockFetcher: BlockFetcher;
+  private readonly headFetcher: HeadFetcher;
+  private readonly workingSet = new WorkingSet();
+  private readonly settings: NodeSettings;
+  private readonly context: Context;
+  private readonly ownership: Ownership;
+
+  constructor(settings: NodeSettings, context: Context, ownership: Ownership = fixedOwnership()) {
+    this.settings = settings;
+    this.context = context;
+    this.ownership = ownership;
+    this.rules = new Rules(settings);
+    this.store = new Store(settings, this.rules, context);
+    this.holds = new Holds(context.clock);
+    this.blockFetcher = new BlockFetcher(this.store, context);
+    this.headFetcher = new HeadFetcher(settings, this.blockFetcher, context);
+
+    const { metrics } = context;
+    metrics.gauge('cache.size_bytes', () => this.store.sizeBytes);
+    metrics.gauge('cache.object_count', () => this.store.objectCount);
+    metrics.gauge('cache.estimated_unique_keys', () => this.workingSet.uniqueKeys);
+    metrics.gauge('cache.estimated_unique_bytes', () => this.workingSet.uniqueBytes);
+  }
+
+  async read(request: peer.ReadRequest): Promise<peer.ReadReply> {
+    const refusal = this.refusalFor(request.name);
+    if (refusal) return refusal;
+
+    const tooOld = request.refresh ? this.headFetcher.sequence : 0;
+    const { value, fresh } = await this.store.head(
+      headKey(request.name, request.versionId),
+      (found) => found.sequence > tooOld && this.headFetcher.suits(found, request),
+      (unsuitable) => this.fetchHead(request, unsuitable),
+    );
+    const found = value as HeadFetch;
+    if (found.kind === 'refusal') return found;
+    if (found.kind === 'store-error') return { ...found, fetched: fresh };
+
+    found.reads++;
+    found.lastReadAt = this.context.clock.now();
+    const known = found.head.stamp === request.knownStamp;
+    return {
+      kind: 'found',
+      head: known ? undefined : found.head,
+      body: known ? undefined : found.body,
+      fetched: fresh,
+    };
+  }
+
+  blocks(request: peer.BlocksRequest): Promise<peer.BlocksReply> {
+    return this.blockFetcher.answer(request);
+  }
+
+  async forget({ name, versionId, stamp }: peer.ForgetRequest): Promise<void> {
+    this.store.dropHeadIfStamped(headKey(name, versionId), stamp);
+  }
+
+  tally({ hits, misses, hitBytes }: peer.Tally): void {
+    const { metrics } = this.context;
+    metrics.count('cache.hit', hits);
+    metrics.count('cache.miss', misses);
+    metrics.count('cache.served_bytes', hitBytes);
+  }
+
+  /** Dropping is always safe, so it comes first. Only the confirmation depends on who owns what. */
+  async change(request: peer.ChangeRequest): Promise<peer.Refusal | undefined> {
+    const { names, prefixes, writeId, holdMs } = request;
+    let refusal = prefixes.length > 0 ? this.ownership.refusalIn(request) : undefined;
+    for (const name of names) {
+      if (this.store.drop(name)) this.context.metrics.count('cache.invalidation');
+      if (writeId) this.holds.set(name, writeId, holdMs);
+      refusal ??= this.ownership.refusalFor(name);
+    }
+    // A purge costs a sweep, and one that is refused comes again.
+    if (prefixes.length > 0 && !refusal) {
+      this.store.dropWhere((name) => prefixes.some((prefix) => name.startsWith(prefix)), 'drop blocks');
+      this.context.metrics.count('cache.invalidation');
+    }
+    this.ownership.hearOf(request);
+    return refusal;
+  }
+
+  async ping(): Promise<void> {}
+
+  async stats(hottest: number): Promise<peer.NodeStats> {
+    const { metrics } = this.context;
+    return {
+      hits: metrics.total('cache.hit'),
+      misses: metrics.total('cache.miss'),
+      sizeBytes: this.store.sizeBytes,
+      maxSizeBytes: this.settings.CACHE_MAX_SIZE_BYTES,
+      residentBytes: process.memoryUsage.rss(),
+      objects: this.store.objectCount,
+      evictions: metrics.total('cache.eviction', 'size'),
+      uniqueKeys: Math.round(this.workingSet.uniqueKeys),
+      uniqueBytes: Math.round(this.workingSet.uniqueBytes),
+      hottest: await this.hottest(hottest),
+    };
+  }
+
+  async inspect({ name, versionId }: peer.HeadAddress): Promise<peer.Inspection> {
+    const refusal = this.refusalFor(name)?.reason ?? '';
+    const found = this.store.peekHead(headKey(name, versionId));
+    if (!found) return { entry: undefined, refusal };
+    const now = this.context.clock.now();
+    const idleLimit = found.lastReadAt + (this.settings.CACHE_TTI_SECONDS * 1000 || Infinity);
+    const expiresInMs = Math.max(0, Math.round(Math.min(found.fetchedAt + this.rules.ttlMs(name), idleLimit) - now));
+    const { head, reads } = found;
+    return {
+      entry: { head, hasBody: found.body !== undefined, ageMs: Math.round(now - found.fetchedAt), expiresInMs, reads },
+      refusal,
+    };
+  }
+
+  /** For objects that changed owner. Their blocks may stay, because a block is never out of date. */
+  forgetHeads(moved: (name: string) => boolean): void {
+    this.store.dropWhere(moved, 'keep blocks');
+  }
+
+  close(): void {
+    this.store.close();
+    this.holds.close();
+  }
+
+  private refusalFor(name: string): peer.Refusal | undefined {
+    if (this.holds.has(name)) return { kind: 'refusal', reason: 'held' };
+    return (
+      this.ownership.refusalFor(name) ?? (this.rules.ttlMs(name) > 0 ? undefined : { kind: 'refusal', reason: 'rule' })
+    );
+  }
+
+  private async fetchHead(request: peer.ReadRequest, unsuitable: HeadEntry | undefined): Promise<HeadFetch> {
+    // A reader who first waited for a fetch that did not suit starts this one later, perhaps under a hold.
+    const refusal = this.refusalFor(request.name);
+    if (refusal) return { ...refusal, sequence: Infinity };
+    const found = await this.headFetcher.fetch(request, unsuitable);
+    if (found.kind === 'head') this.workingSet.add(headKey(request.name, request.versionId), found.head.content.size);
+    return found;
+  }
+
+  private async hottest(count: number): Promise<peer.NodeStats['hottest']> {
+    const top = (keys: peer.NodeStats['hottest']): peer.NodeStats['hottest'] =>
+      keys.sort((a, b) => b.reads - a.reads).slice(0, count);
+    let keys: peer.NodeStats['hottest'] = [];
+    for (const [name, { reads }] of count > 0 ? this.store.heads() : []) {
+      if (keys.push({ name, reads }) < count + SCAN_SLICE) continue;
+      keys = top(keys);
+      await setImmediate();
+    }
+    return top(keys);
+  }
+}

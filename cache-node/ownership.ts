@@ -1,0 +1,113 @@
+import type { Clock } from '../lib/clock.ts';
+import type { Refusal } from '../lib/fleet/peer.ts';
+import { Ring } from '../lib/fleet/ring.ts';
+import { type Epoch, type Roster, sameEpoch } from '../lib/fleet/roster.ts';
+
+export type EpochId = Pick<Epoch, 'generation' | 'epoch'>;
+
+/** Whether this node may speak for an object now. Undefined means that it may. */
+export interface Ownership {
+  refusalFor(name: string): Refusal | undefined;
+  /** For a change to a whole prefix, which holds only if every node of one epoch confirms it. */
+  refusalIn(epoch: EpochId): Refusal | undefined;
+  /** A writer works from this epoch, which may be later than ours. */
+  hearOf(epoch: EpochId): void;
+}
+
+/** A node of a fixed list. If it knows the list, it refuses front ends that were given another. */
+export function fixedOwnership(self = '', nodes: readonly string[] = []): Ownership {
+  const ring = nodes.includes(self) ? new Ring(nodes) : undefined;
+  return {
+    refusalFor: (name: string): Refusal | undefined =>
+      ring && ring.nodeFor(name) !== self ? { kind: 'refusal', reason: 'not-owner' } : undefined,
+    refusalIn: (): undefined => undefined,
+    hearOf(): void {},
+  };
+}
+
+/** A lease is given up this much early, in case our clock runs slower than that of the node that succeeds us. */
+const DRIFT_ALLOWANCE = 0.02;
+
+interface Settling {
+  carriesOn(name: string): boolean;
+  until: number;
+}
+
+/**
+ * The rules that keep two nodes from ever caching one object at once. When a key moves from A to B:
+ *
+ * 1. A last saw itself as the owner in a read that was sent before the roster changed.
+ * 2. A's lease runs from when that read was sent, so it ends within one lease of the change, however late A hears.
+ * 3. B received the new roster after the change, and lets the key settle for one lease from then.
+ *
+ * So B's first fetch, and its first confirmation of a write, come after A's last answer.
+ */
+export class LeasedOwnership implements Ownership {
+  /** Told which objects to forget, because another node may have confirmed a write to them. */
+  onMoved: (moved: (name: string) => boolean) => void = () => {};
+  onLaterEpoch: () => void = () => {};
+  roster: Roster | undefined;
+  private ring = new Ring([]);
+  private leaseEndsAt = -Infinity;
+  private settling: Settling[] = [];
+  private readonly self: string;
+  private readonly clock: Clock;
+
+  constructor(self: string, clock: Clock) {
+    this.self = self;
+    this.clock = clock;
+  }
+
+  /** Takes the result of a read of the roster that was sent at `sentAt`. Reads must not overlap. */
+  observe(roster: Roster, sentAt: number): void {
+    const now = this.clock.now();
+    this.settling = this.settling.filter(({ until }) => now < until);
+    if (!sameEpoch(roster, this.roster)) {
+      const rings = ringsSince(this.roster, roster);
+      const carriesOn = (name: string): boolean => rings?.every((ring) => ring.nodeFor(name) === this.self) ?? false;
+      this.settling.push({ carriesOn, until: now + Math.max(roster.leaseMs, this.roster?.leaseMs ?? 0) });
+      this.roster = roster;
+      this.ring = new Ring(roster.nodes);
+      this.onMoved((name) => !carriesOn(name));
+    }
+    this.leaseEndsAt = sentAt + roster.leaseMs * (1 - DRIFT_ALLOWANCE);
+  }
+
+  refusalFor(name: string): Refusal | undefined {
+    if (this.ring.nodeFor(name) !== this.self) return this.refuse('not-owner');
+    if (!this.hasLease()) return this.refuse('no-lease');
+    return this.isSettling(name) ? this.refuse('settling') : undefined;
+  }
+
+  refusalIn(epoch: EpochId): Refusal | undefined {
+    if (!sameEpoch(epoch, this.roster)) return this.refuse('not-owner');
+    if (!this.hasLease()) return this.refuse('no-lease');
+    return this.isSettling() ? this.refuse('settling') : undefined;
+  }
+
+  hearOf({ generation, epoch }: EpochId): void {
+    if (generation !== this.roster?.generation || epoch > this.roster.epoch) this.onLaterEpoch();
+  }
+
+  hasLease(): boolean {
+    return this.clock.now() < this.leaseEndsAt;
+  }
+
+  /** For one object, or without a name, for any. */
+  isSettling(name?: string): boolean {
+    return this.settling.some(
+      ({ carriesOn, until }) => this.clock.now() < until && (name === undefined || !carriesOn(name)),
+    );
+  }
+
+  private refuse(reason: Refusal['reason']): Refusal {
+    return { kind: 'refusal', reason, epoch: this.roster };
+  }
+}
+
+/** The ring of every epoch from `seen` to `roster`, or undefined if some are unknown. */
+function ringsSince(seen: Roster | undefined, roster: Roster): Ring[] | undefined {
+  const gap = seen?.generation === roster.generation ? roster.epoch - seen.epoch : -1;
+  if (gap < 0 || gap > roster.history.length) return undefined;
+  return [roster.nodes, ...roster.history.slice(0, gap)].map((nodes) => new Ring(nodes));
+}

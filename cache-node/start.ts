@@ -1,0 +1,68 @@
+import { formatAddress } from '../lib/address.ts';
+import type { Context } from '../lib/context.ts';
+import type { Tokens } from '../lib/fleet/grpc/contract.ts';
+import { GrpcPeers } from '../lib/fleet/grpc/grpc-peers.ts';
+import { openRoster } from '../lib/fleet/open-roster.ts';
+import type { Settings } from '../lib/settings/settings.ts';
+import { advertisedAddress } from './advertised-address.ts';
+import { GrpcServer } from './grpc-server.ts';
+import { Membership } from './membership.ts';
+import { guardMemory } from './memory-guard.ts';
+import { CacheNode } from './node.ts';
+import { fixedOwnership, LeasedOwnership } from './ownership.ts';
+
+export interface RunningNode {
+  /** Its name in the roster, or in FLEET_NODES. */
+  address: string;
+  node: CacheNode;
+  /** Whether it serves heads now. A node that does not is still healthy: S3 may be down, or its keys settling. */
+  isReady(): boolean;
+  /** Leaves the roster, and answers what was already asked. */
+  close(graceMs?: number): Promise<void>;
+}
+
+/** Starts a node on gRPC, and joins the roster if there is one. */
+export async function startNode(
+  settings: Settings,
+  context: Context,
+  tokens: Tokens = () => settings.FLEET_TOKEN ?? [],
+): Promise<RunningNode> {
+  const keeper = await openRoster(settings, context.log);
+  const server = new GrpcServer(tokens, context.log);
+  const port = await server.bind(formatAddress(settings.FLEET_LISTEN_ADDR));
+  const listening = { ...settings.FLEET_LISTEN_ADDR, port };
+  const address = await advertisedAddress(
+    listening,
+    settings.FLEET_ADVERTISE_ADDR,
+    process.env.ECS_CONTAINER_METADATA_URI_V4,
+  );
+
+  const leased = keeper && new LeasedOwnership(address, context.clock);
+  const node = new CacheNode(settings, context, leased ?? fixedOwnership(address, settings.FLEET_NODES));
+  const peers = new GrpcPeers(tokens, context.log);
+  const membership = leased && new Membership(address, leased, keeper, peers, context);
+  if (leased) leased.onMoved = (moved): void => node.forgetHeads(moved);
+  const stopGuard = guardMemory(node.store, settings.CACHE_MAX_SIZE_BYTES, context);
+  server.serve(node);
+
+  const shutDown = async (graceMs: number): Promise<void> => {
+    await server.close(graceMs);
+    stopGuard();
+    peers.close();
+    node.close();
+  };
+  await membership?.join().catch(async (error: unknown) => {
+    await shutDown(0);
+    throw error;
+  });
+  return {
+    address,
+    node,
+    isReady: (): boolean =>
+      !leased || (leased.hasLease() && !leased.isSettling() && leased.roster?.nodes.includes(address) === true),
+    async close(graceMs = 0): Promise<void> {
+      await membership?.leave().catch((error: unknown) => context.log.warn({ error }, 'Could not leave the roster'));
+      await shutDown(graceMs);
+    },
+  };
+}

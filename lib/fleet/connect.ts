@@ -1,0 +1,23 @@
+import type { Context } from '../context.ts';
+import type { Settings } from '../settings/settings.ts';
+import type { Tokens } from './grpc/contract.ts';
+import { GrpcPeers } from './grpc/grpc-peers.ts';
+import { openRoster } from './open-roster.ts';
+import { FleetView, fixedSource } from './view.ts';
+
+export interface FleetConnection {
+  view: FleetView;
+  peers: GrpcPeers;
+}
+
+/** The fleet that FLEET_ROSTER or FLEET_NODES names. Nothing is sent until the view is first used. */
+export async function connectFleet(
+  settings: Settings,
+  context: Context,
+  tokens: Tokens = () => settings.FLEET_TOKEN ?? [],
+): Promise<FleetConnection> {
+  const peers = new GrpcPeers(tokens, context.log);
+  const roster = await openRoster(settings, context.log);
+  const source = roster ?? fixedSource(settings.FLEET_NODES ?? [], settings.FLEET_LEASE_SECONDS * 1000);
+  return { view: new FleetView(source, peers, context), peers };
+}

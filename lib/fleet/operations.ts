@@ -1,0 +1,41 @@
+// The routes by which a running cache is operated, and the JSON that they answer with.
+import type { Content } from '../s3/content.ts';
+import type { NodeStats } from './peer.ts';
+
+/** No bucket's name can start with an underscore. */
+export const OPERATIONS_PATH = '/_cache/';
+
+/** `GET stats?hottest=N` */
+export interface FleetStats {
+  epoch: number;
+  nodes: ({ address: string; stats: NodeStats } | { address: string; error: string })[];
+}
+
+interface Placement {
+  name: string;
+  owner: string | null;
+  /** Why a read would go to the store now, if it would. */
+  bypass: string | null;
+}
+
+interface CachedObject extends Content {
+  cached: true;
+  ageMs: number;
+  expiresInMs: number;
+  reads: number;
+  blockSize: number;
+  blocks: number;
+  cachedBlocks: number;
+}
+
+/** `GET inspect?name=bucket/key&versionId=` */
+export type ObjectReport = Placement & ({ cached: false } | CachedObject);
+
+/** `POST purge?name=bucket/key` or `POST purge?prefix=bucket/prefix`. Without a confirmation the answer is a 503. */
+export interface PurgeReport {
+  purged: string;
+  recursive: boolean;
+  confirmedBy: string[];
+  /** Nodes that left the roster meanwhile, perhaps because they did not answer. They cannot serve what they had. */
+  removed: string[];
+}

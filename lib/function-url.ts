@@ -1,0 +1,35 @@
+// What a Lambda Function URL hands to a function and takes from it, shared by our handler and the local stand-in.
+import type { Writable } from 'node:stream';
+
+/** The parts of a version 2.0 event that lose nothing. Its parsed path and parameters do. */
+export interface FunctionUrlEvent {
+  rawPath: string;
+  rawQueryString: string;
+  headers: Record<string, string | undefined>;
+  cookies?: string[];
+  body?: string;
+  isBase64Encoded: boolean;
+  requestContext: { http: { method: string } };
+}
+
+export interface ResponsePrelude {
+  statusCode: number;
+  headers: Record<string, string>;
+}
+
+export interface BufferedResult extends ResponsePrelude {
+  body: string;
+  isBase64Encoded: boolean;
+}
+
+export type BufferedHandler = (event: FunctionUrlEvent) => Promise<BufferedResult>;
+export type StreamingHandler = (event: FunctionUrlEvent, stream: Writable) => Promise<void>;
+
+/** The runtime's global `awslambda`. */
+export interface StreamingRuntime {
+  HttpResponseStream: { from(stream: Writable, prelude: ResponsePrelude): Writable };
+}
+
+/** Of the event as JSON, and of a buffered result as JSON. Base64 makes that about 4.5 MiB of body. */
+export const MAX_PAYLOAD_BYTES = 6_291_456;
+export const MAX_STREAMED_BYTES = 200_000_000;

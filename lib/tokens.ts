@@ -1,0 +1,11 @@
+import { hash, timingSafeEqual } from 'node:crypto';
+
+/** Compares digests, so that the time taken tells nothing of a token, not even its length. */
+export function tokenMatches(given: string, accepted: readonly string[]): boolean {
+  const digest = hash('sha256', given, 'buffer');
+  return accepted.filter((token) => timingSafeEqual(digest, hash('sha256', token, 'buffer'))).length > 0;
+}
+
+export function bearerMatches(authorization: string, accepted: readonly string[]): boolean {
+  return tokenMatches(authorization.replace(/^Bearer +/i, ''), accepted);
+}
