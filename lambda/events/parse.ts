@@ -1,0 +1,70 @@
+import { isBucketName, MAX_KEY_BYTES, objectName, percentDecodeLoosely } from '../../lib/s3/target.ts';
+
+/** What one message says has changed. */
+export interface Changes {
+  names: Set<string>;
+  /** When each change happened, where the record says. */
+  times: number[];
+  /** Records that could not be read. The others count all the same. */
+  malformed: number;
+}
+
+/** An S3 notification inside SNS inside SQS is five steps deep. */
+const MAX_DEPTH = 8;
+
+/** Reads S3 notifications, EventBridge events and the test event: bare, as JSON text, or inside SQS or SNS. */
+export function parseEvents(message: unknown): Changes {
+  const changes: Changes = { names: new Set(), times: [], malformed: 0 };
+  visit(message, changes, 0);
+  return changes;
+}
+
+function visit(value: unknown, changes: Changes, depth: number): void {
+  const inner = depth < MAX_DEPTH ? unwrap(value) : undefined;
+  if (inner) for (const item of inner) visit(item, changes, depth + 1);
+  else if (!addRecord(value, changes)) changes.malformed++;
+}
+
+/** The messages inside an envelope. Undefined if this is no envelope. */
+function unwrap(value: unknown): unknown[] | undefined {
+  if (typeof value === 'string') {
+    try {
+      return [JSON.parse(value.replace(/^\ufeff/, ''))];
+    } catch {
+      return undefined;
+    }
+  }
+  const list = at(value, 'Records') ?? value;
+  if (Array.isArray(list)) return list;
+  if (at(value, 'Event') === 's3:TestEvent') return [];
+  const text = at(value, 'body') ?? at(value, 'Body') ?? at(value, 'Sns', 'Message') ?? at(value, 'Message');
+  return typeof text === 'string' ? [text] : undefined;
+}
+
+function addRecord(record: unknown, changes: Changes): boolean {
+  // MinIO can report reads, and a read that invalidates would make every fetch undo itself.
+  if (/ObjectAccessed|^(s3:)?Bucket/.test(textAt(record, 'eventName') ?? '')) return true;
+  const subject = at(record, 's3') ?? at(record, 'detail');
+  const [bucket, key] = [textAt(subject, 'bucket', 'name'), textAt(subject, 'object', 'key')];
+  // A byte takes three characters when it is encoded.
+  if (!bucket || !key || !isBucketName(bucket) || key.length > 3 * MAX_KEY_BYTES) return false;
+  // S3's notifications form-encode a key, Ceph's do not, and EventBridge's may. Dropping too much does no harm.
+  for (const spelling of [key, percentDecodeLoosely(key), percentDecodeLoosely(key.replaceAll('+', ' '))]) {
+    changes.names.add(objectName({ bucket, key: spelling }));
+  }
+  const time = Date.parse(textAt(record, 'eventTime') ?? textAt(record, 'time') ?? '');
+  if (!Number.isNaN(time)) changes.times.push(time);
+  return true;
+}
+
+function at(value: unknown, ...path: string[]): unknown {
+  return path.reduce(
+    (inner, field) => (typeof inner === 'object' && inner ? (inner as Record<string, unknown>)[field] : undefined),
+    value,
+  );
+}
+
+function textAt(value: unknown, ...path: string[]): string | undefined {
+  const found = at(value, ...path);
+  return typeof found === 'string' ? found : undefined;
+}

@@ -1,0 +1,32 @@
+import { collect, MiB } from '../../lib/bytes.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import { type HttpHandler, jsonResponse } from '../../lib/s3/http.ts';
+import { percentDecodeLoosely } from '../../lib/s3/target.ts';
+import { bearerMatches, tokenMatches } from '../../lib/tokens.ts';
+import type { Invalidator } from './invalidator.ts';
+
+/** A thousand records of Ceph's, with their metadata. */
+const MAX_EVENT_BYTES = 4 * MiB;
+
+/** `POST /events`, for the webhooks of MinIO and Ceph. A 503 asks the store to send the event again. */
+export function eventsWebhook(invalidator: Invalidator, token: string | undefined): HttpHandler {
+  return async ({ headers, query, body }) => {
+    if (token === undefined) return jsonResponse(403, { error: 'Set EVENTS_TOKEN to accept events.' });
+    // Ceph can send no header, so the token may be in the URL. A `+` there stays a `+`, as in a pasted base64 token.
+    const inUrl = percentDecodeLoosely(/(?:^|&)token=([^&]*)/.exec(query)?.[1] ?? '');
+    if (!bearerMatches(headers.authorization ?? '', [token]) && !tokenMatches(inUrl, [token])) {
+      return jsonResponse(401, { error: 'Send EVENTS_TOKEN as a bearer token or as ?token=.' });
+    }
+    let text: string;
+    try {
+      text = body ? (await collect(body, MAX_EVENT_BYTES, () => new RangeError())).toString() : '{"Records":[]}';
+    } catch (error) {
+      if (error instanceof S3Error) return jsonResponse(400, { error: error.message });
+      return jsonResponse(413, { error: `An event may have ${MAX_EVENT_BYTES} bytes at most.` });
+    }
+    const [result] = await invalidator.invalidate([text]);
+    if (!result?.confirmed) return jsonResponse(503, { error: 'The fleet did not confirm. Send the event again.' });
+    if (result.malformed > 0 && result.objects === 0) return jsonResponse(400, { error: 'This is not an S3 event.' });
+    return jsonResponse(200, result);
+  };
+}

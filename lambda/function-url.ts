@@ -1,0 +1,133 @@
+import type { Writable } from 'node:stream';
+import { finished } from 'node:stream/promises';
+import { KiB, NO_BYTES } from '../lib/bytes.ts';
+import {
+  type BufferedHandler,
+  type FunctionUrlEvent,
+  MAX_PAYLOAD_BYTES,
+  MAX_STREAMED_BYTES,
+  type ResponsePrelude,
+  type StreamingHandler,
+  type StreamingRuntime,
+} from '../lib/function-url.ts';
+import { errorResponse, S3Error } from '../lib/s3/errors.ts';
+import {
+  fromHeaderValue,
+  type Headers,
+  type HttpHandler,
+  type HttpRequest,
+  type HttpResponse,
+  toHeaderValue,
+  writeBody,
+} from '../lib/s3/http.ts';
+
+/** What is left for the body once base64 and the headers have had their share. */
+const MAX_BUFFERED_BYTES = ((MAX_PAYLOAD_BYTES - 32 * KiB) / 4) * 3;
+
+/** Runs before the handler returns, because nothing runs after that. It must not reject. */
+export type BeforeReturn = () => Promise<void>;
+
+export function bufferedHandler(handle: HttpHandler, beforeReturn: BeforeReturn): BufferedHandler {
+  return async (event) => {
+    const request = toRequest(event);
+    try {
+      const response = await buffer(await within(MAX_BUFFERED_BYTES, request, await handle(request)), request.method);
+      return { ...toPrelude(response), body: response.body.toString('base64'), isBase64Encoded: true };
+    } finally {
+      await beforeReturn();
+    }
+  };
+}
+
+export function streamingHandler(
+  handle: HttpHandler,
+  runtime: StreamingRuntime,
+  beforeReturn: BeforeReturn,
+): StreamingHandler {
+  return async (event, raw) => {
+    const request = toRequest(event);
+    try {
+      const response = await within(MAX_STREAMED_BYTES, request, await handle(request));
+      const stream = runtime.HttpResponseStream.from(raw, toPrelude(response));
+      // Only write() sends the status and the headers, so even an empty body needs one.
+      stream.write('');
+      await writeBody(response.body, (chunk) => writeTo(stream, chunk));
+      // Lambda may freeze the function as soon as the stream has ended.
+      await beforeReturn();
+      await finished(stream.end(), { readable: false });
+    } catch (error) {
+      // The stream is left open. The runtime ends it with this error, so that the response does not look complete.
+      await beforeReturn();
+      throw error;
+    }
+  };
+}
+
+function toRequest(event: FunctionUrlEvent): HttpRequest {
+  const headers: Headers = {};
+  for (const [name, value] of Object.entries(event.headers)) headers[name.toLowerCase()] = toHeaderValue(value ?? '');
+  if (event.cookies) headers.cookie ??= toHeaderValue(event.cookies.join('; '));
+  // A text body may have lost bytes that are not UTF-8. It then disagrees with its length or hash, and is refused.
+  const bytes = Buffer.from(event.body ?? '', event.isBase64Encoded ? 'base64' : 'utf8');
+  if (bytes.length > 0) headers['content-length'] ??= String(bytes.length);
+  const body = Number(headers['content-length']) > 0 || bytes.length > 0 ? once(bytes) : undefined;
+  return { method: event.requestContext.http.method, path: event.rawPath, query: event.rawQueryString, headers, body };
+}
+
+async function* once(bytes: Buffer): AsyncGenerator<Buffer> {
+  yield bytes;
+}
+
+function toPrelude({ status, headers }: HttpResponse): ResponsePrelude {
+  const own = Object.entries(headers).filter(([name]) => !name.startsWith('x-amzn-remapped-'));
+  return {
+    statusCode: status,
+    headers: Object.fromEntries(own.map(([name, value]) => [name, fromHeaderValue(value)])),
+  };
+}
+
+function tooLarge(limit: number): S3Error {
+  return new S3Error(
+    'EntityTooLarge',
+    `This Lambda URL can answer with ${limit} bytes at most. Ask for a smaller range.`,
+  );
+}
+
+/** Lambda would cut a longer response, or answer 502. This says what to do instead. */
+async function within(limit: number, { method }: HttpRequest, response: HttpResponse): Promise<HttpResponse> {
+  if (method === 'HEAD' || !(Number(response.headers['content-length']) > limit)) return response;
+  await writeBody(response.body, () => Promise.reject(tooLarge(limit))).catch(() => {});
+  return errorResponse(tooLarge(limit), method);
+}
+
+async function buffer(response: HttpResponse, method: string): Promise<HttpResponse & { body: Buffer }> {
+  const chunks: Buffer[] = [];
+  let length = 0;
+  try {
+    await writeBody(response.body, async (chunk) => {
+      length += chunk.length;
+      if (length > MAX_BUFFERED_BYTES) throw tooLarge(MAX_BUFFERED_BYTES);
+      chunks.push(chunk);
+    });
+    return { ...response, body: length > 0 ? Buffer.concat(chunks) : NO_BYTES };
+  } catch (error) {
+    const refusal =
+      error instanceof S3Error
+        ? error
+        : new S3Error('ServiceUnavailable', 'The object changed while it was read. Please try again.');
+    return buffer(errorResponse(refusal, method), method);
+  }
+}
+
+/** Resolves when the stream has room for more. */
+function writeTo(stream: Writable, chunk: Buffer): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const settle = (): void => {
+      stream.off('drain', settle).off('close', settle);
+      if (stream.destroyed) reject(new Error('The response stream was closed'));
+      else resolve();
+    };
+    if (stream.destroyed || stream.write(chunk)) settle();
+    else stream.on('drain', settle).on('close', settle);
+  });
+}

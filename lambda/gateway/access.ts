@@ -1,0 +1,130 @@
+import { posix } from 'node:path';
+import { SIGNATURE_PARAM } from '../../lib/s3/claim.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import type { Headers } from '../../lib/s3/http.ts';
+import {
+  isBucketName,
+  type ObjectAddress,
+  objectName,
+  param,
+  percentDecodeLoosely,
+  splitName,
+  type Target,
+} from '../../lib/s3/target.ts';
+import type { ClientKey } from '../../lib/settings/settings.ts';
+import { amzFields, type Operation } from './operation.ts';
+
+const NEEDS: Record<Operation, 'read' | 'write' | 'full'> = {
+  'list-buckets': 'read',
+  'locate-bucket': 'read',
+  'list-objects': 'read',
+  'read-object': 'read',
+  upload: 'write',
+  'write-object': 'write',
+  'delete-objects': 'write',
+  'govern-object': 'full',
+  other: 'full',
+};
+
+/** The `x-amz-*` headers of everyday reads and writes. Grants, locks and whatever S3 adds next need full rights. */
+const EVERYDAY_FIELD = new RegExp(
+  `^x-amz-(meta-.+|(checksum|server-side-encryption|copy-source|if-match)(-[a-z0-9-]+)?|${[
+    ...['decoded-content-length', 'trailer', 'sdk-checksum-algorithm', 'user-agent', 'api-version', 'cf-id', 'te'],
+    ...['storage-class', 'tagging', 'tagging-directive', 'metadata-directive', 'mp-object-size', 'write-offset-bytes'],
+    ...['request-payer', 'expected-bucket-owner', 'source-expected-bucket-owner', 'object-attributes'],
+    ...['optional-object-attributes', 'max-parts', 'part-number-marker'],
+  ].join('|')})$`,
+);
+
+/** Some clients send one of these with every upload, and neither opens an object to anybody new. */
+const HARMLESS_ACL = /^(private|bucket-owner-full-control)$/;
+
+export function hasFullRights(key: ClientKey): boolean {
+  return key.access === 'admin' && !key.prefixes;
+}
+
+/** Whether a name, or everything that starts with it, lies within a key's prefixes. */
+export function inScope({ prefixes }: ClientKey, name: string): boolean {
+  if (!prefixes) return true;
+  // We never tidy a key, but a store, or a proxy before it, might.
+  const climbs = /(^|[/\\])\.\.([/\\\0;]|$)/.test(percentDecodeLoosely(name));
+  return !climbs && prefixes.some((prefix) => name.startsWith(prefix));
+}
+
+export function denied(why: string): S3Error {
+  return new S3Error('AccessDenied', `Access Denied: ${why}.`);
+}
+
+/** Who may do what. S3 sees only the cache's identity, so this is the only check there is. */
+export class AccessPolicy {
+  private readonly roster: ObjectAddress | undefined;
+
+  constructor(roster: ObjectAddress | undefined) {
+    this.roster = roster;
+  }
+
+  /** The keys of a batch delete are in its body: each goes through `checkObject` once that has been read. */
+  check(key: ClientKey, method: string, operation: Operation, target: Target, headers: Headers): void {
+    if (!hasFullRights(key)) checkLimited(key, operation, target, headers);
+    if (target.key) this.checkObject(key, objectName(target));
+    if (method === 'GET' || method === 'HEAD') return;
+
+    for (const [name, value] of amzFields(target, headers)) {
+      if (/^x-amz-copy.source$/.test(name))
+        for (const source of readingsOfCopySource(value)) this.checkObject(key, source);
+    }
+    const mayReachAnyKey = operation === 'other' && (method === 'POST' || target.key !== '');
+    if (mayReachAnyKey && target.bucket.toLowerCase() === this.roster?.bucket.toLowerCase()) {
+      throw denied("the cache does not know this operation, and this bucket holds the fleet's roster");
+    }
+  }
+
+  checkObject(key: ClientKey, name: string): void {
+    if (!inScope(key, name)) throw denied("the object is outside this key's prefixes");
+    if (this.roster && mayName(name, this.roster)) throw denied("the object is the fleet's roster");
+  }
+}
+
+function checkLimited(key: ClientKey, operation: Operation, target: Target, headers: Headers): void {
+  const needs = NEEDS[operation];
+  if (needs === 'full') throw denied('this operation needs a key with admin access and no prefixes');
+  if (needs === 'write' && key.access === 'read') throw denied('this key may only read');
+  for (const [name, value] of amzFields(target, headers)) {
+    if (EVERYDAY_FIELD.test(name) || SIGNATURE_PARAM.test(name) || (name === 'x-amz-acl' && HARMLESS_ACL.test(value)))
+      continue;
+    throw denied(`${name} needs a key with admin access and no prefixes`);
+  }
+  if (target.key || !key.prefixes) return;
+  const bucket = `${target.bucket}/`;
+  if (!key.prefixes.some((prefix) => prefix.startsWith(bucket)))
+    throw denied("the bucket is outside this key's prefixes");
+  if (operation === 'list-objects' && !inScope(key, bucket + (param(target.params, 'prefix') ?? ''))) {
+    throw denied("a listing needs a prefix within this key's prefixes");
+  }
+}
+
+/** Stores differ on `+`, on how often they decode, and on whether they cut `?versionId` off before or after. */
+function readingsOfCopySource(header: string): Set<string> {
+  const source = header.replace(/^(\/|%2F)/i, '');
+  const withoutVersion = (text: string): string => text.split('?')[0] as string;
+  const spellings = [source, source.replaceAll('+', ' '), percentDecodeLoosely(source)];
+  const readings = spellings.flatMap((text) => [
+    percentDecodeLoosely(withoutVersion(text)),
+    withoutVersion(percentDecodeLoosely(text)),
+  ]);
+  if (!readings.every((name) => isBucketName(splitName(name).bucket) || name.startsWith('arn:'))) {
+    throw new S3Error('InvalidArgument', 'Copy Source must mention the source bucket and key: sourcebucket/sourcekey.');
+  }
+  return new Set(readings);
+}
+
+/** Whether a store that decodes again, or tidies paths, could take `name` for this object. */
+function mayName(name: string, object: ObjectAddress): boolean {
+  if (!name.includes('%') && !name.includes(posix.basename(object.key))) return false;
+  const tidy = (text: string): string => {
+    const path = posix.normalize(`/${text.replace(/\0.*/s, '').replaceAll('\\', '/')}/`);
+    const { bucket, key } = splitName(path.slice(1));
+    return `${bucket.toLowerCase()}/${key}`;
+  };
+  return [name, percentDecodeLoosely(name)].some((reading) => tidy(reading) === tidy(objectName(object)));
+}

@@ -1,0 +1,54 @@
+import { createHash } from 'node:crypto';
+import type { Context } from '../../lib/context.ts';
+import { type HttpResponse, writeBody } from '../../lib/s3/http.ts';
+import { splitName } from '../../lib/s3/target.ts';
+import type { ObjectRead } from './object-read.ts';
+import type { CachedResponse, Reader } from './reader.ts';
+
+/** Headers that differ between any two answers. */
+const INCIDENTAL = /^(date|age|set-cookie|x-amz-request-id|x-amz-id-2|x-ratelimit-.*|x-cache|cache-status)$/;
+
+/** Runs the cache for a read, answers it from S3 all the same, and on a hit compares the two. */
+export async function dryRun(
+  read: ObjectRead,
+  cached: CachedResponse,
+  askStore: () => Promise<HttpResponse>,
+  reader: Reader,
+  { metrics, log }: Pick<Context, 'metrics' | 'log'>,
+): Promise<HttpResponse> {
+  // Taking the whole body is also what fills the cache.
+  const cachedDigest = digestOf(cached.body, async () => {}).catch(() => undefined);
+  const truth = await askStore();
+  const storeHeaders = { ...truth.headers };
+
+  const compare = async (digest: string): Promise<void> => {
+    const expected = await cachedDigest;
+    if (cached.fetched || truth.status >= 500 || expected === undefined) return;
+    const differences = cached.status === truth.status ? differingHeaders(cached, storeHeaders) : ['status'];
+    // An error document holds its request id.
+    if (truth.status < 300 && expected !== digest) differences.push('body');
+    if (differences.length === 0 || !(await reader.isCurrent(read, cached.stamp))) return;
+    metrics.count('cache.mismatch');
+    const where = { ...splitName(read.name), range: read.headers.range ?? null, versionId: read.versionId || null };
+    log.warn({ ...where, differences }, 'Dry run: the cache would have answered differently');
+  };
+  return { ...truth, body: async (write): Promise<void> => compare(await digestOf(truth.body, write)) };
+}
+
+async function digestOf(body: HttpResponse['body'], write: (chunk: Buffer) => Promise<void>): Promise<string> {
+  const digest = createHash('sha256');
+  await writeBody(body, (chunk) => {
+    digest.update(chunk);
+    return write(chunk);
+  });
+  return digest.digest('hex');
+}
+
+/** Only for an object: stores differ in what they repeat on a 304 or an error. */
+function differingHeaders({ status, headers }: CachedResponse, truth: HttpResponse['headers']): string[] {
+  const names = status < 300 ? Object.keys({ ...headers, ...truth }) : [];
+  // AWS adds the checksum to a range that happens to cover the object or one part of it. We never do.
+  const ignored = (name: string): boolean =>
+    INCIDENTAL.test(name) || (status === 206 && name.startsWith('x-amz-checksum-'));
+  return names.filter((name) => !ignored(name) && headers[name] !== truth[name]);
+}

@@ -1,0 +1,43 @@
+import { SIGNATURE_PARAM } from '../../lib/s3/claim.ts';
+import { filterHeaders, type Headers, HOP_BY_HOP, type HttpResponse } from '../../lib/s3/http.ts';
+import type { Target } from '../../lib/s3/target.ts';
+import type { UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream.ts';
+
+/** The client's credentials, and what we set anew. */
+const NEVER_FORWARDED =
+  /^(host|authorization|cookie|date|expect|content-length|x-amz-(date|content-sha256|security-token|cf-id)|x-amzn-.*|x-forwarded-.*|forwarded)$/;
+
+/** Stores give meaning to headers of their own (`x-minio-*`, `x-rgw-*`), so any other passes only by `vouchedFor`. */
+const STANDARD =
+  /^(x-amz-.*|content-(type|md5|encoding|language|disposition)|cache-control|expires|range|if-(range|(none-)?match|(un)?modified-since)|origin|access-control-request-.*|accept|user-agent)$/;
+
+/** The request as S3 should get it, without its body. `vouchedFor` are the headers that a key with full rights signed. */
+export function toUpstream(
+  method: string,
+  target: Target,
+  headers: Headers,
+  vouchedFor: readonly string[],
+): UpstreamRequest {
+  return {
+    method,
+    bucket: target.bucket,
+    key: target.key,
+    params: target.params.filter(([name]) => !SIGNATURE_PARAM.test(name)),
+    headers: filterHeaders(
+      headers,
+      (name) =>
+        !NEVER_FORWARDED.test(name) && !HOP_BY_HOP.has(name) && (STANDARD.test(name) || vouchedFor.includes(name)),
+    ),
+  };
+}
+
+/** S3's answer, streamed at the pace of the client. */
+export function relay({ status, headers, body }: UpstreamResponse): HttpResponse {
+  return {
+    status,
+    headers,
+    async body(write): Promise<void> {
+      for await (const chunk of body) await write(chunk);
+    },
+  };
+}

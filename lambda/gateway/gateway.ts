@@ -1,0 +1,167 @@
+import type { Context } from '../../lib/context.ts';
+import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
+import type { Scope } from '../../lib/fleet/peer.ts';
+import type { FleetView } from '../../lib/fleet/view.ts';
+import { MAX_DELETE_LIST_BYTES, parseDeleteList } from '../../lib/s3/delete-list.ts';
+import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
+import { filterHeaders, type HttpRequest, type HttpResponse } from '../../lib/s3/http.ts';
+import { openPayload, withoutFraming } from '../../lib/s3/payload.ts';
+import { bucketOfHost, locate, objectName, parseQuery, type Target } from '../../lib/s3/target.ts';
+import { UpstreamError, type UpstreamRequest } from '../../lib/s3/upstream.ts';
+import { type Verified, Verifier } from '../../lib/s3/verifier.ts';
+import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
+import { AccessPolicy, hasFullRights } from './access.ts';
+import { dryRun } from './dry-run.ts';
+import { relay, toUpstream } from './forward.ts';
+import { type ObjectRead, parseObjectRead } from './object-read.ts';
+import { classify, type Operation } from './operation.ts';
+import { OperationsApi } from './operations-api.ts';
+import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
+import { RateLimits } from './rate-limit.ts';
+import { Reader } from './reader.ts';
+import { Uploads } from './uploads.ts';
+import { Write } from './write.ts';
+
+/** A request that has been authenticated and allowed. */
+interface Call {
+  request: HttpRequest;
+  target: Target;
+  operation: Operation;
+  verified: Verified<ClientKey>;
+}
+
+/** The front end, as one function from a request to a response. Entry points only translate. */
+export class Gateway {
+  private verifier: Verifier<ClientKey>;
+  private readonly policy: AccessPolicy;
+  private readonly rateLimits: RateLimits;
+  private readonly reader: Reader;
+  private readonly uploads: Uploads;
+  private readonly operations: OperationsApi;
+  private readonly domains: readonly string[];
+  private readonly settings: Settings;
+  private readonly view: FleetView;
+  private readonly context: Context;
+
+  constructor(settings: Settings, view: FleetView, context: Context) {
+    this.settings = settings;
+    this.view = view;
+    this.context = context;
+    this.domains = settings.VIRTUAL_HOST_DOMAINS ?? [];
+    this.verifier = new Verifier(clientKeys(settings));
+    this.policy = new AccessPolicy(settings.FLEET_ROSTER);
+    this.rateLimits = new RateLimits(context.clock);
+    this.reader = new Reader(view, settings.CACHE_LOCAL_SIZE_BYTES, context);
+    this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, context);
+    this.operations = new OperationsApi(view, context);
+  }
+
+  /** For keys that rotate while the front end runs. */
+  setKeys(keys: readonly ClientKey[]): void {
+    this.verifier = new Verifier(keys);
+  }
+
+  /** Never rejects: every failure is an S3 error document. */
+  async handle(request: HttpRequest): Promise<HttpResponse> {
+    const { clock, metrics } = this.context;
+    const began = clock.now();
+    let response: HttpResponse;
+    try {
+      response = await this.route(request);
+    } catch (error) {
+      response = this.refuse(error, request);
+    }
+    metrics.observe('cache.latency', clock.now() - began, OUTCOME_LABELS[response.headers['x-cache'] ?? ''] ?? 'other');
+    return response;
+  }
+
+  private route(request: HttpRequest): Promise<HttpResponse> {
+    const { method, headers } = request;
+    const params = parseQuery(request.query);
+    if (method === 'OPTIONS') return this.preflight(request, { ...locate(request, this.domains), params });
+
+    const verified = this.verifier.verify(request, params);
+    this.rateLimits.spend(verified.key);
+    if (request.path.startsWith(OPERATIONS_PATH) && bucketOfHost(headers.host ?? '', this.domains) === undefined) {
+      return this.operations.handle(request, params, verified.key);
+    }
+    const { bucket, key } = locate(request, this.domains);
+    const target = { bucket, key, params };
+    const reads = method === 'GET' || method === 'HEAD';
+    const read = reads && key !== '' ? parseObjectRead(method, target, headers) : undefined;
+    const cacheable = read !== undefined && !(read instanceof Bypass);
+    const call = {
+      request,
+      target,
+      verified,
+      operation: cacheable ? 'read-object' : classify(method, target, headers),
+    };
+    this.policy.check(verified.key, method, call.operation, target, headers);
+    if (cacheable) return this.read(call, read);
+    return this.forward(call, read?.reason);
+  }
+
+  private async read(call: Call, read: ObjectRead): Promise<HttpResponse> {
+    if (!this.settings.CACHE_ENABLED) return this.forward(call, 'disabled');
+    const answer = await this.reader.read(read);
+    if (answer instanceof Bypass) return this.forward(call, answer.reason);
+    if (!this.settings.CACHE_DRYRUN) return answer;
+    return dryRun(read, answer, () => this.forward(call, 'dry-run'), this.reader, this.context);
+  }
+
+  private async forward(call: Call, reason: BypassReason | undefined): Promise<HttpResponse> {
+    const { request, target, operation, verified } = call;
+    if (reason) this.context.metrics.count('cache.bypass', 1, reason);
+    const vouchedFor = hasFullRights(verified.key) ? verified.claim.signedHeaders : [];
+    const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
+    const payload = openPayload(request, verified);
+    const response = await (operation === 'delete-objects'
+      ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) =>
+          this.send(whole, this.deletedBy(call, list)),
+        )
+      : this.uploads.withBody(outgoing, payload, (ready) => this.send(ready, changedBy(call))));
+    markBypassed(response.headers, reason);
+    return response;
+  }
+
+  private async send(request: UpstreamRequest, changes: Scope | undefined): Promise<HttpResponse> {
+    if (changes) return new Write(changes, this.view, this.context).run(request);
+    return relay(await this.context.upstream.send(request));
+  }
+
+  private deletedBy({ target, verified }: Call, list: Buffer): Scope {
+    const names = [...new Set(parseDeleteList(list).map(({ key }) => objectName({ bucket: target.bucket, key })))];
+    for (const name of names) this.policy.checkObject(verified.key, name);
+    return { names, prefixes: [] };
+  }
+
+  /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */
+  private async preflight({ headers }: HttpRequest, target: Target): Promise<HttpResponse> {
+    const cors = filterHeaders(headers, (name) => name === 'origin' || name.startsWith('access-control-request-'));
+    const response = await this.send({ ...toUpstream('OPTIONS', target, cors, []), unsigned: true }, undefined);
+    markBypassed(response.headers);
+    return response;
+  }
+
+  private refuse(error: unknown, { method, path }: HttpRequest): HttpResponse {
+    const { metrics, log } = this.context;
+    if (error instanceof S3Error) {
+      if (!(error instanceof UpstreamError)) metrics.count('cache.refused', 1, error.code);
+      log.debug({ method, path, code: error.code }, 'Refused a request');
+      return errorResponse(error, method);
+    }
+    metrics.count('cache.internal_error');
+    log.error({ method, path, error, stack: error instanceof Error ? error.stack : undefined }, 'A request failed');
+    return errorResponse(new S3Error('InternalError', 'We encountered an internal error. Please try again.'), method);
+  }
+}
+
+const OUTCOME_LABELS: Record<string, string> = { HIT: 'hit', MISS: 'miss', BYPASS: 'bypass' };
+
+function changedBy({ request, target, operation }: Call): Scope | undefined {
+  if (operation === 'write-object' || operation === 'govern-object')
+    return { names: [objectName(target)], prefixes: [] };
+  if (operation !== 'other' || request.method === 'GET' || request.method === 'HEAD' || target.bucket === '')
+    return undefined;
+  return { names: target.key ? [objectName(target)] : [], prefixes: [`${target.bucket}/`] };
+}

@@ -1,0 +1,134 @@
+import type { Context } from '../../lib/context.ts';
+import { Confirmation } from '../../lib/fleet/confirmation.ts';
+import { BLOCKS_PER_STRIPE, cut } from '../../lib/fleet/layout.ts';
+import type { FleetStats, ObjectReport, PurgeReport } from '../../lib/fleet/operations.ts';
+import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
+import type { Head, HeadAddress } from '../../lib/fleet/peer.ts';
+import type { FleetView, KnownEpoch } from '../../lib/fleet/view.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import { type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/s3/http.ts';
+import { isBucketName, type Params, param, splitName } from '../../lib/s3/target.ts';
+import type { ClientKey } from '../../lib/settings/settings.ts';
+import { describeError } from '../../lib/telemetry/log.ts';
+import { denied, inScope } from './access.ts';
+
+const DEFAULT_HOTTEST = 10;
+
+/** Stats, inspection and purges. They need admin access, and keep to the key's prefixes. */
+export class OperationsApi {
+  private readonly view: FleetView;
+  private readonly context: Context;
+
+  constructor(view: FleetView, context: Context) {
+    this.view = view;
+    this.context = context;
+  }
+
+  async handle({ method, path }: HttpRequest, params: Params, key: ClientKey): Promise<HttpResponse> {
+    if (key.access !== 'admin') throw denied('operating the cache needs a key with admin access');
+    switch (`${method} ${path.slice(OPERATIONS_PATH.length)}`) {
+      case 'GET stats':
+        return jsonResponse(200, await this.stats(key, param(params, 'hottest')));
+      case 'GET inspect':
+        return jsonResponse(
+          200,
+          await this.inspect({ name: nameIn(params, 'name', key), versionId: param(params, 'versionId') ?? '' }),
+        );
+      case 'POST purge':
+        return jsonResponse(200, await this.purge(params, key));
+      default:
+        throw new S3Error(
+          'InvalidRequest',
+          `The cache knows GET stats, GET inspect and POST purge under ${OPERATIONS_PATH}.`,
+        );
+    }
+  }
+
+  private async stats(key: ClientKey, hottest = String(DEFAULT_HOTTEST)): Promise<FleetStats> {
+    if (!/^\d{1,3}$/.test(hottest)) throw new S3Error('InvalidArgument', 'hottest must be a number from 0 to 999.');
+    const { epoch, nodes } = await this.freshEpoch();
+    const ask = async (address: string): Promise<FleetStats['nodes'][number]> => {
+      try {
+        const stats = await this.view.peers.get(address).stats(Number(hottest));
+        return { address, stats: { ...stats, hottest: stats.hottest.filter(({ name }) => inScope(key, name)) } };
+      } catch (error) {
+        return { address, error: describeError(error) };
+      }
+    };
+    return { epoch, nodes: await Promise.all(nodes.map(ask)) };
+  }
+
+  private async inspect(address: HeadAddress): Promise<ObjectReport> {
+    const { name } = address;
+    const owner = (await this.freshEpoch()).ring.nodeFor(name);
+    if (owner === undefined) return { name, owner: null, cached: false, bypass: 'unreachable' };
+    const { entry, refusal } = await this.view.peers
+      .get(owner)
+      .inspect(address)
+      .catch((error: unknown) => {
+        throw new S3Error('ServiceUnavailable', describeError(error));
+      });
+    const report = { name, owner, bypass: refusal || null };
+    if (!entry) return { ...report, cached: false };
+    const { head, hasBody, ageMs, expiresInMs, reads } = entry;
+    const blocks = Math.ceil(head.content.size / head.blockSize);
+    const cachedBlocks = hasBody ? blocks : await this.countBlocks(address, head);
+    return {
+      ...report,
+      cached: true,
+      ...head.content,
+      ageMs,
+      expiresInMs,
+      reads,
+      blockSize: head.blockSize,
+      blocks,
+      cachedBlocks,
+    };
+  }
+
+  /** The blocks of a node that does not answer count as missing. */
+  private async countBlocks(address: HeadAddress, { content, blockSize }: Head): Promise<number> {
+    const stripes = [...cut({ start: 0, end: content.size }, blockSize * BLOCKS_PER_STRIPE)];
+    const counts = stripes.map(async (span, stripe) => {
+      const probe = { ...address, ...span, content, blockSize, action: 'probe' } as const;
+      const reply = await this.view
+        .peerFor(address.name, stripe)
+        ?.blocks(probe)
+        .catch(() => undefined);
+      return reply?.status === 'ok' ? Math.ceil((span.end - span.start) / blockSize) - reply.missing : 0;
+    });
+    return (await Promise.all(counts)).reduce((sum, count) => sum + count, 0);
+  }
+
+  private async purge(params: Params, key: ClientKey): Promise<PurgeReport> {
+    const byPrefix = param(params, 'prefix') !== undefined;
+    const target = nameIn(params, byPrefix ? 'prefix' : 'name', key);
+    const before = await this.freshEpoch();
+    const scope = byPrefix ? { names: [], prefixes: [target] } : { names: [target], prefixes: [] };
+    await new Confirmation(this.view, this.context).confirm(scope);
+    const after = this.view.current ?? before;
+    const confirmedBy = byPrefix ? after.nodes : after.nodes.filter((node) => node === after.ring.nodeFor(target));
+    return {
+      purged: target,
+      recursive: byPrefix,
+      confirmedBy,
+      removed: before.nodes.filter((node) => !after.nodes.includes(node)),
+    };
+  }
+
+  private async freshEpoch(): Promise<KnownEpoch> {
+    await this.view.refresh();
+    if (!this.view.current) throw new S3Error('ServiceUnavailable', 'The roster cannot be read.');
+    return this.view.current;
+  }
+}
+
+function nameIn(params: Params, field: 'name' | 'prefix', key: ClientKey): string {
+  const name = param(params, field) ?? '';
+  const object = splitName(name);
+  if (!isBucketName(object.bucket) || !name.includes('/') || (field === 'name' && object.key === '')) {
+    throw new S3Error('InvalidArgument', `${field} must be written bucket/${field === 'name' ? 'key' : 'prefix'}.`);
+  }
+  if (!inScope(key, name)) throw denied("the object is outside this key's prefixes");
+  return name;
+}

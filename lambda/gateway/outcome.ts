@@ -1,0 +1,41 @@
+import type { RefusalReason } from '../../lib/fleet/peer.ts';
+import type { Headers } from '../../lib/s3/http.ts';
+
+/** Why an object read went straight to S3. One set feeds the Cache-Status header, the log and the metric. */
+export type BypassReason =
+  /** The owner declined. */
+  | RefusalReason
+  /** The roster is empty or cannot be read, or a node does not answer. */
+  | 'unreachable'
+  /** The object changed around the cache. */
+  | 'changed'
+  | 'too-large'
+  /** Other responses hold all the memory that responses may. */
+  | 'busy'
+  /** A parameter, header, range or condition that only S3 can answer. */
+  | 'request'
+  | 'no-store'
+  | 'disabled'
+  | 'dry-run';
+
+export class Bypass {
+  readonly reason: BypassReason;
+
+  constructor(reason: BypassReason) {
+    this.reason = reason;
+  }
+}
+
+const CACHE = 's3-cache';
+
+/** These set `X-Cache`, and `Cache-Status` as in RFC 9211. */
+export function markCached(headers: Headers, fetched: boolean, refreshed: boolean): void {
+  headers['x-cache'] = fetched ? 'MISS' : 'HIT';
+  headers['cache-status'] = fetched ? `${CACHE}; fwd=${refreshed ? 'request' : 'miss'}` : `${CACHE}; hit`;
+}
+
+/** Without a reason, the request was no object read. */
+export function markBypassed(headers: Headers, reason?: BypassReason): void {
+  headers['x-cache'] = 'BYPASS';
+  headers['cache-status'] = reason ? `${CACHE}; fwd=bypass; detail=${reason}` : `${CACHE}; fwd=method`;
+}

@@ -1,0 +1,23 @@
+import type { Clock } from '../../lib/clock.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import type { ClientKey } from '../../lib/settings/settings.ts';
+
+/** A token bucket for each key, which holds one second's worth. It counts in this front end only. */
+export class RateLimits {
+  private readonly buckets = new Map<string, { tokens: number; at: number }>();
+  private readonly clock: Clock;
+
+  constructor(clock: Clock) {
+    this.clock = clock;
+  }
+
+  spend({ accessKeyId, requestsPerSecond }: ClientKey): void {
+    if (requestsPerSecond === undefined) return;
+    const now = this.clock.now();
+    const capacity = Math.max(1, requestsPerSecond);
+    const { tokens, at } = this.buckets.get(accessKeyId) ?? { tokens: capacity, at: now };
+    const available = Math.min(capacity, tokens + ((now - at) / 1000) * requestsPerSecond);
+    if (available < 1) throw new S3Error('SlowDown', 'Please reduce your request rate.');
+    this.buckets.set(accessKeyId, { tokens: available - 1, at: now });
+  }
+}

@@ -1,0 +1,151 @@
+import { ByteBudget } from '../../lib/byte-budget.ts';
+import { MiB } from '../../lib/bytes.ts';
+import type { Context } from '../../lib/context.ts';
+import { headKey } from '../../lib/fleet/layout.ts';
+import { type Head, type Peer, PeerError, type ReadReply, type StoreError } from '../../lib/fleet/peer.ts';
+import type { FleetView } from '../../lib/fleet/view.ts';
+import { nextRequestId } from '../../lib/s3/errors.ts';
+import { filterHeaders, type Headers, type HttpResponse } from '../../lib/s3/http.ts';
+import { formatContentRange, lengthOf, resolveRange, type Span } from '../../lib/s3/range.ts';
+import { judgeConditions } from './conditions.ts';
+import { Download, type DownloadContext } from './download.ts';
+import { LocalCopies } from './local-copies.ts';
+import type { ObjectRead } from './object-read.ts';
+import { Bypass, markCached } from './outcome.ts';
+
+export interface CachedResponse extends HttpResponse {
+  /** Whether the head or some byte came from S3. */
+  fetched: boolean;
+  /** Of the head, if the object exists. */
+  stamp: string | undefined;
+}
+
+/** The most that all responses together hold of blocks, however many clients read slowly. */
+const RESPONSE_BUDGET_BYTES = 64 * MiB;
+
+/** What AWS repeats on a 304. */
+const NOT_MODIFIED_HEADER = /^(etag|last-modified|cache-control|expires|vary|server|x-amz-version-id)$/;
+
+/** Answers object reads from the fleet, or says why S3 has to. */
+export class Reader {
+  private readonly context: DownloadContext;
+
+  constructor(view: FleetView, localBytes: number, context: Context) {
+    const local = localBytes > 0 ? new LocalCopies(localBytes) : undefined;
+    this.context = { ...context, view, local, budget: new ByteBudget(RESPONSE_BUDGET_BYTES, context.clock) };
+  }
+
+  async read(read: ObjectRead): Promise<CachedResponse | Bypass> {
+    const { view, local } = this.context;
+    if (!view.current) await view.ready();
+    const key = headKey(read.name, read.versionId);
+    const copy = local?.head(key);
+
+    // A refusal may bring a later roster, and with it another owner to ask.
+    let owner: Peer | undefined;
+    let reply: ReadReply | undefined;
+    do {
+      owner = view.peerFor(read.name);
+      reply = await this.ask(owner, read, copy?.head.stamp ?? '');
+    } while (reply?.kind === 'refusal' && view.learn(reply.epoch) && reply.reason === 'not-owner');
+
+    if (!owner || !reply) return this.unreachable();
+    if (reply.kind === 'refusal') return new Bypass(reply.reason);
+    if (reply.kind === 'store-error') return this.counted(owner, read, errorResponse(read, reply));
+
+    const found = reply.head ? { head: reply.head, body: reply.body } : copy;
+    if (!found) return new Bypass('fetch-failed');
+    if (reply.head) local?.keepHead(key, found);
+    const { head, body } = found;
+    const { fetched } = reply;
+
+    const verdict = judgeConditions(read.headers, head.content, Date.now());
+    const span = resolveRange(read.range, head.content.size);
+    if (verdict === 'ask-store' || !span) return new Bypass('request');
+    if (verdict === 'not-modified') {
+      const headers = filterHeaders(head.headers, (name) => NOT_MODIFIED_HEADER.test(name));
+      return this.counted(owner, read, { status: 304, headers, body: undefined, fetched, stamp: head.stamp });
+    }
+    if (read.wantsBody && lengthOf(span) > head.maxResponseBytes) return new Bypass('too-large');
+
+    const headers = objectHeaders(read, head, span);
+    const response: CachedResponse = {
+      status: read.range ? 206 : 200,
+      headers,
+      body: undefined,
+      fetched,
+      stamp: head.stamp,
+    };
+    if (read.wantsBody && body) response.body = read.range ? body.subarray(span.start, span.end) : body;
+    else if (read.wantsBody) return this.withBlocks(owner, read, head, span, response);
+    return this.counted(owner, read, response);
+  }
+
+  /** Whether the owner still has this very head, so that no write through the cache can have come between. */
+  async isCurrent(read: ObjectRead, stamp: string | undefined): Promise<boolean> {
+    const inspection = await this.context.view
+      .peerFor(read.name)
+      ?.inspect(read)
+      .catch(() => undefined);
+    return inspection?.refusal === '' && inspection.entry?.head.stamp === stamp;
+  }
+
+  private async ask(owner: Peer | undefined, read: ObjectRead, knownStamp: string): Promise<ReadReply | undefined> {
+    const { name, versionId, wantsBody, wantsChecksums, refresh } = read;
+    const range = read.headers.range ?? '';
+    try {
+      return await owner?.read({ name, versionId, wantsBody, range, wantsChecksums, refresh, knownStamp });
+    } catch (error) {
+      if (error instanceof PeerError) return undefined;
+      throw error;
+    }
+  }
+
+  private async withBlocks(
+    owner: Peer,
+    read: ObjectRead,
+    head: Head,
+    span: Span,
+    response: CachedResponse,
+  ): Promise<CachedResponse | Bypass> {
+    const { name, versionId } = read;
+    // If the owner does not hear of it, the next reader finds out in the same way.
+    const forgetHead = (): Promise<void> => owner.forget({ name, versionId, stamp: head.stamp }).catch(() => {});
+    const download = new Download(this.context, { name, versionId, content: head.content }, head, span);
+    const bypass = await download.start();
+    if (bypass?.reason === 'changed') await forgetHead();
+    if (bypass) return bypass.reason === 'unreachable' ? this.unreachable() : bypass;
+    response.fetched ||= download.fetched;
+    response.body = (write): Promise<void> => download.send(write, forgetHead);
+    return this.counted(owner, read, response);
+  }
+
+  private counted(owner: Peer, read: ObjectRead, response: CachedResponse): CachedResponse {
+    const { headers, fetched, body } = response;
+    headers['x-amz-request-id'] ??= nextRequestId();
+    markCached(headers, fetched, read.refresh);
+    const hitBytes = body && !fetched ? Number(headers['content-length']) : 0;
+    owner.tally({ hits: fetched ? 0 : 1, misses: fetched ? 1 : 0, hitBytes });
+    return response;
+  }
+
+  private unreachable(): Bypass {
+    this.context.view.refreshSoon();
+    return new Bypass('unreachable');
+  }
+}
+
+function objectHeaders(read: ObjectRead, head: Head, span: Span): Headers {
+  const headers: Headers = { ...head.headers };
+  if (read.wantsChecksums) Object.assign(headers, head.checksums);
+  if (read.overrides) Object.assign(headers, read.overrides);
+  if (read.range) headers['content-range'] = formatContentRange(span, head.content.size);
+  headers['content-length'] = String(lengthOf(span));
+  return headers;
+}
+
+function errorResponse(read: ObjectRead, { status, headers, body, fetched }: StoreError): CachedResponse {
+  const kept = filterHeaders(headers, (name) => name !== 'date');
+  if (body) kept['content-length'] = String(body.length);
+  return { status, headers: kept, body: read.wantsBody ? body : undefined, fetched, stamp: undefined };
+}

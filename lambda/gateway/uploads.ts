@@ -1,0 +1,150 @@
+import { hash } from 'node:crypto';
+import { ByteBudget } from '../../lib/byte-budget.ts';
+import { collect, KiB, MiB } from '../../lib/bytes.ts';
+import type { Context } from '../../lib/context.ts';
+import { encodeChunks, encodedLength, UNSIGNED_TRAILER } from '../../lib/s3/aws-chunked.ts';
+import { checksumLength } from '../../lib/s3/checksums.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import type { Payload } from '../../lib/s3/payload.ts';
+import type { UpstreamRequest } from '../../lib/s3/upstream.ts';
+
+/** A body this small is read before anything is held or sent. That covers the empty one, which has no last byte to hold back. */
+const SMALL_BODY_BYTES = 64 * KiB;
+/** Up to this size a trailing checksum is sent as a header, which every store takes. That means having the whole body. */
+const MAX_BUFFERED_BYTES = 16 * MiB;
+const UPLOAD_BUDGET_BYTES = 64 * MiB;
+const BUDGET_PATIENCE_MS = 2000;
+
+/** Turns a client's payload into a body that the store understands, with its hash and checksum still on it. */
+export class Uploads {
+  private readonly budget: ByteBudget;
+  private takesTrailers: Promise<boolean> | undefined;
+  private readonly context: Pick<Context, 'clock' | 'upstream'>;
+
+  /** `knownToTakeTrailers` spares AWS the question. */
+  constructor(knownToTakeTrailers: boolean, context: Pick<Context, 'clock' | 'upstream'>) {
+    if (knownToTakeTrailers) this.takesTrailers = Promise.resolve(true);
+    this.budget = new ByteBudget(UPLOAD_BUDGET_BYTES, context.clock);
+    this.context = context;
+  }
+
+  /** Calls `send` with the request and its body. Memory that the body takes is accounted for until that settles. */
+  async withBody<T>(
+    request: UpstreamRequest,
+    payload: Payload | undefined,
+    send: (request: UpstreamRequest) => Promise<T>,
+  ): Promise<T> {
+    if (!payload) return send(request);
+    const { length = Infinity, trailerName } = payload;
+    if (length <= SMALL_BODY_BYTES) return send(await buffered(request, payload, length));
+    if (trailerName && length <= MAX_BUFFERED_BYTES && (await this.budget.take(length, BUDGET_PATIENCE_MS))) {
+      return buffered(request, payload, length)
+        .then(send)
+        .finally(() => this.budget.giveBack(length));
+    }
+    return send(
+      trailerName && (await this.storeTakesTrailers(request.bucket))
+        ? withTrailer(request, payload, length)
+        : streamed(request, payload),
+    );
+  }
+
+  /** For a body that we have to read ourselves. */
+  async withWholeBody<T>(
+    request: UpstreamRequest,
+    payload: Payload | undefined,
+    limit: number,
+    send: (request: UpstreamRequest, body: Buffer) => Promise<T>,
+  ): Promise<T> {
+    const size = payload ? (payload.length ?? limit) : 0;
+    if (size > limit) throw tooLong();
+    if (!(await this.budget.take(size, BUDGET_PATIENCE_MS)))
+      throw new S3Error('SlowDown', 'Please reduce your request rate.');
+    try {
+      const whole = payload ? await buffered(request, payload, size) : { ...request, body: Buffer.alloc(0) };
+      return await send(whole, whole.body);
+    } finally {
+      this.budget.giveBack(size);
+    }
+  }
+
+  /**
+   * A store that does not know trailers (Ceph 16) says so only after the whole upload. So it is asked once, with a
+   * request that changes nothing: a batch delete of no objects.
+   */
+  private storeTakesTrailers(bucket: string): Promise<boolean> {
+    this.takesTrailers ??= this.askAboutTrailers(bucket).then(
+      (answer) => {
+        if (answer === undefined) this.takesTrailers = undefined;
+        return answer ?? true;
+      },
+      (error: unknown) => {
+        this.takesTrailers = undefined;
+        throw error;
+      },
+    );
+    return this.takesTrailers;
+  }
+
+  private async askAboutTrailers(bucket: string): Promise<boolean | undefined> {
+    const body = Buffer.from('<Delete></Delete>');
+    const checksum = { 'x-amz-checksum-sha256': hash('sha256', body, 'base64') };
+    const payload = { chunks: [body], trailerName: 'x-amz-checksum-sha256', trailers: checksum };
+    const request = { method: 'POST', bucket, key: '', params: [['delete', '']] as const, headers: {} };
+    const response = await this.context.upstream.send(withTrailer(request, payload, body.length));
+    const document = await collect(response.body, SMALL_BODY_BYTES, tooLong);
+    if (response.status === 501 || /XAmzContentSHA256Mismatch|x-amz-content-sha256/.test(document.toString()))
+      return false;
+    return response.status === 404 || response.status >= 500 ? undefined : true;
+  }
+}
+
+async function buffered(
+  request: UpstreamRequest,
+  payload: Payload,
+  capacity: number,
+): Promise<UpstreamRequest & { body: Buffer }> {
+  const body = Buffer.allocUnsafe(capacity);
+  let length = 0;
+  for await (const chunk of payload.chunks) {
+    if (length + chunk.length > capacity) throw tooLong();
+    length += chunk.copy(body, length);
+  }
+  const { trailerName, trailers } = payload;
+  const headers = trailerName
+    ? { ...request.headers, [trailerName]: trailers[trailerName] as string }
+    : request.headers;
+  return { ...request, headers, body: body.subarray(0, length), payloadHash: payload.hash };
+}
+
+/** A trailer, if there is one, has been checked by us and goes no further. */
+function streamed(request: UpstreamRequest, { chunks, length, hash, trailerName }: Payload): UpstreamRequest {
+  const headers = { ...request.headers };
+  if (length !== undefined) headers['content-length'] = String(length);
+  if (trailerName) delete headers['x-amz-sdk-checksum-algorithm'];
+  return { ...request, headers, body: chunks, payloadHash: hash };
+}
+
+type Trailed = Pick<Payload, 'trailerName' | 'trailers'> & { chunks: AsyncIterable<Buffer> | Iterable<Buffer> };
+
+function withTrailer(
+  request: UpstreamRequest,
+  { chunks, trailerName = '', trailers }: Trailed,
+  length: number,
+): UpstreamRequest {
+  const valueLength = checksumLength(trailerName);
+  const encoding = request.headers['content-encoding'];
+  const headers = {
+    ...request.headers,
+    'content-encoding': encoding ? `${encoding},aws-chunked` : 'aws-chunked',
+    'x-amz-decoded-content-length': String(length),
+    'x-amz-trailer': trailerName,
+    ...(valueLength && { 'content-length': String(encodedLength(length, `${trailerName}:`.length + valueLength)) }),
+  };
+  const body = encodeChunks(chunks, length, () => `${trailerName}:${trailers[trailerName]}`);
+  return { ...request, headers, body, payloadHash: UNSIGNED_TRAILER };
+}
+
+function tooLong(): S3Error {
+  return new S3Error('MaxMessageLengthExceeded', 'Your request was too big.');
+}

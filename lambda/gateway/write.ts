@@ -1,0 +1,127 @@
+import { randomUUID } from 'node:crypto';
+import { MiB } from '../../lib/bytes.ts';
+import { every } from '../../lib/clock.ts';
+import type { Context } from '../../lib/context.ts';
+import { Confirmation } from '../../lib/fleet/confirmation.ts';
+import type { Scope } from '../../lib/fleet/peer.ts';
+import type { FleetView } from '../../lib/fleet/view.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import type { HttpResponse, WriteChunk } from '../../lib/s3/http.ts';
+import { UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../../lib/s3/upstream.ts';
+
+/** How long a key stays uncached after its writer was last heard of. S3 should be done with the write by then. */
+export const HOLD_MS = 15_000;
+const EXTENSIONS_PER_HOLD = 3;
+
+/** S3 keeps a slow copy or completion alive with spaces. After this long the client needs to see them too. */
+const ANSWER_PATIENCE_MS = 10_000;
+const MAX_ANSWER_BYTES = 8 * MiB;
+
+/** After these the write may have happened, or may yet. */
+const UNCERTAIN_STATUSES = [500, 502, 504];
+
+/**
+ * One request that may change objects:
+ *
+ * 1. Hold: the owners drop the objects, and cache nothing for them. If they do not confirm, nothing is written.
+ * 2. Forward, and wait for the end of S3's answer: a copy or a completion is done only then.
+ * 3. Release: the owners, who may be others by now, drop the objects again. Only then does the client get its answer.
+ */
+export class Write {
+  private readonly id = randomUUID();
+  private readonly confirmation: Confirmation;
+  private stopExtending = (): void => {};
+  private extension: Promise<void> | undefined;
+  private readonly scope: Scope;
+  private readonly context: Context;
+
+  constructor(scope: Scope, view: FleetView, context: Context) {
+    this.scope = scope;
+    this.context = context;
+    this.confirmation = new Confirmation(view, context);
+  }
+
+  async run(request: UpstreamRequest): Promise<HttpResponse> {
+    await this.hold();
+    let response: UpstreamResponse;
+    let body: AsyncIterator<Buffer>;
+    let begun: { chunks: Buffer[]; ended: boolean };
+    try {
+      response = await this.context.upstream.send(request);
+      body = response.body[Symbol.asyncIterator]();
+      begun = await this.readWhilePatient(body);
+    } catch (error) {
+      // Any other S3Error is about the client's body, whose last bytes we kept back.
+      const didNotRun = error instanceof UpstreamError ? !error.mayHaveRun : error instanceof S3Error;
+      await (didNotRun ? this.release().catch(() => {}) : this.letHoldRunOut());
+      throw error;
+    }
+    const { status, headers } = response;
+    const finish = (): Promise<void> => (UNCERTAIN_STATUSES.includes(status) ? this.letHoldRunOut() : this.release());
+    if (!begun.ended)
+      return { status, headers, body: (write) => this.relayAllButLast(begun.chunks, body, write, finish) };
+    await finish();
+    return { status, headers, body: Buffer.concat(begun.chunks) };
+  }
+
+  private async hold(): Promise<void> {
+    await this.confirmation.confirm(this.scope, this.id, HOLD_MS);
+    const { names } = this.scope;
+    if (names.length === 0) return;
+    this.stopExtending = every(this.context.clock, HOLD_MS / EXTENSIONS_PER_HOLD, () => {
+      // The release is what the promise rests on, so a failed extension does not stop the write.
+      this.extension = this.confirmation.confirm({ names, prefixes: [] }, this.id, HOLD_MS).catch(() => {});
+      return this.extension;
+    });
+  }
+
+  private async release(holdMs = 0): Promise<void> {
+    this.stopExtending();
+    await this.extension;
+    await this.confirmation.confirm(this.scope, this.id, holdMs);
+  }
+
+  /** The client gets an error either way. */
+  private letHoldRunOut(): Promise<void> {
+    return this.release(HOLD_MS).catch(() => {});
+  }
+
+  private async readWhilePatient(body: AsyncIterator<Buffer>): Promise<{ chunks: Buffer[]; ended: boolean }> {
+    const { clock } = this.context;
+    const deadline = clock.now() + ANSWER_PATIENCE_MS;
+    const chunks: Buffer[] = [];
+    for (let bytes = 0; chunks.length < 2 || (bytes < MAX_ANSWER_BYTES && clock.now() < deadline); ) {
+      const next = await body.next();
+      if (next.done) return { chunks, ended: true };
+      chunks.push(next.value);
+      bytes += next.value.length;
+    }
+    return { chunks, ended: false };
+  }
+
+  /** An answer that lacks its last chunk acknowledges nothing, so the rest of it may go ahead of the release. */
+  private async relayAllButLast(
+    chunks: Buffer[],
+    rest: AsyncIterator<Buffer>,
+    write: WriteChunk,
+    finish: () => Promise<void>,
+  ): Promise<void> {
+    let clientHasGone = false;
+    try {
+      for (let next = await rest.next(); !next.done; next = await rest.next()) {
+        // S3 carries on without the client, and so must we.
+        const ready = Buffer.concat(chunks.splice(0, chunks.length, next.value));
+        if (!clientHasGone)
+          clientHasGone = await write(ready).then(
+            () => false,
+            () => true,
+          );
+      }
+    } catch (error) {
+      await this.letHoldRunOut();
+      throw error;
+    }
+    await finish();
+    await write(Buffer.concat(chunks));
+  }
+}
