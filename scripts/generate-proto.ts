@@ -4,7 +4,13 @@ import { rmSync, writeFileSync } from 'node:fs';
 import protobuf from 'protobufjs';
 
 const OUT = 'proto/generated';
-const OPTIONS = ['--longs=Number', '--enums=String', '--defaults', '--grpcLib=@grpc/grpc-js', '--importFileExtension=.ts'];
+const OPTIONS = [
+  '--longs=Number',
+  '--enums=String',
+  '--defaults',
+  '--grpcLib=@grpc/grpc-js',
+  '--importFileExtension=.ts',
+];
 
 rmSync(OUT, { recursive: true, force: true });
 execFileSync('proto-loader-gen-types', [...OPTIONS, `--outDir=${OUT}`, 'proto/cache.proto'], { stdio: 'inherit' });

@@ -1,0 +1,41 @@
+import { Invalidator } from '../../lambda/events/invalidator.ts';
+import { eventsWebhook } from '../../lambda/events/webhook.ts';
+import type { Context } from '../../lib/context.ts';
+import type { FleetView } from '../../lib/fleet/view.ts';
+import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/s3/http.ts';
+import { listen } from '../../lib/s3/http-server.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
+import type { Closable } from './lifecycle.ts';
+
+export interface AdminSubject {
+  isReady(): boolean;
+  /** Where events go. A node that does not know its fleet has none. */
+  view: FleetView | undefined;
+}
+
+/** The admin port, if ADMIN_ADDR is set. */
+export async function startAdmin(
+  settings: Settings,
+  context: Context,
+  { isReady, view }: AdminSubject,
+): Promise<Closable> {
+  if (!settings.ADMIN_ADDR) return { close(): void {} };
+  const routes = new Map<string, HttpHandler>([
+    ['GET /healthz', async (): Promise<HttpResponse> => jsonResponse(200, { healthy: true })],
+    ['GET /readyz', async (): Promise<HttpResponse> => jsonResponse(isReady() ? 200 : 503, { ready: isReady() })],
+  ]);
+  if (view) {
+    routes.set('POST /events', eventsWebhook(new Invalidator(view, context), settings.EVENTS_TOKEN));
+    // MinIO looks for its webhook before it uses it.
+    routes.set('GET /events', async () => jsonResponse(200, { accepts: 'POST' }));
+  }
+  const handle: HttpHandler = async (request) => {
+    const route = routes.get(
+      `${request.method === 'HEAD' ? 'GET' : request.method} ${request.path.replace(/\/$/, '')}`,
+    );
+    return route ? route(request) : jsonResponse(404, { routes: [...routes.keys()] });
+  };
+  const server = await listen(handle, { address: settings.ADMIN_ADDR });
+  context.log.info({ url: server.url }, 'The admin port is open');
+  return server;
+}

@@ -1,0 +1,95 @@
+import { type RunningNode, startNode } from '../../cache-node/start.ts';
+import { Invalidator } from '../../lambda/events/invalidator.ts';
+import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { sleep } from '../../lib/clock.ts';
+import { type Context, createContext } from '../../lib/context.ts';
+import { listen } from '../../lib/s3/http-server.ts';
+import { clientKeys, type Environment, loadSettings, type Settings } from '../../lib/settings/settings.ts';
+import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
+import { type Notify, SANDBOX_KEY, sandboxHandler } from '../../sandbox/s3/server.ts';
+import { startAdmin } from './admin.ts';
+import { entryPoint, startFrontEnd } from './front-end.ts';
+import { Lifecycle } from './lifecycle.ts';
+import { DEMO_BUCKET, printWelcome, runTour } from './tour.ts';
+
+const LOOPBACK = '127.0.0.1';
+const NODE_COUNT = 3;
+const ROSTER_BUCKET = 'fleet';
+const SHUTDOWN_GRACE_MS = 500;
+const SETTLING_PATIENCE_LEASES = 10;
+
+/** The whole system in one process, so that Ctrl-C leaves nothing behind. Its parts talk over real sockets. */
+export async function runDev(port: number): Promise<never> {
+  const environment = withDevDefaults(process.env);
+  const given = loadSettings(environment, 'front-end');
+  const { log } = createContext(given);
+  const lifecycle = new Lifecycle(log, SHUTDOWN_GRACE_MS);
+  return lifecycle.run(async () => {
+    const usesSandbox = !given.UPSTREAM_ENDPOINT && !given.UPSTREAM_ACCESS_KEY_ID;
+    let invalidator: Invalidator | undefined;
+    const notify: Notify = async (notification, bucket) => {
+      if (bucket !== ROSTER_BUCKET) await invalidator?.invalidate([notification]);
+    };
+    const onStore = usesSandbox ? { ...given, ...(await startSandbox(notify, lifecycle)) } : given;
+    process.stdout.write(`Starting ${NODE_COUNT} cache nodes. Their keys settle for one lease…\n`);
+    const nodes = await startNodes(onStore, createContext(onStore, log), lifecycle);
+    // Somebody's own store gets a roster only where they have said that it may.
+    const settings = {
+      ...onStore,
+      FLEET_NODES: onStore.FLEET_ROSTER ? undefined : nodes.map(({ address }) => address),
+    };
+
+    const context = createContext(settings, log);
+    const frontEnd = lifecycle.add(await startFrontEnd(settings, context));
+    invalidator = new Invalidator(frontEnd.view, context);
+    lifecycle.add(await startAdmin(settings, context, { isReady: () => !lifecycle.stopping, view: frontEnd.view }));
+    const open = async (at: number, mode: 'stream' | undefined): Promise<string> => {
+      const LISTEN_ADDR = { host: LOOPBACK, port: at };
+      return lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), { ...settings, LISTEN_ADDR }, context))
+        .url;
+    };
+    const endpoint = await open(port, undefined);
+    const functionUrl = await open(port && port + 1, 'stream');
+
+    const key = clientKeys(settings)[0] as { accessKeyId: string; secretAccessKey: string };
+    if (usesSandbox) await runTour(functionUrl, key, context.upstream);
+    const isDemoKey = environment.CLIENT_SECRET_ACCESS_KEY !== process.env.CLIENT_SECRET_ACCESS_KEY;
+    printWelcome({
+      endpoint,
+      functionUrl,
+      store: settings.UPSTREAM_ENDPOINT?.origin ?? 'AWS S3',
+      usesSandbox,
+      key: isDemoKey ? key : undefined,
+    });
+  });
+}
+
+function withDevDefaults(environment: Environment): Environment {
+  const hasKey = environment.CLIENT_ACCESS_KEY_ID?.trim() || environment.CLIENT_SECRET_ACCESS_KEY?.trim();
+  const demoKey = hasKey ? {} : { CLIENT_ACCESS_KEY_ID: 'client', CLIENT_SECRET_ACCESS_KEY: 'clientsecret' };
+  const overruled = { FLEET_NODES: '', FLEET_ADVERTISE_ADDR: '', TLS_CERT_FILE: '', TLS_KEY_FILE: '' };
+  return { LOG_LEVEL: 'warn', ...environment, ...demoKey, ...overruled };
+}
+
+async function startSandbox(notify: Notify, lifecycle: Lifecycle): Promise<Partial<Settings>> {
+  const handler = sandboxHandler(new MemoryS3([DEMO_BUCKET, ROSTER_BUCKET]), notify);
+  const { url } = lifecycle.add(await listen(handler, { address: { host: LOOPBACK, port: 0 } }));
+  return {
+    UPSTREAM_ENDPOINT: new URL(url),
+    UPSTREAM_ACCESS_KEY_ID: SANDBOX_KEY.accessKeyId,
+    UPSTREAM_SECRET_ACCESS_KEY: SANDBOX_KEY.secretAccessKey,
+    FLEET_ROSTER: { bucket: ROSTER_BUCKET, key: 'roster.json' },
+  };
+}
+
+async function startNodes(settings: Settings, { clock, log }: Context, lifecycle: Lifecycle): Promise<RunningNode[]> {
+  const own = { ...settings, FLEET_LISTEN_ADDR: { host: LOOPBACK, port: 0 } };
+  const nodes: RunningNode[] = [];
+  while (nodes.length < NODE_COUNT) nodes.push(lifecycle.add(await startNode(own, createContext(own, log))));
+  const deadline = clock.now() + SETTLING_PATIENCE_LEASES * settings.FLEET_LEASE_SECONDS * 1000;
+  while (!nodes.every((node) => node.isReady())) {
+    if (clock.now() > deadline) throw new Error('The nodes did not become ready');
+    await sleep(clock, 25);
+  }
+  return nodes;
+}

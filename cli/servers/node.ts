@@ -1,0 +1,21 @@
+import { startNode } from '../../cache-node/start.ts';
+import { createContext } from '../../lib/context.ts';
+import { connectFleet } from '../../lib/fleet/connect.ts';
+import { loadSettings } from '../../lib/settings/settings.ts';
+import { startAdmin } from './admin.ts';
+import { hasFleet } from './front-end.ts';
+import { Lifecycle } from './lifecycle.ts';
+
+export async function runNode(): Promise<never> {
+  const settings = loadSettings(process.env, 'node');
+  const context = createContext(settings);
+  const lifecycle = new Lifecycle(context.log);
+  return lifecycle.run(async () => {
+    const node = lifecycle.add(await startNode(settings, context));
+    const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? await connectFleet(settings, context) : undefined;
+    lifecycle.add(
+      await startAdmin(settings, context, { isReady: () => node.isReady() && !lifecycle.stopping, view: fleet?.view }),
+    );
+    context.log.info({ address: node.address }, 'Serving the fleet');
+  });
+}

@@ -1,0 +1,28 @@
+import cluster from 'node:cluster';
+import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { createContext } from '../../lib/context.ts';
+import { loadSettings } from '../../lib/settings/settings.ts';
+import { startAdmin } from './admin.ts';
+import { entryPoint, type InvokeMode, startFrontEnd } from './front-end.ts';
+import { Lifecycle } from './lifecycle.ts';
+
+export async function runServe(mode: InvokeMode | undefined): Promise<never> {
+  const settings = loadSettings(process.env, 'front-end');
+  const context = createContext(settings);
+  const lifecycle = new Lifecycle(context.log);
+  return lifecycle.run(async () => {
+    if (settings.WORKER_THREADS > 1) {
+      const { startPrimary, startWorker } = await import('./workers.ts');
+      return cluster.isPrimary
+        ? startPrimary(settings, context, lifecycle)
+        : startWorker(settings, context, lifecycle, mode);
+    }
+    const frontEnd = lifecycle.add(await startFrontEnd(settings, context));
+    let listening = false;
+    const isReady = (): boolean => listening && !lifecycle.stopping;
+    lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view }));
+    const { url } = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
+    listening = true;
+    context.log.info({ url }, 'Serving S3');
+  });
+}

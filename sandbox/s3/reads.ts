@@ -1,0 +1,106 @@
+import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import { filterHeaders, type Headers, toHeaderValue } from '../../lib/s3/http.ts';
+import { formatContentRange, parseRange, resolveRange } from '../../lib/s3/range.ts';
+import { param, percentEncode } from '../../lib/s3/target.ts';
+import { type Bucket, compareKeys, type StoredObject } from './bucket.ts';
+import { type Call, type Reply, xmlReply } from './call.ts';
+
+const MAX_LISTED_KEYS = 1000;
+
+export function getObject(bucket: Bucket, { key, params, headers: asked }: Call): Reply {
+  const version = bucket.find(key, param(params, 'versionId'));
+  const { object } = version;
+  const identity = {
+    etag: object.etag,
+    'last-modified': object.modifiedAt.toUTCString(),
+    ...bucket.versionHeader(version),
+  };
+  if (isNotModified(object, asked)) return { status: 304, headers: identity };
+
+  // Like S3, this ignores a range that it cannot read.
+  const range = parseRange(asked.range ?? '');
+  const span = resolveRange(range, object.body.length);
+  if (!span) throw new S3Error('InvalidRange', 'The requested range is not satisfiable');
+  const withChecksums = !range && (asked['x-amz-checksum-mode'] ?? param(params, 'x-amz-checksum-mode')) === 'ENABLED';
+  const headers: Headers = {
+    'content-type': 'binary/octet-stream',
+    'accept-ranges': 'bytes',
+    ...filterHeaders(object.headers, (name) => withChecksums || !name.startsWith(CHECKSUM_PREFIX)),
+    ...identity,
+  };
+  const tagCount = object.tagging.split('<Tag>').length - 1;
+  if (tagCount > 0) headers['x-amz-tagging-count'] = String(tagCount);
+  for (const [name, value] of params)
+    if (name.startsWith('response-')) headers[name.slice('response-'.length)] = toHeaderValue(value);
+  if (range) headers['content-range'] = formatContentRange(span, object.body.length);
+  return { status: range ? 206 : 200, headers, body: object.body.subarray(span.start, span.end) };
+}
+
+export function matchesEtag(list: string, object: StoredObject | undefined): boolean {
+  const tags = list.split(',').map((tag) => tag.trim().replaceAll('"', ''));
+  return object !== undefined && (tags.includes('*') || tags.includes(object.etag.replaceAll('"', '')));
+}
+
+export function preconditionFailed(): S3Error {
+  return new S3Error('PreconditionFailed', 'At least one of the pre-conditions you specified did not hold');
+}
+
+/** In the order of RFC 9110, section 13.2.2. */
+function isNotModified(object: StoredObject, headers: Headers): boolean {
+  const modified = Date.parse(object.modifiedAt.toUTCString());
+  const { 'if-match': match, 'if-none-match': noneMatch } = headers;
+  if (match ? !matchesEtag(match, object) : modified > Date.parse(headers['if-unmodified-since'] ?? ''))
+    throw preconditionFailed();
+  return noneMatch ? matchesEtag(noneMatch, object) : modified <= Date.parse(headers['if-modified-since'] ?? '');
+}
+
+/** Both versions of ListObjects: each ignores the other's fields. */
+export function listObjects(bucket: Bucket, { bucket: name, params }: Call): Reply {
+  const [prefix = '', delimiter = '', token, encoding] = [
+    'prefix',
+    'delimiter',
+    'continuation-token',
+    'encoding-type',
+  ].map((field) => param(params, field));
+  const after = token
+    ? Buffer.from(token, 'hex').toString()
+    : (param(params, 'start-after') ?? param(params, 'marker') ?? '');
+  const limit = Math.min(MAX_LISTED_KEYS, Number(param(params, 'max-keys') ?? MAX_LISTED_KEYS));
+  const encode = (text: string): string => (encoding === 'url' ? percentEncode(text) : text);
+
+  const entries = new Map<string, StoredObject | undefined>();
+  for (const key of bucket.keys().filter((key) => key.startsWith(prefix))) {
+    const folderEnd = delimiter ? key.indexOf(delimiter, prefix.length) : -1;
+    if (folderEnd < 0) entries.set(key, bucket.current(key));
+    else entries.set(key.slice(0, folderEnd + delimiter.length), undefined);
+  }
+  const remaining = [...entries].filter(([key]) => compareKeys(key, after) > 0);
+  const page = remaining.slice(0, limit);
+  const last = remaining.length > limit ? page.at(-1)?.[0] : undefined;
+  return xmlReply('ListBucketResult', {
+    Name: name,
+    Prefix: encode(prefix),
+    Delimiter: encode(delimiter) || undefined,
+    EncodingType: encoding,
+    KeyCount: page.length,
+    MaxKeys: limit,
+    IsTruncated: last !== undefined,
+    NextMarker: last && encode(last),
+    NextContinuationToken: last && Buffer.from(last).toString('hex'),
+    Contents: page.flatMap(([key, object]) =>
+      object
+        ? [
+            {
+              Key: encode(key),
+              LastModified: object.modifiedAt.toISOString(),
+              ETag: object.etag,
+              Size: object.body.length,
+              StorageClass: 'STANDARD',
+            },
+          ]
+        : [],
+    ),
+    CommonPrefixes: page.flatMap(([key, object]) => (object ? [] : [{ Prefix: encode(key) }])),
+  });
+}
