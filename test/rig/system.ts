@@ -1,0 +1,124 @@
+import { afterAll, beforeAll, onTestFinished, vi } from 'vitest';
+import { type RunningNode, startNode } from '../../cache-node/start.ts';
+import { entryPoint, type InvokeMode, startFrontEnd } from '../../cli/servers/front-end.ts';
+import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { createContext } from '../../lib/context.ts';
+import { type Environment, loadSettings, type Role } from '../../lib/settings/settings.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
+import { CLIENT_KEY, RawClient, sdkClient, uniqueName } from './client.ts';
+import { startStore } from './store.ts';
+
+export interface SystemOptions {
+  /** Through the Lambda handler, rather than the plain server. */
+  mode?: InvokeMode;
+  /** With none, the front end has a cache of its own. */
+  nodes?: number;
+  /** A roster, rather than a fixed list. */
+  roster?: boolean;
+  env?: Environment;
+}
+
+export const ENTRY_POINTS = [
+  { entry: 'the HTTP server', mode: undefined },
+  { entry: 'the Lambda handler', mode: 'stream' },
+] as const;
+
+export const CLIENT_ENV = {
+  CLIENT_ACCESS_KEY_ID: CLIENT_KEY.accessKeyId,
+  CLIENT_SECRET_ACCESS_KEY: CLIENT_KEY.secretAccessKey,
+};
+
+/** A store, nodes and a front end in this process, talking over loopback. */
+export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, env: given = {} }: SystemOptions = {}) {
+  const store = await startStore();
+  const bucket = await store.createBucket();
+  const env: Environment = {
+    ...store.env,
+    ...CLIENT_ENV,
+    LISTEN_ADDR: '127.0.0.1:0',
+    FLEET_LISTEN_ADDR: '127.0.0.1:0',
+    FLEET_TOKEN: 'test-token',
+    ...(roster && { FLEET_ROSTER: `s3://${await store.createBucket()}/roster.json`, FLEET_LEASE_SECONDS: '1' }),
+    ...given,
+  };
+  const logs: Record<string, unknown>[] = [];
+  const log = createLog('debug', { write: (line) => void logs.push(JSON.parse(line)) });
+  const closers: (() => unknown)[] = [() => store.close()];
+  const configure = (role: Role, extra: Environment) => {
+    const settings = loadSettings({ ...env, ...extra }, role);
+    return { settings, context: createContext(settings, log) };
+  };
+
+  const nodes: (RunningNode & ReturnType<typeof configure>)[] = [];
+  async function addNode(extra: Environment = {}) {
+    const { settings, context } = configure('node', extra);
+    const node = { ...(await startNode(settings, context)), settings, context };
+    closers.push(() => node.close());
+    nodes.push(node);
+    return node;
+  }
+
+  async function addFrontEnd(extra: Environment = {}, entryMode = mode) {
+    const { settings, context } = configure('front-end', extra);
+    const frontEnd = await startFrontEnd(settings, context);
+    const server = await listenForClients(entryPoint(frontEnd, entryMode), settings, context);
+    closers.push(frontEnd.close, () => server.close());
+    return { ...frontEnd, context, url: server.url, client: new RawClient(server.url), sdk: sdkClient(server.url) };
+  }
+
+  /** Waits until these nodes are the whole roster, and serve. */
+  const settled = (members = nodes) =>
+    vi.waitUntil(
+      () =>
+        members.every(
+          (node) =>
+            node.isReady() &&
+            node.context.metrics
+              .snapshot()
+              .some(({ name, value }) => name === 'cache.fleet_size' && value === members.length),
+        ),
+      { timeout: 20_000, interval: 20 },
+    );
+
+  while (nodes.length < nodeCount) await addNode();
+  if (roster) await settled();
+  else if (nodeCount > 0) env.FLEET_NODES = nodes.map(({ address }) => address).join(',');
+  const frontEnd = await addFrontEnd();
+
+  return {
+    ...frontEnd,
+    store,
+    bucket,
+    env,
+    logs,
+    nodes,
+    addNode,
+    addFrontEnd,
+    settled,
+    /** `bucket/key` of an object that no other test uses. */
+    newName: (stem = 'object') => `${bucket}/${uniqueName(stem)}`,
+    /** A counter, added up over the first front end and the nodes. */
+    total: (...counter: Parameters<typeof frontEnd.context.metrics.total>) =>
+      [frontEnd, ...nodes].reduce((sum, { context }) => sum + context.metrics.total(...counter), 0),
+    async close() {
+      for (const close of closers.splice(0).reverse()) await close();
+    },
+  };
+}
+
+export type System = Awaited<ReturnType<typeof startSystem>>;
+
+/** One system for the tests of a file or a `describe`. It is filled in before the first of them runs. */
+export function useSystem(options?: SystemOptions) {
+  const system = {} as System;
+  beforeAll(async () => void Object.assign(system, await startSystem(options)));
+  afterAll(() => system.close?.());
+  return system;
+}
+
+/** A system for one test. */
+export async function systemForTest(options?: SystemOptions) {
+  const system = await startSystem(options);
+  onTestFinished(() => system.close());
+  return system;
+}
