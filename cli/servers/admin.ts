@@ -5,24 +5,27 @@ import type { FleetView } from '../../lib/fleet/view.ts';
 import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/s3/http.ts';
 import { listen } from '../../lib/s3/http-server.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
+import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import type { Closable } from './lifecycle.ts';
 
 export interface AdminSubject {
   isReady(): boolean;
   /** Where events go. A node that does not know its fleet has none. */
   view: FleetView | undefined;
+  snapshots: Snapshots;
 }
 
 /** The admin port, if ADMIN_ADDR is set. */
 export async function startAdmin(
   settings: Settings,
   context: Context,
-  { isReady, view }: AdminSubject,
+  { isReady, view, snapshots }: AdminSubject,
 ): Promise<Closable> {
   if (!settings.ADMIN_ADDR) return { close(): void {} };
   const routes = new Map<string, HttpHandler>([
     ['GET /healthz', async (): Promise<HttpResponse> => jsonResponse(200, { healthy: true })],
     ['GET /readyz', async (): Promise<HttpResponse> => jsonResponse(isReady() ? 200 : 503, { ready: isReady() })],
+    ['GET /metrics', (): Promise<HttpResponse> => scrape(snapshots)],
   ]);
   if (view) {
     routes.set('POST /events', eventsWebhook(new Invalidator(view, context), settings.EVENTS_TOKEN));
@@ -38,4 +41,11 @@ export async function startAdmin(
   const server = await listen(handle, { address: settings.ADMIN_ADDR });
   context.log.info({ url: server.url }, 'The admin port is open');
   return server;
+}
+
+async function scrape(snapshots: Snapshots): Promise<HttpResponse> {
+  const { PROMETHEUS_CONTENT_TYPE, renderPrometheus } = await import('../../lib/telemetry/prometheus.ts');
+  const body = Buffer.from(renderPrometheus(await snapshots()));
+  const headers = { 'content-type': PROMETHEUS_CONTENT_TYPE, 'content-length': String(body.length) };
+  return { status: 200, headers, body };
 }

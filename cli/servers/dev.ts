@@ -1,13 +1,15 @@
 import { type RunningNode, startNode } from '../../cache-node/start.ts';
 import { Invalidator } from '../../lambda/events/invalidator.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
-import { sleep } from '../../lib/clock.ts';
+import { sleep, systemClock } from '../../lib/clock.ts';
 import { type Context, createContext } from '../../lib/context.ts';
 import { listen } from '../../lib/s3/http-server.ts';
 import { clientKeys, type Environment, loadSettings, type Settings } from '../../lib/settings/settings.ts';
+import { addUp, type Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { type Notify, SANDBOX_KEY, sandboxHandler } from '../../sandbox/s3/server.ts';
 import { startAdmin } from './admin.ts';
+import { startExporters } from './exporters.ts';
 import { entryPoint, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 import { DEMO_BUCKET, printWelcome, runTour } from './tour.ts';
@@ -22,9 +24,18 @@ const SETTLING_PATIENCE_LEASES = 10;
 export async function runDev(port: number): Promise<never> {
   const environment = withDevDefaults(process.env);
   const given = loadSettings(environment, 'front-end');
-  const { log } = createContext(given);
+  const { clock, log } = createContext(given);
   const lifecycle = new Lifecycle(log, SHUTDOWN_GRACE_MS);
   return lifecycle.run(async () => {
+    const contexts: Context[] = [];
+    const newContext = (settings: Settings): Context => {
+      const context = createContext(settings, log);
+      contexts.push(context);
+      return context;
+    };
+    const snapshots: Snapshots = async () => addUp(contexts.flatMap(({ metrics }) => metrics.snapshot()));
+    await startExporters(given, snapshots, { clock, log }, lifecycle);
+
     const usesSandbox = !given.UPSTREAM_ENDPOINT && !given.UPSTREAM_ACCESS_KEY_ID;
     let invalidator: Invalidator | undefined;
     const notify: Notify = async (notification, bucket) => {
@@ -32,17 +43,18 @@ export async function runDev(port: number): Promise<never> {
     };
     const onStore = usesSandbox ? { ...given, ...(await startSandbox(notify, lifecycle)) } : given;
     process.stdout.write(`Starting ${NODE_COUNT} cache nodes. Their keys settle for one lease…\n`);
-    const nodes = await startNodes(onStore, createContext(onStore, log), lifecycle);
+    const nodes = await startNodes(onStore, newContext, lifecycle);
     // Somebody's own store gets a roster only where they have said that it may.
     const settings = {
       ...onStore,
       FLEET_NODES: onStore.FLEET_ROSTER ? undefined : nodes.map(({ address }) => address),
     };
 
-    const context = createContext(settings, log);
+    const context = newContext(settings);
     const frontEnd = lifecycle.add(await startFrontEnd(settings, context));
     invalidator = new Invalidator(frontEnd.view, context);
-    lifecycle.add(await startAdmin(settings, context, { isReady: () => !lifecycle.stopping, view: frontEnd.view }));
+    const isReady = (): boolean => !lifecycle.stopping;
+    lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view, snapshots }));
     const open = async (at: number, mode: 'stream' | undefined): Promise<string> => {
       const LISTEN_ADDR = { host: LOOPBACK, port: at };
       return lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), { ...settings, LISTEN_ADDR }, context))
@@ -82,14 +94,18 @@ async function startSandbox(notify: Notify, lifecycle: Lifecycle): Promise<Parti
   };
 }
 
-async function startNodes(settings: Settings, { clock, log }: Context, lifecycle: Lifecycle): Promise<RunningNode[]> {
+async function startNodes(
+  settings: Settings,
+  newContext: (settings: Settings) => Context,
+  lifecycle: Lifecycle,
+): Promise<RunningNode[]> {
   const own = { ...settings, FLEET_LISTEN_ADDR: { host: LOOPBACK, port: 0 } };
   const nodes: RunningNode[] = [];
-  while (nodes.length < NODE_COUNT) nodes.push(lifecycle.add(await startNode(own, createContext(own, log))));
-  const deadline = clock.now() + SETTLING_PATIENCE_LEASES * settings.FLEET_LEASE_SECONDS * 1000;
+  while (nodes.length < NODE_COUNT) nodes.push(lifecycle.add(await startNode(own, newContext(own))));
+  const deadline = systemClock.now() + SETTLING_PATIENCE_LEASES * settings.FLEET_LEASE_SECONDS * 1000;
   while (!nodes.every((node) => node.isReady())) {
-    if (clock.now() > deadline) throw new Error('The nodes did not become ready');
-    await sleep(clock, 25);
+    if (systemClock.now() > deadline) throw new Error('The nodes did not become ready');
+    await sleep(systemClock, 25);
   }
   return nodes;
 }

@@ -2,7 +2,9 @@ import { startNode } from '../../cache-node/start.ts';
 import { createContext } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/fleet/connect.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
+import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
+import { startExporters } from './exporters.ts';
 import { hasFleet } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 
@@ -11,11 +13,12 @@ export async function runNode(): Promise<never> {
   const context = createContext(settings);
   const lifecycle = new Lifecycle(context.log);
   return lifecycle.run(async () => {
+    const snapshots: Snapshots = async () => context.metrics.snapshot();
+    await startExporters(settings, snapshots, context, lifecycle);
     const node = lifecycle.add(await startNode(settings, context));
     const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? await connectFleet(settings, context) : undefined;
-    lifecycle.add(
-      await startAdmin(settings, context, { isReady: () => node.isReady() && !lifecycle.stopping, view: fleet?.view }),
-    );
+    const isReady = (): boolean => node.isReady() && !lifecycle.stopping;
+    lifecycle.add(await startAdmin(settings, context, { isReady, view: fleet?.view, snapshots }));
     context.log.info({ address: node.address }, 'Serving the fleet');
   });
 }

@@ -2,7 +2,9 @@ import cluster from 'node:cluster';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
 import { createContext } from '../../lib/context.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
+import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
+import { startExporters } from './exporters.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 
@@ -17,10 +19,12 @@ export async function runServe(mode: InvokeMode | undefined): Promise<never> {
         ? startPrimary(settings, context, lifecycle)
         : startWorker(settings, context, lifecycle, mode);
     }
+    const snapshots: Snapshots = async () => context.metrics.snapshot();
+    await startExporters(settings, snapshots, context, lifecycle);
     const frontEnd = lifecycle.add(await startFrontEnd(settings, context));
     let listening = false;
     const isReady = (): boolean => listening && !lifecycle.stopping;
-    lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view }));
+    lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view, snapshots }));
     const { url } = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
     listening = true;
     context.log.info({ url }, 'Serving S3');

@@ -10,10 +10,15 @@ import type { Context } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/fleet/connect.ts';
 import type { Peer } from '../../lib/fleet/peer.ts';
 import { FleetView } from '../../lib/fleet/view.ts';
-import type { Environment, Settings } from '../../lib/settings/settings.ts';
+import { type Environment, type Settings, SettingsError } from '../../lib/settings/settings.ts';
+import { describeError } from '../../lib/telemetry/log.ts';
+import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
+import { startExporters } from './exporters.ts';
 import { entryPoint, type FrontEnd, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { type Lifecycle, SHUTDOWN_GRACE_MS } from './lifecycle.ts';
+import { ask, type Message, nextMessage, tellPrimary } from './worker-messages.ts';
+import { WorkerMetrics } from './worker-metrics.ts';
 
 /** Set for a worker that is also a node. */
 const IS_NODE = 'S3_CACHE_WORKER_IS_NODE';
@@ -21,17 +26,20 @@ const IS_NODE = 'S3_CACHE_WORKER_IS_NODE';
 const LOCAL_SHARE = 1 / 8;
 /** Keeps a worker that dies at once from spinning. */
 const RESPAWN_DELAY_MS = 100;
-
-/** Between the primary and a worker. */
-type Message = { serving: string } | 'drain' | 'drained';
+/** A worker that has no requests left and still runs after this long is killed. */
+const STOP_PATIENCE_MS = 4000;
 
 export async function startPrimary(settings: Settings, context: Context, lifecycle: Lifecycle): Promise<void> {
   const count = settings.WORKER_THREADS;
   const own = hasFleet(settings) ? undefined : { FLEET_NODES: await freeAddresses(count), FLEET_TOKEN: [randomUUID()] };
   const serving = new Set<Worker>();
+  const metrics = new WorkerMetrics(context.metrics);
+  const snapshots: Snapshots = () => metrics.snapshot();
+  await startExporters(settings, snapshots, context, lifecycle);
   const { view, peers } = await connectFleet({ ...settings, ...own }, context);
   lifecycle.add(peers);
-  lifecycle.add(await startAdmin(settings, context, { isReady: () => serving.size > 0 && !lifecycle.stopping, view }));
+  const isReady = (): boolean => serving.size > 0 && !lifecycle.stopping;
+  lifecycle.add(await startAdmin(settings, context, { isReady, view, snapshots }));
   lifecycle.add({ close: () => stopWorkers(serving) });
 
   const spawn = async (environment: Environment, replacement: boolean): Promise<string> => {
@@ -41,34 +49,52 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
     worker.once('exit', (code, signal) => {
       if (!(serving.delete(worker) || replacement) || lifecycle.stopping) return;
       context.log.error({ pid: worker.process.pid, code, signal }, 'A worker died and is replaced');
-      setTimeout(() => lifecycle.stopping || spawn(environment, true).catch(() => {}), RESPAWN_DELAY_MS);
+      const failed = (error: unknown): void => context.log.error({ error }, 'A worker could not be replaced');
+      setTimeout(() => lifecycle.stopping || spawn(environment, true).catch(failed), RESPAWN_DELAY_MS);
     });
-    const message = await nextMessage(worker, (candidate) => typeof candidate === 'object' && 'serving' in candidate);
-    if (typeof message !== 'object') throw new Error('A worker could not start');
+    const message = await nextMessage(worker, ['serving', 'failed']);
+    if (!message) throw new Error('A worker died while it started');
+    if (message.type === 'failed') {
+      worker.process.kill('SIGTERM');
+      throw message.problems ? new SettingsError(message.problems) : new Error(message.reason);
+    }
     serving.add(worker);
-    return message.serving;
+    metrics.follow(worker);
+    return message.url;
   };
   const shares = Array.from({ length: count }, (_, index) => shareOf(settings, index, own));
   const [url] = await Promise.all(shares.map((share) => spawn(share, false)));
   context.log.info({ url, workers: [...serving].map((worker) => worker.process.pid) }, 'Serving S3');
 }
 
-export async function startWorker(
+/** A worker that cannot start tells the primary, which says so once for all of them and stops it. */
+export async function startWorker(...given: Parameters<typeof serveAsWorker>): Promise<void> {
+  await serveAsWorker(...given).catch((error: unknown) => {
+    const problems = error instanceof SettingsError ? error.problems : undefined;
+    return tellPrimary({ type: 'failed', reason: describeError(error), problems });
+  });
+}
+
+async function serveAsWorker(
   settings: Settings,
   context: Context,
   lifecycle: Lifecycle,
   mode: InvokeMode | undefined,
 ): Promise<void> {
+  const report = (): Promise<void> => tellPrimary({ type: 'measured', samples: context.metrics.snapshot() });
+  lifecycle.add({ close: report });
   const frontEnd = lifecycle.add(
     await (process.env[IS_NODE] ? startWithNode(settings, context, lifecycle) : startFrontEnd(settings, context)),
   );
   const server = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
-  process.on('message', async (message: Message) => {
-    if (message !== 'drain') return;
+  process.on('message', async ({ type }: Message) => {
+    if (type === 'measure') await report();
+    if (type !== 'drain') return;
     await server.close(SHUTDOWN_GRACE_MS);
-    process.send?.('drained' satisfies Message);
+    await frontEnd.flush();
+    await tellPrimary({ type: 'drained' });
   });
-  process.send?.({ serving: server.url } satisfies Message);
+  await tellPrimary({ type: 'serving', url: server.url });
 }
 
 async function startWithNode(settings: Settings, context: Context, lifecycle: Lifecycle): Promise<FrontEnd> {
@@ -103,28 +129,17 @@ function shareOf(
 
 /** A write in flight on one worker needs the node in another, so none stops until all have finished their requests. */
 async function stopWorkers(serving: ReadonlySet<Worker>): Promise<void> {
-  const drain = (worker: Worker): Promise<unknown> => {
-    worker.send('drain' satisfies Message);
-    return nextMessage(worker, (message) => message === 'drained');
+  const patience = SHUTDOWN_GRACE_MS + STOP_PATIENCE_MS;
+  await Promise.all([...serving].map((worker) => ask(worker, { type: 'drain' }, 'drained', patience)));
+  const stop = async (worker: Worker | undefined): Promise<void> => {
+    if (!worker || worker.isDead()) return;
+    const frozen = setTimeout(() => worker.process.kill('SIGKILL'), STOP_PATIENCE_MS);
+    const gone = Promise.all([once(worker, 'exit'), worker.isConnected() && once(worker, 'disconnect')]);
+    worker.process.kill('SIGTERM');
+    await gone;
+    clearTimeout(frozen);
   };
-  await Promise.all([...serving].map(drain));
-  const running = Object.values(cluster.workers ?? {}).filter(
-    (worker) => worker !== undefined && !worker.isDead(),
-  ) as Worker[];
-  await Promise.all(running.map((worker) => worker.process.kill('SIGTERM') && once(worker, 'exit')));
-}
-
-/** Undefined if the worker exits first. */
-function nextMessage(worker: Worker, wanted: (message: Message) => boolean): Promise<Message | undefined> {
-  return new Promise((resolve) => {
-    const finish = (message?: Message): void => {
-      worker.off('message', onMessage).off('exit', onExit);
-      resolve(message);
-    };
-    const onMessage = (message: Message): void => (wanted(message) ? finish(message) : undefined);
-    const onExit = (): void => finish();
-    worker.on('message', onMessage).on('exit', onExit);
-  });
+  await Promise.all(Object.values(cluster.workers ?? {}).map(stop));
 }
 
 async function freeAddresses(count: number): Promise<string[]> {

@@ -12,8 +12,11 @@ type Given = Partial<Record<keyof Settings, string>>;
 
 /** Names every bad variable at once, and repeats no value. */
 export class SettingsError extends Error {
+  readonly problems: readonly string[];
+
   constructor(problems: readonly string[]) {
     super(`Please correct these settings:\n${problems.map((problem) => `  ${problem}`).join('\n')}`);
+    this.problems = problems;
   }
 }
 

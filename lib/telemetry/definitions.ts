@@ -4,24 +4,47 @@ export interface Definition {
   help: string;
   /** The one dimension of this metric. Its values come from a closed set, never from a request. */
   label?: string;
+  /** The values of the label that are exported from the start, at 0. Any other appears when it is first counted. */
+  usualValues?: readonly string[];
 }
 
 /** Every metric, once. CloudWatch, OTLP, Prometheus, the alarms and the manual all follow this table. */
 export const METRICS = {
   'cache.hit': { kind: 'counter', unit: 'count', help: 'Reads answered from memory alone' },
   'cache.miss': { kind: 'counter', unit: 'count', help: 'Reads for which the cache fetched the head or some bytes' },
-  'cache.bypass': { kind: 'counter', unit: 'count', label: 'reason', help: 'Object reads sent straight to the store' },
+  'cache.bypass': {
+    kind: 'counter',
+    unit: 'count',
+    label: 'reason',
+    usualValues: [
+      ...['not-owner', 'no-lease', 'settling', 'held', 'rule', 'uncacheable', 'fetch-failed'],
+      ...['unreachable', 'changed', 'too-large', 'busy', 'request', 'no-store', 'disabled', 'dry-run'],
+    ],
+    help: 'Object reads sent straight to the store',
+  },
   'cache.invalidation': {
     kind: 'counter',
     unit: 'count',
     help: 'Cached objects dropped by writes and events, and purges',
   },
-  'cache.eviction': { kind: 'counter', unit: 'count', label: 'cause', help: 'Heads and blocks that left memory' },
+  'cache.eviction': {
+    kind: 'counter',
+    unit: 'count',
+    label: 'cause',
+    usualValues: ['size', 'expired', 'explicit', 'replaced'],
+    help: 'Heads and blocks that left memory',
+  },
   'cache.mismatch': { kind: 'counter', unit: 'count', help: 'Dry-run hits that differed from the store' },
   'cache.upstream_error': { kind: 'counter', unit: 'count', help: 'Requests to the store that failed or got a 5xx' },
   'cache.buffering_error': { kind: 'counter', unit: 'count', help: 'Fetched bodies that ended short or ran too long' },
   'cache.cut_response': { kind: 'counter', unit: 'count', help: 'Responses cut because the rest could not be had' },
-  'cache.refused': { kind: 'counter', unit: 'count', label: 'code', help: 'Requests that the cache itself refused' },
+  'cache.refused': {
+    kind: 'counter',
+    unit: 'count',
+    label: 'code',
+    usualValues: ['AccessDenied', 'InvalidAccessKeyId', 'SignatureDoesNotMatch', 'SlowDown'],
+    help: 'Requests that the cache itself refused',
+  },
   'cache.internal_error': { kind: 'counter', unit: 'count', help: 'Requests that met a fault in the cache' },
   'cache.unconfirmed': {
     kind: 'counter',
@@ -43,6 +66,7 @@ export const METRICS = {
     kind: 'histogram',
     unit: 'milliseconds',
     label: 'outcome',
+    usualValues: ['hit', 'miss', 'bypass', 'other'],
     help: 'Time until the headers of a response',
   },
   'cache.event_lag': {

@@ -1,0 +1,25 @@
+import type { Context } from '../../lib/context.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
+import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import type { Lifecycle } from './lifecycle.ts';
+
+/**
+ * Loads and starts the exporters of metrics that the settings switch on. Each exports once more when it is closed, so
+ * a server starts them before its other parts: they then close last, and count the last request.
+ */
+export async function startExporters(
+  settings: Settings,
+  snapshots: Snapshots,
+  context: Pick<Context, 'clock' | 'log'>,
+  lifecycle: Lifecycle,
+): Promise<void> {
+  const { OTEL_GRPC_ENDPOINT_URL: collector, PROMETHEUS_TEXTFILE_DIR: directory } = settings;
+  if (collector) {
+    const { startOtlpMetrics } = await import('../../lib/telemetry/otlp/metrics.ts');
+    lifecycle.add(startOtlpMetrics(collector, settings.OTEL_METRIC_EXPORT_INTERVAL, snapshots, context.log));
+  }
+  if (directory) {
+    const { startTextfile } = await import('../../lib/telemetry/prometheus.ts');
+    lifecycle.add(await startTextfile(directory, snapshots, context));
+  }
+}
