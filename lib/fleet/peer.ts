@@ -38,7 +38,11 @@ export interface HeadAddress {
   versionId: string;
 }
 
-export interface ReadRequest extends HeadAddress {
+export interface Traceable {
+  traceparent?: string | undefined;
+}
+
+export interface ReadRequest extends HeadAddress, Traceable {
   wantsBody: boolean;
   range: string;
   wantsChecksums: boolean;
@@ -80,7 +84,7 @@ export interface Refusal {
 
 export type ReadReply = Found | StoreError | Refusal;
 
-export interface BlocksRequest extends ContentSource, Span {
+export interface BlocksRequest extends ContentSource, Span, Traceable {
   action: 'probe' | 'prepare' | 'send';
   blockSize: number;
 }
@@ -107,7 +111,7 @@ export interface Scope {
   prefixes: string[];
 }
 
-export interface ChangeRequest extends Scope {
+export interface ChangeRequest extends Scope, Traceable {
   writeId: string;
   holdMs: number;
   generation: string;

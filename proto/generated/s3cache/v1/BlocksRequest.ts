@@ -29,6 +29,8 @@ export interface BlocksRequest {
   'blockSize'?: (number);
   'start'?: (number | string | Long);
   'end'?: (number | string | Long);
+  'traceparent'?: (string);
+  '_traceparent'?: "traceparent";
 }
 
 export interface BlocksRequest__Output {
@@ -39,4 +41,5 @@ export interface BlocksRequest__Output {
   'blockSize': (number);
   'start': (number);
   'end': (number);
+  'traceparent'?: (string);
 }

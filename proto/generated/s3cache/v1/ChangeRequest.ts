@@ -9,6 +9,8 @@ export interface ChangeRequest {
   'holdMs'?: (number);
   'generation'?: (string);
   'epoch'?: (number | string | Long);
+  'traceparent'?: (string);
+  '_traceparent'?: "traceparent";
 }
 
 export interface ChangeRequest__Output {
@@ -18,4 +20,5 @@ export interface ChangeRequest__Output {
   'holdMs': (number);
   'generation': (string);
   'epoch': (number);
+  'traceparent'?: (string);
 }

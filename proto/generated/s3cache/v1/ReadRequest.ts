@@ -9,6 +9,8 @@ export interface ReadRequest {
   'wantsChecksums'?: (boolean);
   'refresh'?: (boolean);
   'knownStamp'?: (string);
+  'traceparent'?: (string);
+  '_traceparent'?: "traceparent";
 }
 
 export interface ReadRequest__Output {
@@ -19,4 +21,5 @@ export interface ReadRequest__Output {
   'wantsChecksums': (boolean);
   'refresh': (boolean);
   'knownStamp': (string);
+  'traceparent'?: (string);
 }
