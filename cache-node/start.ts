@@ -43,7 +43,7 @@ export async function startNode(
   const membership = leased && new Membership(address, leased, keeper, peers, context);
   if (leased) leased.onMoved = (moved): void => node.forgetHeads(moved);
   const stopGuard = guardMemory(node.store, settings.CACHE_MAX_SIZE_BYTES, context);
-  server.serve(node);
+  server.serve(context.tracing?.node(node) ?? node);
 
   const shutDown = async (graceMs: number): Promise<void> => {
     await server.close(graceMs);

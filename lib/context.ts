@@ -5,6 +5,7 @@ import { connectUpstream } from './settings/store.ts';
 import { createLog, type Log } from './telemetry/log.ts';
 import { meteredUpstream } from './telemetry/metered-upstream.ts';
 import { Metrics } from './telemetry/metrics.ts';
+import type { Tracing } from './telemetry/tracing.ts';
 
 /** The world outside, as a front end or a node sees it. Tests and the simulator bring their own. */
 export interface Context {
@@ -12,9 +13,15 @@ export interface Context {
   upstream: Upstream;
   metrics: Metrics;
   log: Log;
+  tracing?: Tracing | undefined;
 }
 
-export function createContext(settings: Settings, log: Log = createLog(settings.LOG_LEVEL)): Context {
+export function createContext(
+  settings: Settings,
+  log: Log = createLog(settings.LOG_LEVEL),
+  tracing?: Tracing,
+): Context {
   const metrics = new Metrics();
-  return { clock: systemClock, upstream: meteredUpstream(connectUpstream(settings), metrics, log), metrics, log };
+  const upstream = meteredUpstream(connectUpstream(settings), metrics, log);
+  return { clock: systemClock, upstream: tracing?.upstream(upstream) ?? upstream, metrics, log, tracing };
 }

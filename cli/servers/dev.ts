@@ -9,7 +9,7 @@ import { addUp, type Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { type Notify, SANDBOX_KEY, sandboxHandler } from '../../sandbox/s3/server.ts';
 import { startAdmin } from './admin.ts';
-import { startExporters } from './exporters.ts';
+import { startExporters, startTracing } from './exporters.ts';
 import { entryPoint, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 import { DEMO_BUCKET, printWelcome, runTour } from './tour.ts';
@@ -27,9 +27,10 @@ export async function runDev(port: number): Promise<never> {
   const { clock, log } = createContext(given);
   const lifecycle = new Lifecycle(log, SHUTDOWN_GRACE_MS);
   return lifecycle.run(async () => {
+    const tracing = await startTracing(given, log, lifecycle);
     const contexts: Context[] = [];
     const newContext = (settings: Settings): Context => {
-      const context = createContext(settings, log);
+      const context = createContext(settings, log, tracing);
       contexts.push(context);
       return context;
     };

@@ -1,6 +1,8 @@
 import type { Context } from '../../lib/context.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
+import type { Log } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import type { Tracing } from '../../lib/telemetry/tracing.ts';
 import type { Lifecycle } from './lifecycle.ts';
 
 /**
@@ -22,4 +24,12 @@ export async function startExporters(
     const { startTextfile } = await import('../../lib/telemetry/prometheus.ts');
     lifecycle.add(await startTextfile(directory, snapshots, context));
   }
+}
+
+/** Undefined unless the settings switch tracing on. */
+export async function startTracing(settings: Settings, log: Log, lifecycle: Lifecycle): Promise<Tracing | undefined> {
+  const { OTEL_GRPC_ENDPOINT_URL: collector, OTEL_TRACE_RATIO: ratio } = settings;
+  if (!collector || ratio === 0) return undefined;
+  const { OtlpTracing } = await import('../../lib/telemetry/otlp/traces.ts');
+  return lifecycle.add(new OtlpTracing(collector, ratio, log));
 }

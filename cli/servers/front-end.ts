@@ -3,15 +3,18 @@ import { CacheNode } from '../../cache-node/node.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
-import { type FleetView, viewOfOne } from '../../lib/fleet/view.ts';
+import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import type { HttpHandler } from '../../lib/s3/http.ts';
-import type { Settings } from '../../lib/settings/settings.ts';
+import { clientKeys, type Settings } from '../../lib/settings/settings.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
 import { bufferedFunctionUrl, sandboxRuntime, streamingFunctionUrl } from '../../sandbox/function-url.ts';
 
 export type InvokeMode = 'stream' | 'buffered';
 
 export interface FrontEnd {
   gateway: Gateway;
+  /** The gateway, with the tracing and the access log that are switched on. */
+  handle: HttpHandler;
   view: FleetView;
   /** Sends the nodes the hits and misses that they have not heard of yet. */
   flush(): Promise<void>;
@@ -27,23 +30,20 @@ export async function startFrontEnd(settings: Settings, context: Context): Promi
   if (!hasFleet(settings)) return standAlone(settings, context);
   const { connectFleet } = await import('../../lib/fleet/connect.ts');
   const { view, peers } = await connectFleet(settings, context);
-  await view.ready();
   return {
-    gateway: new Gateway(settings, view, context),
-    view,
+    ...(await gatewayOn(view, settings, context)),
     flush: (): Promise<void> => peers.flush(),
     close: (): Promise<void> => peers.flush().then(() => peers.close()),
   };
 }
 
-function standAlone(settings: Settings, context: Context): FrontEnd {
+async function standAlone(settings: Settings, context: Context): Promise<FrontEnd> {
   const node = new CacheNode(settings, context);
   const stopGuard = guardMemory(node.store, settings.CACHE_MAX_SIZE_BYTES, context);
   const view = viewOfOne(node, context);
   return {
     // The node's memory is as near as a copy would be.
-    gateway: new Gateway({ ...settings, CACHE_LOCAL_SIZE_BYTES: 0 }, view, context),
-    view,
+    ...(await gatewayOn(view, { ...settings, CACHE_LOCAL_SIZE_BYTES: 0 }, context)),
     async flush(): Promise<void> {},
     async close(): Promise<void> {
       stopGuard();
@@ -52,9 +52,28 @@ function standAlone(settings: Settings, context: Context): FrontEnd {
   };
 }
 
+export async function gatewayOn(
+  fleet: FleetView,
+  settings: Settings,
+  context: Context,
+): Promise<Pick<FrontEnd, 'gateway' | 'handle' | 'view'>> {
+  const { tracing, clock } = context;
+  const view = tracing ? new FleetView(fleet.source, tracing.calls(fleet.peers), context) : fleet;
+  await view.ready();
+  const gateway = new Gateway(settings, view, context);
+  let handle: HttpHandler = (request) => gateway.handle(request);
+  if (tracing) handle = tracing.frontEnd(handle);
+  if (settings.ACCESS_LOG) {
+    const { withAccessLog } = await import('../../lib/telemetry/access-log.ts');
+    const accessKeyIds = clientKeys(settings).map(({ accessKeyId }) => accessKeyId);
+    // It has its own switch, so LOG_LEVEL does not silence it.
+    handle = withAccessLog(handle, accessKeyIds, { clock, log: createLog('info') });
+  }
+  return { gateway, handle, view };
+}
+
 /** The gateway itself, or with a mode, the Lambda handler behind a local Function URL. */
-export function entryPoint({ gateway, flush }: FrontEnd, mode: InvokeMode | undefined): HttpHandler {
-  const handle: HttpHandler = (request) => gateway.handle(request);
+export function entryPoint({ handle, flush }: FrontEnd, mode: InvokeMode | undefined): HttpHandler {
   if (mode === 'buffered') return bufferedFunctionUrl(bufferedHandler(handle, flush));
   return mode === 'stream' ? streamingFunctionUrl(streamingHandler(handle, sandboxRuntime, flush)) : handle;
 }

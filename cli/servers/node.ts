@@ -2,23 +2,25 @@ import { startNode } from '../../cache-node/start.ts';
 import { createContext } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/fleet/connect.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
-import { startExporters } from './exporters.ts';
+import { startExporters, startTracing } from './exporters.ts';
 import { hasFleet } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 
 export async function runNode(): Promise<never> {
   const settings = loadSettings(process.env, 'node');
-  const context = createContext(settings);
-  const lifecycle = new Lifecycle(context.log);
+  const log = createLog(settings.LOG_LEVEL);
+  const lifecycle = new Lifecycle(log);
   return lifecycle.run(async () => {
+    const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
     const snapshots: Snapshots = async () => context.metrics.snapshot();
     await startExporters(settings, snapshots, context, lifecycle);
     const node = lifecycle.add(await startNode(settings, context));
     const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? await connectFleet(settings, context) : undefined;
     const isReady = (): boolean => node.isReady() && !lifecycle.stopping;
     lifecycle.add(await startAdmin(settings, context, { isReady, view: fleet?.view, snapshots }));
-    context.log.info({ address: node.address }, 'Serving the fleet');
+    log.info({ address: node.address }, 'Serving the fleet');
   });
 }

@@ -2,17 +2,19 @@ import cluster from 'node:cluster';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
 import { createContext } from '../../lib/context.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
-import { startExporters } from './exporters.ts';
+import { startExporters, startTracing } from './exporters.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 
 export async function runServe(mode: InvokeMode | undefined): Promise<never> {
   const settings = loadSettings(process.env, 'front-end');
-  const context = createContext(settings);
-  const lifecycle = new Lifecycle(context.log);
+  const log = createLog(settings.LOG_LEVEL);
+  const lifecycle = new Lifecycle(log);
   return lifecycle.run(async () => {
+    const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
     if (settings.WORKER_THREADS > 1) {
       const { startPrimary, startWorker } = await import('./workers.ts');
       return cluster.isPrimary
@@ -27,6 +29,6 @@ export async function runServe(mode: InvokeMode | undefined): Promise<never> {
     lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view, snapshots }));
     const { url } = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
     listening = true;
-    context.log.info({ url }, 'Serving S3');
+    log.info({ url }, 'Serving S3');
   });
 }

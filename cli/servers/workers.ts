@@ -4,7 +4,6 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { startNode } from '../../cache-node/start.ts';
-import { Gateway } from '../../lambda/gateway/gateway.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
 import type { Context } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/fleet/connect.ts';
@@ -15,7 +14,7 @@ import { describeError } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
 import { startExporters } from './exporters.ts';
-import { entryPoint, type FrontEnd, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
+import { entryPoint, type FrontEnd, gatewayOn, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { type Lifecycle, SHUTDOWN_GRACE_MS } from './lifecycle.ts';
 import { ask, type Message, nextMessage, tellPrimary } from './worker-messages.ts';
 import { WorkerMetrics } from './worker-metrics.ts';
@@ -103,7 +102,7 @@ async function startWithNode(settings: Settings, context: Context, lifecycle: Li
   const get = (wanted: string): Peer => (wanted === address ? node : peers.get(wanted));
   const view = new FleetView(remote.source, { get, keepOnly(): void {} }, context);
   const flush = (): Promise<void> => peers.flush();
-  return { gateway: new Gateway(settings, view, context), view, flush, close: flush };
+  return { ...(await gatewayOn(view, settings, context)), flush, close: flush };
 }
 
 function shareOf(

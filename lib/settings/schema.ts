@@ -83,6 +83,8 @@ export const SCHEMA = z.object({
   PROMETHEUS_TEXTFILE_DIR: z.optional(read.text),
   OTEL_GRPC_ENDPOINT_URL: z.optional(read.origin),
   OTEL_METRIC_EXPORT_INTERVAL: z.prefault(read.wholeNumber(100, 86_400_000), '60000'),
+  OTEL_TRACE_RATIO: z.prefault(read.ratio, '0'),
+  ACCESS_LOG: z.prefault(read.flag, 'false'),
   LOG_LEVEL: z.prefault(read.oneOf(LOG_LEVELS, { warning: 'warn', off: 'silent' }), 'info'),
 });
 

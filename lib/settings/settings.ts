@@ -69,6 +69,8 @@ function* conflicts(given: Given, role: Role, environment: Environment): Generat
     if (given[second] && !given[first]) yield `${first} must be set along with ${second}`;
   }
   if (given.FLEET_ROSTER && given.FLEET_NODES) yield 'FLEET_ROSTER and FLEET_NODES are alternatives: set only one';
+  if (/[1-9]/.test(given.OTEL_TRACE_RATIO ?? '') && !given.OTEL_GRPC_ENDPOINT_URL)
+    yield 'OTEL_GRPC_ENDPOINT_URL must be set along with OTEL_TRACE_RATIO';
   const hasKeys =
     given.CLIENT_ACCESS_KEY_ID || given.CLIENT_SECRET_ACCESS_KEY || /[^[\]\s]/.test(given.CLIENT_KEYS ?? '');
   if (role === 'front-end' && !hasKeys)

@@ -47,6 +47,11 @@ export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Reader<
   );
 }
 
+export const ratio: Reader<number> = reader('a share from 0 to 1, such as 0.01 or 1%', (value) => {
+  const [, digits, percent] = /^(\d*\.?\d+) ?(%?)$/.exec(value) ?? [];
+  return within(Number(digits) / (percent ? 100 : 1), 0, 1);
+});
+
 /** A bare `M` is 2^20 to Docker and 10^6 to Kubernetes, so it is refused. */
 const BYTE_UNITS: Record<string, number> = Object.fromEntries([
   ['', 1],

@@ -1,0 +1,41 @@
+import type { Context } from '../context.ts';
+import { parseClaim } from '../s3/claim.ts';
+import type { HttpHandler, HttpRequest } from '../s3/http.ts';
+import { parseQuery } from '../s3/target.ts';
+import { bypassReason, recordablePath, whenSent } from './exchange.ts';
+
+/** One line for each request, once its response has ended. */
+export function withAccessLog(
+  handle: HttpHandler,
+  accessKeyIds: readonly string[],
+  { clock, log }: Pick<Context, 'clock' | 'log'>,
+): HttpHandler {
+  // An id that we do not know may be a secret in the wrong field.
+  const known = new Set<string | undefined>(accessKeyIds);
+  return async (request) => {
+    const began = clock.now();
+    const response = await handle(request);
+    const claimed = claimedKey(request);
+    const line = {
+      method: request.method,
+      path: recordablePath(request),
+      range: request.headers.range,
+      accessKeyId: known.has(claimed) ? claimed : undefined,
+      status: response.status,
+      cache: response.headers['x-cache'],
+      reason: bypassReason(response),
+      requestId: response.headers['x-amz-request-id'],
+    };
+    return whenSent(response, (ending) =>
+      log.info({ ...line, ...ending, ms: Math.round((clock.now() - began) * 100) / 100 }, 'Request'),
+    );
+  };
+}
+
+function claimedKey({ headers, query }: HttpRequest): string | undefined {
+  try {
+    return parseClaim(headers, parseQuery(query), 's3').accessKeyId;
+  } catch {
+    return undefined;
+  }
+}
