@@ -4,6 +4,7 @@ import { SettingsError } from '../lib/settings/settings.ts';
 import { describeError } from '../lib/telemetry/log.ts';
 import manifest from '../package.json' with { type: 'json' };
 import { addServerCommands } from './commands/servers.ts';
+import { addSimCommand } from './commands/sim.ts';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
@@ -15,6 +16,7 @@ const program = new Command('s3-cache')
   .exitOverride();
 
 addServerCommands(program);
+addSimCommand(program);
 
 try {
   await program.parseAsync();

@@ -1,9 +1,9 @@
 /** Numbers from 0 up to 1. */
 export type Random = () => number;
 
-/** A counter passed through a 32-bit mixer: the same seed gives the same numbers on every machine. */
-export function seededRandom(seed: number): Random {
-  let state = mix(seed ^ mix(seed / 2 ** 32));
+/** A counter passed through a 32-bit mixer: the same seed and stream give the same numbers on every machine. */
+export function seededRandom(seed: number, stream = 0): Random {
+  let state = mix(mix(seed ^ mix(seed / 2 ** 32)) + stream);
   return () => {
     state = (state + 0x9e3779b9) | 0;
     return (mix(state) >>> 0) / 2 ** 32;

@@ -1,0 +1,130 @@
+import { createHistogram } from 'node:perf_hooks';
+import { CacheNode } from '../../cache-node/node.ts';
+import { parseObjectRead } from '../../lambda/gateway/object-read.ts';
+import { Bypass } from '../../lambda/gateway/outcome.ts';
+import { Reader } from '../../lambda/gateway/reader.ts';
+import { viewOfOne } from '../../lib/fleet/view.ts';
+import { writeBody } from '../../lib/s3/http.ts';
+import { objectName } from '../../lib/s3/target.ts';
+import type { Upstream } from '../../lib/s3/upstream.ts';
+import { SCHEMA, type Settings } from '../../lib/settings/schema.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
+import { Metrics } from '../../lib/telemetry/metrics.ts';
+import { WorkingSet } from '../../lib/telemetry/working-set.ts';
+import { FakeClock } from '../../sandbox/fake-clock.ts';
+import { type Progress, ratio, type Score } from './score.ts';
+import { type Link, SimulatedS3 } from './simulated-s3.ts';
+import { Workload, type WorkloadOptions } from './workload.ts';
+
+const BUCKET = 'sim';
+
+export interface SyntheticOptions extends WorkloadOptions, Link {
+  cache: boolean;
+  cacheMaxEntries: number;
+  cacheMaxSize: number;
+  cacheTtlSecs: number;
+  cacheShards: number;
+  maxCacheableSize: number;
+  concurrency: number;
+}
+
+export interface SyntheticReport extends Score {
+  errors: number;
+  s3Requests: number;
+  s3Bytes: number;
+  /** These three are in simulated time, in which only S3 takes any. With an instant S3 there is no rate. */
+  simulatedSeconds: number;
+  requestsPerSecond: number | null;
+  latencyMs: { p50: number; p99: number; mean: number };
+}
+
+/** Sends a workload through a front end's reader and a node, on a virtual clock, so that a seed fixes every figure. */
+export async function runSynthetic(options: SyntheticOptions, progress?: Progress): Promise<SyntheticReport> {
+  const clock = new FakeClock();
+  const workload = new Workload(options);
+  const upstream = new SimulatedS3((key) => workload.sizeOf(key), options, clock);
+  const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
+  const node = new CacheNode(settingsFor(options), context);
+  // No local copies, as in a lone `serve`: the node is in the same process.
+  const reader = options.cache ? new Reader(viewOfOne(node, context), 0, context) : undefined;
+  const uncachedWorkingSet = new WorkingSet();
+
+  const tally = { requests: 0, hits: 0, errors: 0, bytes: 0, hitBytes: 0, waitedMs: 0 };
+  const microseconds = createHistogram({ figures: 4 });
+  const reads = workload.reads();
+  const client = async (): Promise<void> => {
+    for (const { key, size } of reads) {
+      const began = clock.now();
+      const outcome = await get(key, size, reader, upstream).catch(() => 'error');
+      if (!reader) uncachedWorkingSet.add(objectName({ bucket: BUCKET, key }), size);
+      tally.requests++;
+      tally.bytes += size;
+      tally.waitedMs += clock.now() - began;
+      // The histogram cannot hold a zero.
+      microseconds.record(Math.round((clock.now() - began) * 1000) + 1);
+      if (outcome === 'error') tally.errors++;
+      if (outcome === 'hit') {
+        tally.hits++;
+        tally.hitBytes += size;
+      }
+      progress?.(tally.requests, tally.hits);
+    }
+  };
+  await clock.run(Promise.all(Array.from({ length: options.concurrency }, client)));
+  const estimate = reader ? await node.stats(0) : uncachedWorkingSet;
+  node.close();
+
+  const { requests, hits, errors } = tally;
+  const percentileMs = (percentile: number): number => (microseconds.percentile(percentile) - 1) / 1000;
+  return {
+    requests,
+    hits,
+    misses: requests - hits - errors,
+    errors,
+    hitRatio: ratio(hits, requests),
+    byteHitRatio: ratio(tally.hitBytes, tally.bytes),
+    s3Requests: upstream.requests,
+    s3Bytes: upstream.bytesSent,
+    simulatedSeconds: clock.now() / 1000,
+    requestsPerSecond: clock.now() > 0 ? (requests / clock.now()) * 1000 : null,
+    latencyMs: { p50: percentileMs(50), p99: percentileMs(99), mean: ratio(tally.waitedMs, requests) },
+    uniqueKeys: workload.uniqueKeys,
+    uniqueBytes: workload.uniqueBytes,
+    estimatedUniqueKeys: estimate.uniqueKeys,
+    estimatedUniqueBytes: estimate.uniqueBytes,
+  };
+}
+
+/** A GET from where the gateway has authenticated it: the reader answers, or else S3 does. */
+async function get(
+  key: string,
+  size: number,
+  reader: Reader | undefined,
+  upstream: Upstream,
+): Promise<'hit' | 'miss' | 'error'> {
+  const target = { bucket: BUCKET, key, params: [] };
+  const read = parseObjectRead('GET', target, {});
+  const answer = read instanceof Bypass || !read ? read : await reader?.read(read);
+  let received = 0;
+  if (!answer || answer instanceof Bypass) {
+    for await (const chunk of (await upstream.send({ method: 'GET', ...target, headers: {} })).body)
+      received += chunk.length;
+    return received === size ? 'miss' : 'error';
+  }
+  await writeBody(answer.body, async (chunk) => {
+    received += chunk.length;
+  });
+  if (answer.status !== 200 || received !== size) return 'error';
+  return answer.fetched ? 'miss' : 'hit';
+}
+
+function settingsFor(options: SyntheticOptions): Settings {
+  return {
+    ...SCHEMA.parse({}),
+    CACHE_MAX_ENTRIES: options.cacheMaxEntries,
+    CACHE_MAX_SIZE_BYTES: options.cacheMaxSize,
+    CACHE_TTL_SECONDS: options.cacheTtlSecs,
+    CACHE_SHARDS: options.cacheShards,
+    CACHE_MAX_OBJECT_SIZE_BYTES: options.maxCacheableSize,
+  };
+}

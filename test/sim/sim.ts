@@ -1,0 +1,42 @@
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Command } from 'commander';
+import { onTestFinished, vi } from 'vitest';
+import { addSimCommand } from '../../cli/commands/sim.ts';
+
+/** Runs `s3-cache sim` in this process. */
+export async function sim(...args: string[]) {
+  const printed = { out: '', err: '' };
+  const spies = [
+    vi.spyOn(console, 'log').mockImplementation((text) => {
+      printed.out += `${text}\n`;
+    }),
+    vi.spyOn(console, 'error').mockImplementation((text) => {
+      printed.err += `${text}\n`;
+    }),
+  ];
+  const program = new Command().exitOverride().configureOutput({ writeErr: () => {} });
+  addSimCommand(program);
+  try {
+    await program.parseAsync(['sim', ...args], { from: 'user' });
+  } finally {
+    for (const spy of spies) spy.mockRestore();
+  }
+  return printed;
+}
+
+export async function report(...args: string[]) {
+  return JSON.parse((await sim('--json', ...args)).out);
+}
+
+export function scratchFolder() {
+  const folder = mkdtempSync(join(tmpdir(), 'sim-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  return folder;
+}
+
+export function saved(content: string | Buffer, path = join(scratchFolder(), 'trace')) {
+  writeFileSync(path, content);
+  return path;
+}
