@@ -20,6 +20,10 @@ export async function startExporters(
     const { startOtlpMetrics } = await import('../../lib/telemetry/otlp/metrics.ts');
     lifecycle.add(startOtlpMetrics(collector, settings.OTEL_METRIC_EXPORT_INTERVAL, snapshots, context.log));
   }
+  if (settings.CLOUDWATCH_SERVICE) {
+    const { CloudWatchExporter } = await import('../../lib/telemetry/cloudwatch.ts');
+    lifecycle.add(new CloudWatchExporter(settings.CLOUDWATCH_SERVICE).start(snapshots));
+  }
   if (directory) {
     const { startTextfile } = await import('../../lib/telemetry/prometheus.ts');
     lifecycle.add(await startTextfile(directory, snapshots, context));

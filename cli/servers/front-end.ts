@@ -5,9 +5,10 @@ import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
 import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import type { HttpHandler } from '../../lib/s3/http.ts';
-import { clientKeys, type Settings } from '../../lib/settings/settings.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { bufferedFunctionUrl, sandboxRuntime, streamingFunctionUrl } from '../../sandbox/function-url.ts';
+import { followClientKeys, followTokens } from './secrets.ts';
 
 export type InvokeMode = 'stream' | 'buffered';
 
@@ -29,7 +30,7 @@ export function hasFleet(settings: Settings): boolean {
 export async function startFrontEnd(settings: Settings, context: Context): Promise<FrontEnd> {
   if (!hasFleet(settings)) return standAlone(settings, context);
   const { connectFleet } = await import('../../lib/fleet/connect.ts');
-  const { view, peers } = await connectFleet(settings, context);
+  const { view, peers } = await connectFleet(settings, context, await followTokens(settings, context.log));
   return {
     ...(await gatewayOn(view, settings, context)),
     flush: (): Promise<void> => peers.flush(),
@@ -61,13 +62,13 @@ export async function gatewayOn(
   const view = tracing ? new FleetView(fleet.source, tracing.calls(fleet.peers), context) : fleet;
   await view.ready();
   const gateway = new Gateway(settings, view, context);
+  const keys = await followClientKeys(settings, context.log, gateway);
   let handle: HttpHandler = (request) => gateway.handle(request);
   if (tracing) handle = tracing.frontEnd(handle);
   if (settings.ACCESS_LOG) {
     const { withAccessLog } = await import('../../lib/telemetry/access-log.ts');
-    const accessKeyIds = clientKeys(settings).map(({ accessKeyId }) => accessKeyId);
     // It has its own switch, so LOG_LEVEL does not silence it.
-    handle = withAccessLog(handle, accessKeyIds, { clock, log: createLog('info') });
+    handle = withAccessLog(handle, keys, { clock, log: createLog('info') });
   }
   return { gateway, handle, view };
 }

@@ -8,6 +8,7 @@ import { startAdmin } from './admin.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { hasFleet } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
+import { followTokens } from './secrets.ts';
 
 export async function runNode(): Promise<never> {
   const settings = loadSettings(process.env, 'node');
@@ -17,8 +18,10 @@ export async function runNode(): Promise<never> {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
     const snapshots: Snapshots = async () => context.metrics.snapshot();
     await startExporters(settings, snapshots, context, lifecycle);
-    const node = lifecycle.add(await startNode(settings, context));
-    const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? await connectFleet(settings, context) : undefined;
+    const tokens = await followTokens(settings, log);
+    const node = lifecycle.add(await startNode(settings, context, tokens));
+    const fleet =
+      settings.EVENTS_TOKEN && hasFleet(settings) ? await connectFleet(settings, context, tokens) : undefined;
     const isReady = (): boolean => node.isReady() && !lifecycle.stopping;
     lifecycle.add(await startAdmin(settings, context, { isReady, view: fleet?.view, snapshots }));
     log.info({ address: node.address }, 'Serving the fleet');

@@ -16,6 +16,7 @@ import { startAdmin } from './admin.ts';
 import { startExporters } from './exporters.ts';
 import { entryPoint, type FrontEnd, gatewayOn, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { type Lifecycle, SHUTDOWN_GRACE_MS } from './lifecycle.ts';
+import { followTokens } from './secrets.ts';
 import { ask, type Message, nextMessage, tellPrimary } from './worker-messages.ts';
 import { WorkerMetrics } from './worker-metrics.ts';
 
@@ -35,7 +36,8 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
   const metrics = new WorkerMetrics(context.metrics);
   const snapshots: Snapshots = () => metrics.snapshot();
   await startExporters(settings, snapshots, context, lifecycle);
-  const { view, peers } = await connectFleet({ ...settings, ...own }, context);
+  const tokens = own ? undefined : await followTokens(settings, context.log);
+  const { view, peers } = await connectFleet({ ...settings, ...own }, context, tokens);
   lifecycle.add(peers);
   const isReady = (): boolean => serving.size > 0 && !lifecycle.stopping;
   lifecycle.add(await startAdmin(settings, context, { isReady, view, snapshots }));
@@ -118,6 +120,7 @@ function shareOf(
     [IS_NODE]: 'true',
     FLEET_NODES: own.FLEET_NODES.join(','),
     FLEET_TOKEN: own.FLEET_TOKEN.join(','),
+    FLEET_TOKEN_SECRET: '',
     FLEET_LISTEN_ADDR: own.FLEET_NODES[index],
     FLEET_ADVERTISE_ADDR: '',
     CACHE_LOCAL_SIZE_BYTES: part(local),

@@ -1,5 +1,5 @@
 import type { Settings } from '../settings/settings.ts';
-import { storeAccess } from '../settings/store.ts';
+import { rosterAccess } from '../settings/store.ts';
 import type { Log } from '../telemetry/log.ts';
 import { RosterKeeper } from './roster-keeper.ts';
 
@@ -7,6 +7,6 @@ import { RosterKeeper } from './roster-keeper.ts';
 export async function openRoster(settings: Settings, log: Log): Promise<RosterKeeper | undefined> {
   if (!settings.FLEET_ROSTER) return undefined;
   const { S3RosterFile } = await import('./s3-roster-file.ts');
-  const file = new S3RosterFile(storeAccess(settings), settings.FLEET_ROSTER);
+  const file = new S3RosterFile(rosterAccess(settings), settings.FLEET_ROSTER);
   return new RosterKeeper(file, Math.round(settings.FLEET_LEASE_SECONDS * 1000), log);
 }

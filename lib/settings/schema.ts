@@ -36,6 +36,8 @@ const cacheRule = z.strictObject(
   onlyFields('prefix, ttlSeconds, cache'),
 );
 
+export const clientKeyList = z.array(clientKey, { error: 'must be a JSON list' });
+
 export type ClientKey = z.output<typeof clientKey>;
 export type CacheRule = z.output<typeof cacheRule>;
 
@@ -50,12 +52,14 @@ export const SCHEMA = z.object({
   CLIENT_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 86_400), '60'),
   CLIENT_ACCESS_KEY_ID: z.optional(read.text),
   CLIENT_SECRET_ACCESS_KEY: z.optional(read.text),
-  CLIENT_KEYS: z.optional(read.json(z.array(clientKey, { error: 'must be a JSON list' }))),
+  CLIENT_KEYS: z.optional(read.json(clientKeyList)),
+  CLIENT_KEYS_SECRET: z.optional(read.text),
 
   UPSTREAM_ENDPOINT: z.optional(read.origin),
   UPSTREAM_REGION: z.prefault(read.region, 'us-east-1'),
   UPSTREAM_ACCESS_KEY_ID: z.optional(read.text),
   UPSTREAM_SECRET_ACCESS_KEY: z.optional(read.text),
+  UPSTREAM_KEY_SECRET: z.optional(read.text),
   UPSTREAM_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 3600), '30'),
 
   CACHE_ENABLED: z.prefault(read.flag, 'true'),
@@ -72,10 +76,13 @@ export const SCHEMA = z.object({
   CACHE_RULES: z.optional(read.json(z.array(cacheRule, { error: 'must be a JSON list' }))),
 
   FLEET_ROSTER: z.optional(read.objectUrl),
+  FLEET_ROSTER_REGION: z.optional(read.region),
+  FLEET_ROSTER_ENDPOINT: z.optional(read.origin),
   FLEET_NODES: z.optional(read.addressList),
   FLEET_LISTEN_ADDR: z.prefault(read.address, '127.0.0.1:7070'),
   FLEET_ADVERTISE_ADDR: z.optional(read.address),
   FLEET_TOKEN: z.optional(read.tokenList),
+  FLEET_TOKEN_SECRET: z.optional(read.text),
   FLEET_LEASE_SECONDS: z.prefault(read.seconds(0.1, 60), '3'),
 
   ADMIN_ADDR: z.optional(read.address),
@@ -85,6 +92,8 @@ export const SCHEMA = z.object({
   OTEL_METRIC_EXPORT_INTERVAL: z.prefault(read.wholeNumber(100, 86_400_000), '60000'),
   OTEL_TRACE_RATIO: z.prefault(read.ratio, '0'),
   ACCESS_LOG: z.prefault(read.flag, 'false'),
+  SECRETS_REFRESH_SECONDS: z.prefault(read.seconds(0.1, 86_400), '300'),
+  CLOUDWATCH_SERVICE: z.optional(read.text),
   LOG_LEVEL: z.prefault(read.oneOf(LOG_LEVELS, { warning: 'warn', off: 'silent' }), 'info'),
 });
 

@@ -63,17 +63,27 @@ const PAIRS = [
   ['TLS_CERT_FILE', 'TLS_KEY_FILE'],
 ] as const;
 
+const ALTERNATIVES = [
+  ['FLEET_ROSTER', 'FLEET_NODES'],
+  ['CLIENT_KEYS', 'CLIENT_KEYS_SECRET'],
+  ['CLIENT_ACCESS_KEY_ID', 'CLIENT_KEYS_SECRET'],
+  ['UPSTREAM_ACCESS_KEY_ID', 'UPSTREAM_KEY_SECRET'],
+  ['FLEET_TOKEN', 'FLEET_TOKEN_SECRET'],
+] as const;
+
 function* conflicts(given: Given, role: Role, environment: Environment): Generator<string> {
   for (const [first, second] of PAIRS) {
     if (given[first] && !given[second]) yield `${second} must be set along with ${first}`;
     if (given[second] && !given[first]) yield `${first} must be set along with ${second}`;
   }
-  if (given.FLEET_ROSTER && given.FLEET_NODES) yield 'FLEET_ROSTER and FLEET_NODES are alternatives: set only one';
   if (/[1-9]/.test(given.OTEL_TRACE_RATIO ?? '') && !given.OTEL_GRPC_ENDPOINT_URL)
     yield 'OTEL_GRPC_ENDPOINT_URL must be set along with OTEL_TRACE_RATIO';
+  for (const [first, second] of ALTERNATIVES) {
+    if (given[first] && given[second]) yield `${first} and ${second} are alternatives: set only one`;
+  }
   const hasKeys =
     given.CLIENT_ACCESS_KEY_ID || given.CLIENT_SECRET_ACCESS_KEY || /[^[\]\s]/.test(given.CLIENT_KEYS ?? '');
-  if (role === 'front-end' && !hasKeys)
+  if (role === 'front-end' && !hasKeys && !given.CLIENT_KEYS_SECRET)
     yield 'CLIENT_ACCESS_KEY_ID and CLIENT_SECRET_ACCESS_KEY, or CLIENT_KEYS, must be set';
   if (role === 'events' && !given.FLEET_ROSTER && !given.FLEET_NODES) yield 'FLEET_ROSTER or FLEET_NODES must be set';
   const listen = parseAddress(given.FLEET_LISTEN_ADDR ?? '');
@@ -81,7 +91,7 @@ function* conflicts(given: Given, role: Role, environment: Environment): Generat
 }
 
 function* exposureConflicts(listen: Address, given: Given, environment: Environment): Generator<string> {
-  if (!isLoopback(listen) && !given.FLEET_TOKEN)
+  if (!isLoopback(listen) && !given.FLEET_TOKEN && !given.FLEET_TOKEN_SECRET)
     yield 'FLEET_TOKEN must be set when FLEET_LISTEN_ADDR is not on loopback';
   const advertised = parseAddress(given.FLEET_ADVERTISE_ADDR ?? '');
   const reachable = advertised

@@ -7,11 +7,9 @@ import { bypassReason, recordablePath, whenSent } from './exchange.ts';
 /** One line for each request, once its response has ended. */
 export function withAccessLog(
   handle: HttpHandler,
-  accessKeyIds: readonly string[],
+  keys: () => readonly { accessKeyId: string }[],
   { clock, log }: Pick<Context, 'clock' | 'log'>,
 ): HttpHandler {
-  // An id that we do not know may be a secret in the wrong field.
-  const known = new Set<string | undefined>(accessKeyIds);
   return async (request) => {
     const began = clock.now();
     const response = await handle(request);
@@ -20,7 +18,8 @@ export function withAccessLog(
       method: request.method,
       path: recordablePath(request),
       range: request.headers.range,
-      accessKeyId: known.has(claimed) ? claimed : undefined,
+      // An id that we do not know may be a secret in the wrong field.
+      accessKeyId: keys().find(({ accessKeyId }) => accessKeyId === claimed)?.accessKeyId,
       status: response.status,
       cache: response.headers['x-cache'],
       reason: bypassReason(response),

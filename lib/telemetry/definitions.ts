@@ -76,6 +76,8 @@ export const METRICS = {
   },
 } as const satisfies Record<string, Definition>;
 
+export const CLOUDWATCH_NAMESPACE = 'S3Cache';
+
 export type MetricName = keyof typeof METRICS;
 
 export type NameOfKind<Kind extends Definition['kind']> = {
