@@ -15,3 +15,4 @@ await build({
   target: 'node20',
   logLevel: 'warning',
 });
+await import('./bundle.ts');

@@ -1,0 +1,18 @@
+FROM --platform=$BUILDPLATFORM node:24-slim AS build
+WORKDIR /src
+COPY package.json package-lock.json .npmrc ./
+# Of the development tools only esbuild is needed, at its locked version.
+RUN npm pkg set "dependencies.esbuild=$(node -p "require('./package.json').devDependencies.esbuild")" \
+ && npm pkg delete devDependencies peerDependencies \
+ && npm install --ignore-scripts --no-audit --no-fund
+COPY . .
+RUN node scripts/bundle.ts
+
+# The CDK builds this stage alone, from the bundle in the package. It has no RUN, so any machine can build it for arm64.
+FROM node:24-slim
+WORKDIR /app
+COPY --from=build /src/dist/image/app ./
+USER 1000:1000
+EXPOSE 8080
+ENTRYPOINT ["node", "cli.mjs"]
+CMD ["serve"]

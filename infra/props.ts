@@ -1,0 +1,89 @@
+import type * as acm from 'aws-cdk-lib/aws-certificatemanager';
+import type * as ec2 from 'aws-cdk-lib/aws-ec2';
+import type * as kms from 'aws-cdk-lib/aws-kms';
+import type * as s3 from 'aws-cdk-lib/aws-s3';
+import type * as secretsmanager from 'aws-cdk-lib/aws-secretsmanager';
+
+/** The settings that a deployment leaves to its user. The others follow from the props. */
+export const STACK_SETTINGS = [
+  'ACCESS_LOG',
+  'CACHE_ENABLED',
+  'CACHE_MAX_OBJECT_SIZE_BYTES',
+  'CACHE_BLOCK_SIZE_BYTES',
+  'CACHE_LOCAL_SIZE_BYTES',
+  'CACHE_TTL_SECONDS',
+  'CACHE_TTI_SECONDS',
+  'CACHE_NEGATIVE_TTL_SECONDS',
+  'CACHE_RULES',
+  'CACHE_SHARDS',
+  'CLIENT_TIMEOUT_SECONDS',
+  'LOG_LEVEL',
+  'MAX_REQUESTS',
+  'SECRETS_REFRESH_SECONDS',
+  'UPSTREAM_TIMEOUT_SECONDS',
+  'VIRTUAL_HOST_DOMAINS',
+] as const;
+
+export type StackSetting = (typeof STACK_SETTINGS)[number];
+
+/** S3 in another region, or another S3-compatible store. The stack cannot subscribe to its events. */
+export interface RemoteStore {
+  /** The region to sign for. Required without `endpoint`. @default 'us-east-1' */
+  readonly region?: string | undefined;
+  /** The URL of a store that is not AWS S3. */
+  readonly endpoint?: string | undefined;
+  /** JSON with `accessKeyId` and `secretAccessKey`. Required with `endpoint`. @default the stack's IAM roles */
+  readonly key?: secretsmanager.ISecret | undefined;
+}
+
+export interface PrivateEndpointOptions {
+  /** Who may connect. @default the VPC's address range */
+  readonly allowFrom?: readonly ec2.IPeer[] | undefined;
+  /** Serves HTTPS on port 443. Point a name of the certificate at the load balancer. @default HTTP on port 80 */
+  readonly certificate?: acm.ICertificate | undefined;
+}
+
+export interface S3CacheFleetProps {
+  /** The buckets to cache. @default a new bucket, which outlives the stack */
+  readonly buckets?: readonly s3.IBucket[] | undefined;
+  /** The keys that encrypt the buckets, beyond each one's `encryptionKey`. A new bucket uses the first. */
+  readonly kmsKeys?: readonly kms.IKey[] | undefined;
+  /** Encrypts the new bucket with a new KMS key, which outlives the stack. @default false */
+  readonly newKmsKey?: boolean | undefined;
+  /** @default S3 in the stack's region */
+  readonly store?: RemoteStore | undefined;
+  /** How writes that go around the cache are noticed. @default 'notifications', or 'none' with `store` */
+  readonly events?: 'notifications' | 'eventbridge' | 'none' | undefined;
+
+  /** The public endpoint. @default 'function-url' */
+  readonly endpoint?: 'function-url' | 'web-function' | 'none' | undefined;
+  /** How the Function URL answers. @default 'stream' */
+  readonly invokeMode?: 'stream' | 'buffered' | undefined;
+  /** Caps the Function URL's concurrency, or the Web Function's environments. @default no cap */
+  readonly maxConcurrency?: number | undefined;
+  /** Adds an internal load balancer before tasks that run `serve`. @default false */
+  readonly privateEndpoint?: boolean | PrivateEndpointOptions | undefined;
+
+  /** It must reach S3, ECR, CloudWatch Logs and Secrets Manager. @default a new VPC over two zones */
+  readonly vpc?: ec2.IVpc | undefined;
+  /** Private subnets in two zones or more. @default the VPC's private subnets */
+  readonly vpcSubnets?: ec2.SubnetSelection | undefined;
+  /** Of a new VPC: 2 survives the loss of a zone, and 1 costs half. @default 2 */
+  readonly natGateways?: number | undefined;
+
+  /** @default 2, or `maxNodes` if that is less */
+  readonly minNodes?: number | undefined;
+  /** @default three times `minNodes` */
+  readonly maxNodes?: number | undefined;
+  /** Fargate CPU units of a node. @default 1024 */
+  readonly nodeCpu?: number | undefined;
+  /** The size of the cache follows from it. @default 8192 */
+  readonly nodeMemoryMiB?: number | undefined;
+
+  /** Runs the cache, answers from the store, and compares. @default false */
+  readonly dryRun?: boolean | undefined;
+  /** Subscribed to the alarms. */
+  readonly alarmEmail?: string | undefined;
+  /** Given to every function and task. */
+  readonly settings?: Partial<Record<StackSetting, string>> | undefined;
+}

@@ -1,0 +1,132 @@
+import { Duration, RemovalPolicy, Stack } from 'aws-cdk-lib';
+import * as iam from 'aws-cdk-lib/aws-iam';
+import * as kms from 'aws-cdk-lib/aws-kms';
+import * as s3 from 'aws-cdk-lib/aws-s3';
+import { Construct } from 'constructs';
+import { accept } from './accept.ts';
+import type { Options } from './options.ts';
+
+const ROSTER_KEY = 'roster.json';
+
+export type DataAccess = 'none' | 'read' | 'write';
+
+/** S3 leaves the tag count and the lock out of its answer to a caller who may not read them. */
+const READ_OBJECTS = [
+  'GetObject',
+  'GetObjectVersion',
+  'GetObjectTagging',
+  'GetObjectVersionTagging',
+  'GetObjectRetention',
+  'GetObjectLegalHold',
+];
+
+/** Without ListBucket, S3 answers 403 for a missing key. No role may change a bucket's settings, or lock an object. */
+const ACTIONS = {
+  read: { bucket: ['ListBucket'], objects: READ_OBJECTS, key: ['Decrypt'] },
+  write: {
+    bucket: [
+      'ListBucket',
+      'ListBucketVersions',
+      'ListBucketMultipartUploads',
+      'GetBucketLocation',
+      'GetBucketVersioning',
+    ],
+    objects: [
+      ...READ_OBJECTS,
+      ...['GetObjectAttributes', 'GetObjectVersionAttributes', 'GetObjectAcl', 'GetObjectVersionAcl'],
+      ...['PutObject', 'PutObjectAcl', 'PutObjectVersionAcl', 'PutObjectTagging', 'PutObjectVersionTagging'],
+      ...['DeleteObject', 'DeleteObjectVersion', 'DeleteObjectTagging', 'DeleteObjectVersionTagging'],
+      ...['AbortMultipartUpload', 'ListMultipartUploadParts', 'RestoreObject'],
+    ],
+    key: ['Decrypt', 'GenerateDataKey'],
+  },
+};
+
+const PRIVATE_BUCKET = { blockPublicAccess: s3.BlockPublicAccess.BLOCK_ALL, enforceSSL: true };
+
+/** The users' buckets and the roster, and who may do what with them. */
+export class Storage extends Construct {
+  /** Empty for a store that is reached with a key of its own. */
+  readonly buckets: readonly s3.IBucket[];
+  readonly roster: s3.Bucket;
+  readonly environment: Record<string, string>;
+  private readonly keys: readonly kms.IKey[];
+  private readonly options: Options;
+  private readonly region: string;
+
+  constructor(scope: Construct, id: string, options: Options) {
+    super(scope, id);
+    const { store, kmsKeys = [] } = options;
+    this.options = options;
+    this.region = store ? (store.region ?? 'us-east-1') : Stack.of(this).region;
+    this.buckets = options.buckets ?? (store ? [] : [this.newBucket(kmsKeys[0])]);
+    this.keys = [...new Set([...kmsKeys, ...this.buckets.flatMap(({ encryptionKey }) => encryptionKey ?? [])])];
+
+    this.roster = new s3.Bucket(this, 'Roster', {
+      ...PRIVATE_BUCKET,
+      encryption: s3.BucketEncryption.S3_MANAGED,
+      removalPolicy: RemovalPolicy.DESTROY,
+      autoDeleteObjects: true,
+    });
+    accept(this.roster, { S1: 'Every node reads the roster each second, and it holds no user data.' });
+
+    this.environment = {
+      FLEET_ROSTER: `s3://${this.roster.bucketName}/${ROSTER_KEY}`,
+      UPSTREAM_REGION: this.region,
+      ...(store && { FLEET_ROSTER_REGION: Stack.of(this).region }),
+      ...(store?.endpoint && { UPSTREAM_ENDPOINT: store.endpoint }),
+      ...(store?.key && { UPSTREAM_KEY_SECRET: store.key.secretArn }),
+    };
+  }
+
+  /** Everybody may rewrite the roster, since a writer removes a node that it cannot reach. */
+  grant(role: iam.Role, access: DataAccess): void {
+    allow(role, 's3', ['ListBucket'], [this.roster.bucketArn]);
+    allow(role, 's3', ['GetObject', 'PutObject'], [this.roster.arnForObjects(ROSTER_KEY)]);
+    if (access === 'none') return;
+    const { bucket, objects, key } = ACTIONS[access];
+    const [bucketArns, keyArns] = [
+      this.buckets.map(({ bucketArn }) => bucketArn),
+      this.keys.map(({ keyArn }) => keyArn),
+    ];
+    allow(role, 's3', bucket, bucketArns);
+    allow(
+      role,
+      's3',
+      objects,
+      bucketArns.map((arn) => `${arn}/*`),
+    );
+    allow(role, 'kms', key, keyArns, { StringEquals: { 'kms:ViaService': `s3.${this.region}.amazonaws.com` } });
+    this.options.store?.key?.grantRead(role);
+    accept(role, { IAM5: 'The cache serves every object of the named buckets.' });
+  }
+
+  private newBucket(givenKey: kms.IKey | undefined): s3.Bucket {
+    const removalPolicy = RemovalPolicy.RETAIN;
+    const key = this.options.newKmsKey
+      ? new kms.Key(this, 'Key', { enableKeyRotation: true, removalPolicy })
+      : givenKey;
+    const bucket = new s3.Bucket(this, 'Data', {
+      ...PRIVATE_BUCKET,
+      ...(key ? { encryptionKey: key, bucketKeyEnabled: true } : { encryption: s3.BucketEncryption.S3_MANAGED }),
+      lifecycleRules: [{ abortIncompleteMultipartUploadAfter: Duration.days(7) }],
+      removalPolicy,
+    });
+    bucket.policy?.applyRemovalPolicy(removalPolicy);
+    accept(bucket, { S1: "Its access log would show only the cache's roles. Bring a bucket of your own to have one." });
+    return bucket;
+  }
+}
+
+function allow(
+  role: iam.Role,
+  service: string,
+  actions: readonly string[],
+  resources: string[],
+  conditions: Record<string, unknown> = {},
+): void {
+  if (resources.length === 0) return;
+  role.addToPolicy(
+    new iam.PolicyStatement({ actions: actions.map((action) => `${service}:${action}`), resources, conditions }),
+  );
+}

@@ -1,0 +1,17 @@
+import type { StreamingHandler, StreamingRuntime } from '../../lib/function-url.ts';
+import { bufferedHandler, streamingHandler } from '../function-url.ts';
+import { gatewayOf } from './gateway.ts';
+import { startFunction } from './start.ts';
+
+declare const awslambda: StreamingRuntime & { streamifyResponse(handler: StreamingHandler): StreamingHandler };
+
+const deployed = await startFunction('front-end');
+const handle = await gatewayOf(deployed);
+
+async function beforeReturn(): Promise<void> {
+  await deployed.peers.flush();
+  deployed.cloudWatch?.flushIfDue(deployed.context.metrics);
+}
+
+export const stream = awslambda.streamifyResponse(streamingHandler(handle, awslambda, beforeReturn));
+export const buffered = bufferedHandler(handle, beforeReturn);
