@@ -5,7 +5,7 @@ import { align, BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../lib/fleet/layou
 import type { Head, ReadRequest, RefusalReason } from '../lib/fleet/peer.ts';
 import { CHECKSUM_PREFIX } from '../lib/s3/checksums.ts';
 import { type Content, describeContent } from '../lib/s3/content.ts';
-import { filterHeaders } from '../lib/s3/http.ts';
+import { filterHeaders, type Headers } from '../lib/s3/http.ts';
 import { formatRange, lengthOf, parseRange, resolveRange, type Span } from '../lib/s3/range.ts';
 import { splitName } from '../lib/s3/target.ts';
 import { UpstreamError, type UpstreamResponse } from '../lib/s3/upstream.ts';
@@ -72,7 +72,7 @@ export class HeadFetcher {
         return { kind: 'store-error', status, headers, body, fetched: true, sequence };
       }
       const described = describeContent(status, headers);
-      if (!described) {
+      if (!described || isInTransition(headers)) {
         response.discard();
         return refuse(status < 300 ? 'uncacheable' : 'fetch-failed');
       }
@@ -154,4 +154,10 @@ export class HeadFetcher {
       maxResponseBytes: this.settings.CACHE_MAX_OBJECT_SIZE_BYTES,
     };
   }
+}
+
+/** These states end with no write, and clients poll HEAD to see that happen. */
+function isInTransition(headers: Headers): boolean {
+  const restoring = headers['x-amz-restore']?.includes('ongoing-request="true"');
+  return restoring || headers['x-amz-replication-status'] === 'PENDING';
 }
