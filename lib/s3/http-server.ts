@@ -5,7 +5,8 @@ import type { Duplex } from 'node:stream';
 import { type Address, formatAddress } from '../address.ts';
 import { KiB } from '../bytes.ts';
 import { errorResponse, S3Error } from './errors.ts';
-import { flattenHeaders, type HttpHandler, type HttpRequest, type HttpResponse, joinHeaders } from './http.ts';
+import type { HttpHandler, HttpResponse } from './http.ts';
+import { drain, send, timedOut, toRequest } from './http-exchange.ts';
 
 export interface HttpServerOptions {
   address: Address;
@@ -31,8 +32,6 @@ const MAX_HEADER_BYTES = 32 * KiB;
 const CONNECTIONS_PER_REQUEST = 4;
 /** Longer than a load balancer's usual 60 s, so that it never reuses a connection that we are closing. */
 const KEEP_ALIVE_MS = 75_000;
-/** Many clients read no answer until they have sent the whole body, so a refused upload is drained for this long. */
-const LINGER_MS = 10_000;
 
 /** Serves a handler over HTTP/1.1. This is all that the gateway, the admin port and the stand-ins know of node:http. */
 export async function listen(handler: HttpHandler, options: HttpServerOptions): Promise<RunningServer> {
@@ -49,6 +48,8 @@ export async function listen(handler: HttpHandler, options: HttpServerOptions): 
     ? https.createServer({ ...limits, ...tls, handshakeTimeout: clientTimeoutMs })
     : http.createServer(limits);
   server.maxConnections = maxRequests * CONNECTIONS_PER_REQUEST;
+  // Their size is the limit. Past a count, node:http would drop headers silently, Content-Length among them.
+  server.maxHeadersCount = 0;
   let inFlight = 0;
   let closing = false;
 
@@ -105,103 +106,6 @@ export async function listen(handler: HttpHandler, options: HttpServerOptions): 
       clearTimeout(deadline);
     },
   };
-}
-
-function toRequest(
-  incoming: http.IncomingMessage,
-  outgoing: http.ServerResponse,
-  expects: boolean,
-  timeoutMs: number,
-): HttpRequest {
-  const target = incoming.url ?? '/';
-  const mark = target.indexOf('?');
-  const headers = joinHeaders(incoming.rawHeaders);
-  const hasBody = headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) > 0;
-  // With no body to ask for, a final answer alone would leave the client and node:http unsure of the connection.
-  if (expects && !hasBody) outgoing.writeContinue();
-  return {
-    method: incoming.method ?? 'GET',
-    path: mark < 0 ? target : target.slice(0, mark),
-    query: mark < 0 ? '' : target.slice(mark + 1),
-    headers,
-    body: hasBody ? readBody(incoming, expects ? outgoing : undefined, timeoutMs) : undefined,
-  };
-}
-
-/** A client that asked for permission gets it only when the body is first read, which is after authentication. */
-async function* readBody(
-  incoming: http.IncomingMessage,
-  asker: http.ServerResponse | undefined,
-  timeoutMs: number,
-): AsyncGenerator<Buffer> {
-  asker?.writeContinue();
-  // The connection has to outlive a body that is refused halfway, or the client would never see why.
-  const chunks: AsyncIterator<Buffer> = incoming.iterator({ destroyOnReturn: false });
-  let giveUp: ((error: S3Error) => void) | undefined;
-  const silence = setTimeout(() => giveUp?.(timedOut()), timeoutMs);
-  try {
-    for (;;) {
-      silence.refresh();
-      const next = await new Promise<IteratorResult<Buffer>>((resolve, reject) => {
-        giveUp = reject;
-        chunks
-          .next()
-          .then(resolve, () => reject(new S3Error('IncompleteBody', 'The request body terminated unexpectedly.')));
-      });
-      if (next.done) return;
-      yield next.value;
-    }
-  } finally {
-    clearTimeout(silence);
-    void chunks.return?.();
-  }
-}
-
-function drain(incoming: http.IncomingMessage): void {
-  const { socket } = incoming;
-  const deadline = setTimeout(() => incoming.complete || socket.destroy(), LINGER_MS).unref();
-  incoming.on('data', () => {}).once('end', () => clearTimeout(deadline));
-}
-
-async function send(
-  { status, headers, body }: HttpResponse,
-  outgoing: http.ServerResponse,
-  timeoutMs: number,
-): Promise<void> {
-  if (typeof body !== 'function') return void outgoing.writeHead(status, flattenHeaders(headers)).end(body);
-
-  const { socket } = outgoing.req;
-  let abandon: ((error: Error) => void) | undefined;
-  const onClose = (): void => abandon?.(new Error('The client has gone.'));
-  const silence = setTimeout(() => abandon && socket.destroy(), timeoutMs);
-  socket.once('close', onClose);
-  const write = (chunk: Buffer): Promise<void> =>
-    new Promise((resolve, reject) => {
-      abandon = reject;
-      if (socket.destroyed) return onClose();
-      silence.refresh();
-      if (!outgoing.headersSent) outgoing.writeHead(status, flattenHeaders(headers));
-      outgoing.write(chunk, (error) => {
-        abandon = undefined;
-        if (error) reject(error);
-        else resolve();
-      });
-    });
-  try {
-    await body(write);
-    if (!outgoing.headersSent) outgoing.writeHead(status, flattenHeaders(headers));
-    outgoing.end();
-  } finally {
-    clearTimeout(silence);
-    socket.off('close', onClose);
-  }
-}
-
-function timedOut(): S3Error {
-  return new S3Error(
-    'RequestTimeout',
-    'Your socket connection to the server was not read from or written to within the timeout period.',
-  );
 }
 
 function unreadableRequest(code: string | undefined): S3Error {

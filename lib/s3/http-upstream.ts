@@ -98,7 +98,11 @@ export class HttpUpstream implements Upstream {
         else outgoing.destroy(new Error(`S3 was silent for ${timeout} ms`));
       };
       outgoing.once('timeout', onSilence);
-      outgoing.once('close', () => outgoing.socket?.off('timeout', onSilence));
+      outgoing.once('close', () => {
+        outgoing.socket?.off('timeout', onSilence);
+        // After an answer such as 101, node:http closes the connection and reports nothing.
+        if (!incoming) reject(new UpstreamError('The connection closed without an answer', true));
+      });
 
       outgoing.on('error', (error: NodeJS.ErrnoException) => {
         const closed = error.code === 'ECONNRESET' || error.code === 'EPIPE';

@@ -1,0 +1,132 @@
+// One request and its response, between node:http's streams and our own types. No client can keep either open for ever.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { KiB } from '../bytes.ts';
+import { errorResponse, S3Error } from './errors.ts';
+import { flattenHeaders, type HttpRequest, type HttpResponse, joinHeaders, type StreamedBody } from './http.ts';
+
+/** What a client has to send for each timeout that we spend waiting, so that a trickle counts as silence. */
+const MIN_PROGRESS_BYTES = 4 * KiB;
+/** Many clients read no answer until they have sent the whole body, so a refused upload is drained for this long. */
+const LINGER_MS = 10_000;
+
+export function toRequest(
+  incoming: IncomingMessage,
+  outgoing: ServerResponse,
+  expects: boolean,
+  timeoutMs: number,
+): HttpRequest {
+  const target = incoming.url ?? '/';
+  const mark = target.indexOf('?');
+  const headers = joinHeaders(incoming.rawHeaders);
+  const hasBody = headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) > 0;
+  // With no body to ask for, a final answer alone would leave the client and node:http unsure of the connection.
+  if (expects && !hasBody) outgoing.writeContinue();
+  return {
+    method: incoming.method ?? 'GET',
+    path: mark < 0 ? target : target.slice(0, mark),
+    query: mark < 0 ? '' : target.slice(mark + 1),
+    headers,
+    body: hasBody ? readBody(incoming, expects ? outgoing : undefined, timeoutMs) : undefined,
+  };
+}
+
+/** A client that asked for permission gets it only when the body is first read, which is after authentication. */
+async function* readBody(
+  incoming: IncomingMessage,
+  asker: ServerResponse | undefined,
+  timeoutMs: number,
+): AsyncGenerator<Buffer> {
+  asker?.writeContinue();
+  // The connection has to outlive a body that is refused halfway, or the client would never see why.
+  const chunks: AsyncIterator<Buffer> = incoming.iterator({ destroyOnReturn: false });
+  let [progress, waitedMs] = [0, 0];
+  try {
+    for (;;) {
+      const began = performance.now();
+      const next = await nextWithin(chunks, timeoutMs - waitedMs);
+      if (next.done) return;
+      progress += next.value.length;
+      waitedMs += performance.now() - began;
+      if (progress >= MIN_PROGRESS_BYTES) [progress, waitedMs] = [0, 0];
+      else if (waitedMs >= timeoutMs && !incoming.complete) throw timedOut();
+      yield next.value;
+    }
+  } finally {
+    void chunks.return?.();
+  }
+}
+
+function nextWithin(chunks: AsyncIterator<Buffer>, ms: number): Promise<IteratorResult<Buffer>> {
+  return new Promise((resolve, reject) => {
+    const deadline = setTimeout(() => reject(timedOut()), Math.max(1, ms));
+    void chunks
+      .next()
+      .then(resolve, () => reject(new S3Error('IncompleteBody', 'The request body terminated unexpectedly.')))
+      .then(() => clearTimeout(deadline));
+  });
+}
+
+export function drain(incoming: IncomingMessage): void {
+  const { socket } = incoming;
+  const deadline = setTimeout(() => incoming.complete || socket.destroy(), LINGER_MS).unref();
+  incoming.on('data', () => {}).once('end', () => clearTimeout(deadline));
+}
+
+/** Rejects if the body failed after part of it had gone out. The connection must then be cut. */
+export function send(response: HttpResponse, outgoing: ServerResponse, timeoutMs: number): Promise<void> | undefined {
+  const { status, headers, body } = response;
+  if (typeof body === 'function') return sendStreamed(response, body, outgoing, timeoutMs);
+  outgoing.writeHead(status, flattenHeaders(headers)).end(body);
+  if (!outgoing.writableFinished) cutUnlessTaken(outgoing, timeoutMs);
+  return undefined;
+}
+
+function cutUnlessTaken(outgoing: ServerResponse, timeoutMs: number): void {
+  // A pipelined response gets the socket, and starts to wait for the client, when those before it are done.
+  if (!outgoing.socket) return void outgoing.once('socket', () => cutUnlessTaken(outgoing, timeoutMs));
+  const deadline = setTimeout(() => outgoing.destroy(), timeoutMs).unref();
+  outgoing.once('close', () => clearTimeout(deadline));
+}
+
+async function sendStreamed(
+  { status, headers }: HttpResponse,
+  body: StreamedBody,
+  outgoing: ServerResponse,
+  timeoutMs: number,
+): Promise<void> {
+  const { socket, method = 'GET' } = outgoing.req;
+  let abandon: ((error: Error) => void) | undefined;
+  const onClose = (): void => abandon?.(new Error('The client has gone.'));
+  const silence = setTimeout(() => abandon && socket.destroy(), timeoutMs);
+  socket.once('close', onClose);
+  const write = (chunk: Buffer): Promise<void> =>
+    new Promise((resolve, reject) => {
+      abandon = reject;
+      if (socket.destroyed) return onClose();
+      silence.refresh();
+      if (!outgoing.headersSent) outgoing.writeHead(status, flattenHeaders(headers));
+      outgoing.write(chunk, (error) => {
+        abandon = undefined;
+        if (error) reject(error);
+        else resolve();
+      });
+    });
+  try {
+    await body(write);
+    if (!outgoing.headersSent) outgoing.writeHead(status, flattenHeaders(headers));
+    outgoing.end();
+  } catch (error) {
+    if (outgoing.headersSent || !(error instanceof S3Error)) throw error;
+    await send(errorResponse(error, method), outgoing, timeoutMs);
+  } finally {
+    clearTimeout(silence);
+    socket.off('close', onClose);
+  }
+}
+
+export function timedOut(): S3Error {
+  return new S3Error(
+    'RequestTimeout',
+    'Your socket connection to the server was not read from or written to within the timeout period.',
+  );
+}
