@@ -94,6 +94,9 @@ function checkLimited(key: ClientKey, operation: Operation, target: Target, head
       continue;
     throw denied(`${name} needs a key with admin access and no prefixes`);
   }
+  // Tidied on the way, a DELETE of `bucket/.` would be one of the bucket.
+  if (needs === 'write' && target.key && posix.normalize(`/${target.key}`) === '/')
+    throw denied('an object named by dots and slashes alone needs a key with admin access and no prefixes');
   if (target.key || !key.prefixes) return;
   const bucket = `${target.bucket}/`;
   if (!key.prefixes.some((prefix) => prefix.startsWith(bucket)))
@@ -103,7 +106,7 @@ function checkLimited(key: ClientKey, operation: Operation, target: Target, head
   }
 }
 
-/** Stores differ on `+`, on how often they decode, and on whether they cut `?versionId` off before or after. */
+/** Stores differ on `+`, on how often they decode, and on whether they cut `?versionId` off before, after or at all. */
 function readingsOfCopySource(header: string): Set<string> {
   const source = header.replace(/^(\/|%2F)/i, '');
   const withoutVersion = (text: string): string => text.split('?')[0] as string;
@@ -111,6 +114,7 @@ function readingsOfCopySource(header: string): Set<string> {
   const readings = spellings.flatMap((text) => [
     percentDecodeLoosely(withoutVersion(text)),
     withoutVersion(percentDecodeLoosely(text)),
+    percentDecodeLoosely(text),
   ]);
   if (!readings.every((name) => isBucketName(splitName(name).bucket) || name.startsWith('arn:'))) {
     throw new S3Error('InvalidArgument', 'Copy Source must mention the source bucket and key: sourcebucket/sourcekey.');

@@ -12,6 +12,15 @@ const MAX_KEYS = 1000;
 /** 1,000 keys of 1,024 bytes, each byte written as an entity, with their version ids. */
 export const MAX_DELETE_LIST_BYTES = 7 * MiB;
 
+/** An Object with all five fields has twelve tags. This bounds the time that parsing takes. */
+const MAX_MARKUP = 20 * MAX_KEYS;
+
+const DECLARATION =
+  /^<\?xml(\s+(version\s*=\s*["']1\.[01]|encoding\s*=\s*["']utf-?8|standalone\s*=\s*["'](yes|no))["']){0,3}\s*\?>/i;
+/** A tag with a few attributes and no bracket in them, a CDATA section or a comment. */
+const PLAIN_MARKUP =
+  /<\/?[\w:.-]+(\s+[\w:.-]+\s*=\s*("[^<>"]*"|'[^<>']*')){0,8}\s*\/?>|<!\[CDATA\[.*?\]\]>|<!--[^<>]*?-->/sy;
+
 /** With `preserveOrder`, a node is an object with one property: a tag and its children, or text. */
 type XmlNode = Record<string, XmlNode[] | string>;
 
@@ -23,15 +32,14 @@ const parser = new XMLParser({
   processEntities: false,
   cdataPropName: '#cdata',
   removeNSPrefix: true,
-  ignoreDeclaration: true,
-  ignorePiTags: true,
 });
 
 const ENTITIES = new Map(Object.entries({ amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }));
 
 /**
  * The objects in a DeleteObjects body. Holds and access checks rest on this list, so whatever the store might read in
- * another way is refused: a DOCTYPE, an encoding other than UTF-8, a key outside an Object or two in one.
+ * another way is refused: a DOCTYPE, a processing instruction, an encoding other than UTF-8, a key outside an Object
+ * or two in one.
  */
 export function parseDeleteList(body: Buffer): DeletedObject[] {
   const [root, ...others] = elements(parse(body));
@@ -48,12 +56,22 @@ export function parseDeleteList(body: Buffer): DeletedObject[] {
 function parse(body: Buffer): XmlNode[] {
   try {
     const xml = new TextDecoder('utf-8', { fatal: true }).decode(body).replace(/\r\n?/g, '\n').trimStart();
-    const foreign = /<!DOCTYPE|^<\?xml[^>]*encoding\s*=\s*["'](?!utf-?8["'])/i.test(xml);
-    if (!foreign && XMLValidator.validate(xml) === true) return parser.parse(xml);
+    const document = xml.replace(DECLARATION, '');
+    if (hasPlainMarkup(document) && XMLValidator.validate(document) === true) return parser.parse(document);
   } catch {
     // Refused below.
   }
   throw malformed();
+}
+
+/** Parsers disagree on where other markup ends, so one of them could see an Object that another skips. */
+function hasPlainMarkup(xml: string): boolean {
+  let count = 0;
+  for (let at = xml.indexOf('<'); at >= 0; at = xml.indexOf('<', PLAIN_MARKUP.lastIndex)) {
+    PLAIN_MARKUP.lastIndex = at;
+    if (++count > MAX_MARKUP || !PLAIN_MARKUP.test(xml)) return false;
+  }
+  return true;
 }
 
 function toObject(children: XmlNode[]): DeletedObject {
