@@ -28,6 +28,8 @@ const HARMLESS_AMZ_HEADERS: ReadonlySet<string> = new Set([
   'x-amz-user-agent',
   'x-amz-api-version',
   'x-amz-cf-id',
+  // The Java SDK offers to take an MD5 after the body, and does without if the answer announces none.
+  'x-amz-te',
 ]);
 
 /** Undefined if the request is another operation on the object, such as `?tagging`. */

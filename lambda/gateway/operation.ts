@@ -1,4 +1,4 @@
-import { fromHeaderValue, type Headers } from '../../lib/s3/http.ts';
+import { fromHeaderValue, type Headers, isForm } from '../../lib/s3/http.ts';
 import { param, type Target } from '../../lib/s3/target.ts';
 import { OVERRIDE_PARAM } from './object-read.ts';
 
@@ -84,7 +84,7 @@ export function classify(method: string, target: Target, headers: Headers): Oper
   const ambiguous = new Set(names).size < names.length || param(target.params, 'uploadId') === '';
   const wide = !reads && amzFields(target, headers).some(([name]) => WIDE_REACH.test(name));
   // Some stores take any form that is posted to a bucket for an upload, whatever the query says.
-  const form = method === 'POST' && level === 'bucket' && /multipart\/form-data/i.test(headers['content-type'] ?? '');
+  const form = method === 'POST' && level === 'bucket' && isForm(headers);
   return !found || ambiguous || wide || form ? 'other' : found.operation;
 }
 

@@ -1,5 +1,5 @@
 import { type ErrorCode, S3Error } from './errors.ts';
-import type { Headers } from './http.ts';
+import { type Headers, isForm } from './http.ts';
 import { ALGORITHM, formatTimestamp } from './sigv4.ts';
 import { type Params, param } from './target.ts';
 
@@ -23,6 +23,17 @@ const WEEK_SECONDS = 7 * 24 * 3600;
 const CREDENTIAL = /^(.+)\/(\d{8}\/[\w.-]{0,64}\/([\w-]{1,64})\/aws4_request)$/;
 const TIMESTAMP = /^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$/;
 
+/** S3's own words. s3cmd compares them, and switches to version 4 when they match. */
+const UNSUPPORTED_MECHANISM = `The authorization mechanism you have provided is not supported. Please use ${ALGORITHM}.`;
+/** These clients sign requests with version 4, yet presign with version 2, so their users never chose it. */
+const PRESIGN_WITH_VERSION_4 = [
+  'This URL was presigned with Signature Version 2.',
+  'AWS CLI v1: run `aws configure set s3.signature_version s3v4`.',
+  "boto3: pass config=botocore.config.Config(signature_version='s3v4') to the client.",
+  "AWS SDK for JavaScript v2: pass signatureVersion: 'v4'.",
+  's3cmd signurl has no such setting: presign with another client.',
+].join(' ');
+
 export function parseClaim(headers: Headers, params: Params, service: string): Claim {
   const { authorization } = headers;
   const presigned = param(params, 'X-Amz-Algorithm') !== undefined;
@@ -34,22 +45,19 @@ export function parseClaim(headers: Headers, params: Params, service: string): C
   }
   if (authorization) return fromHeader(authorization, headers, service);
   if (presigned) return fromQuery(params, service);
-  if (param(params, 'AWSAccessKeyId') !== undefined) throw unsupportedMechanism();
+  if (param(params, 'AWSAccessKeyId') !== undefined) {
+    throw new S3Error('InvalidRequest', `${UNSUPPORTED_MECHANISM} ${PRESIGN_WITH_VERSION_4}`);
+  }
   throw new S3Error(
     'AccessDenied',
-    'Anonymous requests are not accepted. Sign the request with AWS Signature Version 4.',
-  );
-}
-
-function unsupportedMechanism(): S3Error {
-  return new S3Error(
-    'InvalidRequest',
-    `The authorization mechanism you have provided is not supported. Please use ${ALGORITHM}.`,
+    isForm(headers)
+      ? 'Uploads from an HTML form with a POST policy are not accepted. Use a presigned PUT.'
+      : 'Anonymous requests are not accepted. Sign the request with AWS Signature Version 4.',
   );
 }
 
 function fromHeader(authorization: string, headers: Headers, service: string): Claim {
-  if (!authorization.startsWith(`${ALGORITHM} `)) throw unsupportedMechanism();
+  if (!authorization.startsWith(`${ALGORITHM} `)) throw new S3Error('InvalidRequest', UNSUPPORTED_MECHANISM);
   const fields: Fields = { timestamp: headers['x-amz-date'] ?? timestampOfDateHeader(headers.date) };
   for (const piece of authorization.slice(ALGORITHM.length).split(',')) {
     const field = piece.trim();

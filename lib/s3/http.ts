@@ -56,6 +56,10 @@ export function filterHeaders(headers: Headers, keep: (name: string) => boolean)
   return Object.fromEntries(Object.entries(headers).filter(([name]) => keep(name)));
 }
 
+export function isForm(headers: Headers): boolean {
+  return /multipart\/form-data/i.test(headers['content-type'] ?? '');
+}
+
 /** Text as a header value: its UTF-8 bytes, one character each. */
 export function toHeaderValue(text: string): string {
   return Buffer.from(text).toString('latin1');
