@@ -7,10 +7,14 @@ import { type Bucket, compareKeys, type StoredObject } from './bucket.ts';
 import { type Call, type Reply, xmlReply } from './call.ts';
 
 const MAX_LISTED_KEYS = 1000;
+const CUSTOMER_KEY_MD5 = 'x-amz-server-side-encryption-customer-key-md5';
 
 export function getObject(bucket: Bucket, { key, params, headers: asked }: Call): Reply {
   const version = bucket.find(key, param(params, 'versionId'));
   const { object } = version;
+  // Nothing is encrypted here, but an object that was put with a customer's key takes that key to read.
+  if (object.headers[CUSTOMER_KEY_MD5] !== asked[CUSTOMER_KEY_MD5])
+    throw new S3Error('InvalidRequest', 'The encryption parameters are not those that the object was stored with.');
   const identity = {
     etag: object.etag,
     'last-modified': object.modifiedAt.toUTCString(),

@@ -8,7 +8,8 @@ import { type Bucket, etagOf, type StoredObject, type Upload } from './bucket.ts
 import { type Call, type Reply, xmlReply } from './call.ts';
 import { matchesEtag, preconditionFailed } from './reads.ts';
 
-const STORED_HEADER = /^(content-(type|encoding|language|disposition)|cache-control|expires|x-amz-meta-.+)$/;
+const STORED_HEADER =
+  /^(content-(type|encoding|language|disposition)|cache-control|expires|x-amz-meta-.+|x-amz-server-side-encryption-customer-(algorithm|key-md5))$/;
 
 function metadataOf(headers: Headers): Headers {
   return filterHeaders(headers, (name) => STORED_HEADER.test(name));

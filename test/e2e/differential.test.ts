@@ -1,0 +1,133 @@
+import { createCipheriv } from 'node:crypto';
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { KiB } from '../../lib/bytes.ts';
+import { filterHeaders } from '../../lib/s3/http.ts';
+import { type Answer, digest, encode, type RequestOptions } from '../rig/client.ts';
+import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
+
+const BLOCK = 64 * KiB;
+const STRIPE = 8 * BLOCK;
+const SEED = Number(process.env.TEST_SEED ?? 1);
+const STEPS = Number(process.env.TEST_STEPS ?? 100);
+
+const key = fc.constantFrom('a b+c:d', 'é/../%2F//日');
+const edge = fc
+  .tuple(fc.constantFrom(1, 600, BLOCK, 2 * BLOCK, STRIPE, STRIPE + BLOCK), fc.integer({ min: -1, max: 1 }))
+  .map(([offset, shift]) => offset + shift);
+const sometimes = <T>(arbitrary: fc.Arbitrary<T>) =>
+  fc.oneof({ weight: 3, arbitrary: fc.constant(undefined) }, { weight: 1, arbitrary });
+
+const range = fc.oneof(
+  fc.tuple(edge, edge).map(([a, b]) => `bytes=${Math.min(a, b)}-${Math.max(a, b)}`),
+  edge.chain((at) => fc.constantFrom(`bytes=${at}-`, `bytes=-${at}`, `bytes=0-${at}`)),
+  fc.constantFrom('bytes=0-0', 'bytes=0-', 'bytes=-1', 'bytes=0-1,5-6', 'bytes=9-2', 'lines=1-2'),
+);
+/** Capitals stand for what the object has when it is read. */
+const etag = fc.constantFrom('"ETAG"', '"ETAG"', 'ETAG', '"other"', '*', '"other", "ETAG"', 'W/"ETAG"');
+const date = fc.constantFrom('MODIFIED', 'Sat, 01 Jan 2000 00:00:00 GMT', 'Fri, 01 Jan 2100 00:00:00 GMT', 'soon');
+const conditions = fc.oneof(
+  fc.constant({}),
+  fc.record({ 'if-none-match': etag, 'if-modified-since': date }, { requiredKeys: [] }),
+  fc.record({ 'if-match': etag, 'if-unmodified-since': date }, { requiredKeys: [] }),
+);
+/** Which of the key's versions so far. */
+const version = sometimes(fc.nat());
+
+const read = fc.record({
+  kind: fc.constantFrom('GET', 'GET', 'GET', 'HEAD'),
+  key,
+  version,
+  range: fc.option(range, { nil: undefined, freq: 2 }),
+  conditions,
+  checksums: fc.boolean(),
+  type: sometimes(fc.constant('text/x-override')),
+});
+const write = fc.oneof(
+  { weight: 5, arbitrary: fc.record({ kind: fc.constantFrom('put', 'put', 'multipart'), key, size: edge }) },
+  { weight: 2, arbitrary: fc.record({ kind: fc.constant('copy'), key, from: key }) },
+  { weight: 1, arbitrary: fc.record({ kind: fc.constant('delete'), key, version }) },
+);
+const step = fc.oneof({ weight: 3, arbitrary: read }, { weight: 1, arbitrary: write });
+type ValueOf<Arbitrary> = Arbitrary extends fc.Arbitrary<infer Value> ? Value : never;
+
+/** Bytes that differ at every offset and in every step, and are the same in every run. */
+const bytesFor = (step: number, size: number) =>
+  createCipheriv('aes-128-ctr', Buffer.from(String(step).padStart(16)), Buffer.alloc(16)).update(Buffer.alloc(size));
+
+const PER_EXCHANGE =
+  /^(date|connection|keep-alive|transfer-encoding|x-cache|cache-status|x-amz-request-id|x-amz-id-2)$/;
+
+function comparable({ status, headers, body, text }: Answer) {
+  // The cache words its 304 as AWS does. Ceph leaves the ETag out.
+  if (status === 304) return { status, body: text };
+  // An error document holds the id of its request, whose length varies.
+  const failed = status >= 400;
+  return {
+    status,
+    headers: filterHeaders(headers, (name) => !PER_EXCHANGE.test(name) && !(failed && name === 'content-length')),
+    body: failed ? text.replace(/<(RequestId|HostId)>[^<]*/g, '') : digest(body),
+  };
+}
+
+describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
+  const system = useSystem({ mode, env: { CACHE_BLOCK_SIZE_BYTES: String(BLOCK) } });
+
+  test.each([false, true])("random reads, cold and warm, equal the store's own (versioned: %s)", async (versioned) => {
+    const { client, store } = system;
+    const bucket = await store.createBucket({ versioned });
+    const versions = new Map<string, string[]>();
+    const outcomes = new Set<string>();
+
+    function versionQuery(key: string, index: number | undefined): Record<string, string> {
+      const known = versions.get(key) ?? [];
+      const versionId = index === undefined ? undefined : known[index % known.length];
+      return versionId ? { versionId } : {};
+    }
+
+    async function change(step: ValueOf<typeof write>, i: number) {
+      const name = `${bucket}/${step.key}`;
+      const headers = { 'x-amz-meta-step': String(i), 'content-type': `application/x-${i}` };
+      if (step.kind === 'delete') return client.delete(name, { query: versionQuery(step.key, step.version) });
+      if (step.kind === 'copy') {
+        const source = { 'x-amz-copy-source': `${bucket}/${encode(step.from)}`, 'x-amz-metadata-directive': 'REPLACE' };
+        return client.put(name, '', { headers: { ...headers, ...source } });
+      }
+      if (step.kind === 'put') return client.put(name, bytesFor(i, step.size), { headers });
+      const created = await client.send('POST', name, { query: { uploads: '' }, headers });
+      const uploadId = /<UploadId>(.*)<\/UploadId>/.exec(created.text)?.[1] as string;
+      const part = await client.put(name, bytesFor(i, step.size), { query: { uploadId, partNumber: '1' } });
+      const body = `<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>${part.headers.etag}</ETag></Part></CompleteMultipartUpload>`;
+      return client.send('POST', name, { query: { uploadId }, body });
+    }
+
+    async function compare(step: ValueOf<typeof read>, i: number) {
+      const name = `${bucket}/${step.key}`;
+      const query = versionQuery(step.key, step.version);
+      const { etag = '"none"', 'last-modified': modified = 'never' } = (await store.direct.head(name, { query }))
+        .headers;
+      const asked = { ...step.conditions, range: step.range, 'x-amz-checksum-mode': step.checksums && 'ENABLED' };
+      const headers = Object.entries(asked).flatMap(([header, value]) =>
+        value ? [[header, value.replace('ETAG', etag.slice(1, -1)).replace('MODIFIED', modified)]] : [],
+      );
+      if (step.type) query['response-content-type'] = step.type;
+      const options: RequestOptions = { query, headers: Object.fromEntries(headers) };
+      const expected = comparable(await store.direct.send(step.kind, name, options));
+      for (const attempt of ['first', 'second']) {
+        const answer = await client.send(step.kind, name, options);
+        expect(comparable(answer), `step ${i}, ${attempt} time: ${JSON.stringify(step)}`).toEqual(expected);
+        outcomes.add(`${answer.status} ${answer.cache}`);
+      }
+    }
+
+    const seed = SEED * 4 + Number(versioned) * 2 + Number(mode !== undefined);
+    for (const [i, next] of fc.sample(step, { seed, numRuns: STEPS, unbiased: true }).entries()) {
+      if ('conditions' in next) await compare(next, i);
+      else {
+        const versionId = (await change(next, i)).headers['x-amz-version-id'];
+        if (versionId) versions.set(next.key, [...(versions.get(next.key) ?? []), versionId]);
+      }
+    }
+    expect([...outcomes]).toEqual(expect.arrayContaining(['200 MISS', '200 HIT', '206 HIT']));
+  });
+});
