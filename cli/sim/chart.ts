@@ -6,7 +6,6 @@ const HEIGHT = 480;
 const PLOT = { left: 130, right: 820, top: 84, bottom: 380 };
 /** Labels closer than this would touch. */
 const LABEL_WIDTH = 64;
-const GRID = [0, 0.2, 0.4, 0.6, 0.8, 1];
 const SERIES = [
   { name: 'LRU', field: 'lruHitRatio', colour: '#c2570c', dashes: '6 4' },
   { name: 's3-cache', field: 'hitRatio', colour: '#1d5fc4', dashes: 'none' },
@@ -21,17 +20,18 @@ export function drawSweep(points: SweepPoint[], requests: number): string {
   const x = ({ cacheBytes }: SweepPoint): number =>
     between(PLOT.left + 30, PLOT.right - 10, high > low ? (Math.log(cacheBytes) - low) / (high - low) : 0.5);
   const highest = Math.max(0.1, ...points.flatMap((point) => SERIES.map(({ field }) => point[field])));
-  const ceiling = Math.ceil(highest * 10) / 10;
-  const y = (ratio: number): number => between(PLOT.bottom, PLOT.top, ratio / ceiling);
+  const tenths = Math.ceil(highest * 10);
+  const y = (ratio: number): number => between(PLOT.bottom, PLOT.top, (ratio * 10) / tenths);
 
   const parts = [
     `<rect width="${WIDTH}" height="${HEIGHT}" fill="#fff"/>`,
     label(24, 34, 'Hit ratio by cache size', 'font-size="19" font-weight="bold"'),
     label(24, 56, `${formatCount(requests)} reads, starting from an empty cache`, 'fill="#555"'),
   ];
-  for (const ratio of GRID.map((part) => part * ceiling)) {
+  for (let tenth = 0; tenth <= tenths; tenth++) {
+    const ratio = tenth / 10;
     parts.push(`<path d="M${PLOT.left} ${y(ratio)}H${PLOT.right}" stroke="${ratio === 0 ? '#555' : '#e2e2e2'}"/>`);
-    parts.push(label(PLOT.left - 10, y(ratio) + 4, `${Math.round(ratio * 100)}%`, 'text-anchor="end"'));
+    parts.push(label(PLOT.left - 10, y(ratio) + 4, `${tenth * 10}%`, 'text-anchor="end"'));
   }
   SERIES.forEach(({ name, field, colour, dashes }, index) => {
     const stroke = `fill="none" stroke="${colour}" stroke-width="2.5" stroke-dasharray="${dashes}"`;
