@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { SettingsError } from '../lib/settings/settings.ts';
 import { describeError } from '../lib/telemetry/log.ts';
 import manifest from '../package.json' with { type: 'json' };
+import { addOperatingCommands } from './commands/operating.ts';
 import { addServerCommands } from './commands/servers.ts';
 import { addSimCommand } from './commands/sim.ts';
 
@@ -17,6 +18,7 @@ const program = new Command('s3-cache')
 
 addServerCommands(program);
 addSimCommand(program);
+addOperatingCommands(program);
 
 try {
   await program.parseAsync();

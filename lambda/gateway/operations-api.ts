@@ -58,9 +58,17 @@ export class OperationsApi {
     return { epoch, nodes: await Promise.all(nodes.map(ask)) };
   }
 
+  /** `warm` inspects every object, so the roster is read only if what we know of it proves out of date. */
   private async inspect(address: HeadAddress): Promise<ObjectReport> {
+    const known = this.view.current;
+    const report = known && (await this.inspectIn(known, address).catch(() => undefined));
+    if (report?.owner && report.bypass !== 'not-owner') return report;
+    return this.inspectIn(await this.freshEpoch(), address);
+  }
+
+  private async inspectIn({ ring }: KnownEpoch, address: HeadAddress): Promise<ObjectReport> {
     const { name } = address;
-    const owner = (await this.freshEpoch()).ring.nodeFor(name);
+    const owner = ring.nodeFor(name);
     if (owner === undefined) return { name, owner: null, cached: false, bypass: 'unreachable' };
     const { entry, refusal } = await this.view.peers
       .get(owner)
@@ -80,6 +88,7 @@ export class OperationsApi {
       ageMs,
       expiresInMs,
       reads,
+      maxResponseBytes: head.maxResponseBytes,
       blockSize: head.blockSize,
       blocks,
       cachedBlocks,
@@ -107,12 +116,13 @@ export class OperationsApi {
     const scope = byPrefix ? { names: [], prefixes: [target] } : { names: [target], prefixes: [] };
     await new Confirmation(this.view, this.context).confirm(scope);
     const after = this.view.current ?? before;
-    const confirmedBy = byPrefix ? after.nodes : after.nodes.filter((node) => node === after.ring.nodeFor(target));
+    const asked = ({ nodes, ring }: KnownEpoch): string[] =>
+      nodes.filter((node) => byPrefix || node === ring.nodeFor(target));
     return {
       purged: target,
       recursive: byPrefix,
-      confirmedBy,
-      removed: before.nodes.filter((node) => !after.nodes.includes(node)),
+      confirmedBy: asked(after),
+      removed: asked(before).filter((node) => !after.nodes.includes(node)),
     };
   }
 

@@ -23,6 +23,8 @@ interface CachedObject extends Content {
   ageMs: number;
   expiresInMs: number;
   reads: number;
+  /** A larger response goes past the cache. */
+  maxResponseBytes: number;
   blockSize: number;
   blocks: number;
   cachedBlocks: number;
@@ -36,6 +38,6 @@ export interface PurgeReport {
   purged: string;
   recursive: boolean;
   confirmedBy: string[];
-  /** Nodes that left the roster meanwhile, perhaps because they did not answer. They cannot serve what they had. */
+  /** Nodes that were asked, and left the roster instead of confirming. They cannot serve what they had. */
   removed: string[];
 }

@@ -44,7 +44,7 @@ export function clientKeys(settings: Settings): ClientKey[] {
 }
 
 /** An env file leaves spaces and carriage returns in a value, and `docker --env-file` leaves the quotes as well. */
-function tidy(value: string): string {
+export function tidy(value: string): string {
   return value
     .trim()
     .replace(/^(["'])(.*)\1$/s, '$2')

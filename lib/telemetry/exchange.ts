@@ -15,7 +15,7 @@ export function recordablePath({ path }: HttpRequest): string {
   return path.replace(CREDENTIALS, '[redacted]');
 }
 
-export function bypassReason({ headers }: HttpResponse): string | undefined {
+export function bypassReason({ headers }: Pick<HttpResponse, 'headers'>): string | undefined {
   return /detail=([\w-]+)/.exec(headers['cache-status'] ?? '')?.[1];
 }
 

@@ -1,0 +1,24 @@
+import type { BypassReason } from '../../lambda/gateway/outcome.ts';
+
+const MEANINGS: Record<BypassReason, string> = {
+  'not-owner': 'the fleet is changing',
+  'no-lease': 'its node cannot read the roster',
+  settling: 'its node has just taken it over',
+  held: 'it is being written',
+  rule: 'CACHE_RULES excludes it',
+  uncacheable: 'the store gives it no ETag',
+  'fetch-failed': 'its node could not fetch it from the store',
+  unreachable: 'no node answers for it',
+  changed: 'it changed in the store meanwhile',
+  'too-large': 'it is larger than CACHE_MAX_OBJECT_SIZE_BYTES',
+  busy: 'the front end has no memory to spare',
+  request: 'the request has a header or parameter that only the store understands',
+  'no-store': 'the request says Cache-Control: no-store',
+  disabled: 'CACHE_ENABLED is false',
+  'dry-run': 'CACHE_DRYRUN is true',
+};
+
+/** Why a read goes past the cache, in words. */
+export function explainBypass(reason: string): string {
+  return Object.hasOwn(MEANINGS, reason) ? MEANINGS[reason as BypassReason] : reason;
+}

@@ -1,0 +1,164 @@
+import { hash } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { XMLParser } from 'fast-xml-parser';
+import { collect, MiB } from '../../lib/bytes.ts';
+import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
+import type { Headers } from '../../lib/s3/http.ts';
+import { HttpUpstream } from '../../lib/s3/http-upstream.ts';
+import type { Credentials } from '../../lib/s3/sigv4.ts';
+import type { ObjectAddress, Params } from '../../lib/s3/target.ts';
+import { UpstreamError } from '../../lib/s3/upstream.ts';
+import { describeError } from '../../lib/telemetry/log.ts';
+
+export interface Connection {
+  endpoint: URL;
+  region: string;
+  key: Credentials;
+  timeoutMs: number;
+}
+
+export interface RequestParts {
+  params?: Params;
+  headers?: Headers;
+  body?: Buffer;
+  unsigned?: boolean;
+}
+
+export interface Answer {
+  status: number;
+  headers: Headers;
+  body: Buffer;
+}
+
+const MAX_ANSWER_BYTES = 32 * MiB;
+/** A rate limit, or Lambda's own, is waited out for about six seconds. */
+const BACKOFF_MS: readonly number[] = [100, 200, 400, 800, 1600, 3200];
+
+const HINTS: Record<string, string> = {
+  InvalidAccessKeyId: "AWS_ACCESS_KEY_ID must be one of the cache's own keys, not one of AWS or of the store.",
+  SignatureDoesNotMatch: 'Check AWS_SECRET_ACCESS_KEY, and that no proxy on the way changes the host or the path.',
+  RequestTimeTooSkewed: "Set this machine's clock.",
+};
+
+const xml = new XMLParser({ parseTagValue: false, trimValues: false, ignoreDeclaration: true });
+
+/** The endpoint gave no complete answer. */
+export class NoAnswer extends Error {
+  /** False if it cannot have received the request. */
+  readonly mayHaveRun: boolean;
+
+  constructor(endpoint: URL, error: unknown) {
+    const why = describeError(error instanceof UpstreamError ? error.cause : error);
+    const wrongScheme = /wrong version number|packet length too long/.test(why);
+    super(`No answer from ${endpoint.origin}: ${wrongScheme ? 'it speaks http, not https' : why}`);
+    this.mayHaveRun = !wrongScheme && !(error instanceof UpstreamError && !error.mayHaveRun);
+  }
+}
+
+/** The endpoint answered with an error. */
+export class Refused extends Error {
+  readonly status: number;
+  readonly code: string | undefined;
+
+  constructor(answer: Answer) {
+    const { Code: code, Message: message } = errorDocument(answer);
+    super(`${answer.status} ${code ?? 'with no S3 error code'}${message ? `: ${message}` : ''}`);
+    this.status = answer.status;
+    this.code = code;
+  }
+}
+
+/** Signed requests to a cache, or to a store. Keys go out exactly as they are given. */
+export class Client {
+  readonly connection: Connection;
+  private readonly transport: HttpUpstream;
+
+  constructor(connection: Connection) {
+    this.connection = connection;
+    this.transport = new HttpUpstream({ ...connection, credentials: async () => connection.key });
+  }
+
+  /** Any status is an answer. A request that is told to slow down is sent again. */
+  async send(method: string, object: ObjectAddress, parts: RequestParts = {}): Promise<Answer> {
+    for (const pause of BACKOFF_MS) {
+      const answer = await this.sendOnce(method, object, parts);
+      if (!isThrottled(method, answer)) return answer;
+      await sleep(pause * (0.5 + Math.random()));
+    }
+    return this.sendOnce(method, object, parts);
+  }
+
+  /** Throws unless the answer is a success. */
+  async expect(method: string, object: ObjectAddress, parts: RequestParts = {}): Promise<Answer> {
+    const answer = await this.send(method, object, parts);
+    if (answer.status >= 300) throw new Refused(answer);
+    return answer;
+  }
+
+  /** One of the routes in lib/fleet/operations.ts, whose answer has this field. */
+  async operate<Report>(method: string, route: string, params: Params, field: keyof Report): Promise<Report> {
+    const { origin } = this.connection.endpoint;
+    const answer = await this.send(method, { bucket: OPERATIONS_PATH.slice(1, -1), key: route }, { params });
+    const report = answer.status === 200 ? parseJson(answer.body) : undefined;
+    if (report?.[field as string] !== undefined) return report as Report;
+    const refused = new Refused(answer);
+    if (refused.code && !/^(InvalidBucketName|NoSuchBucket)$/.test(refused.code)) throw refused;
+    if (answer.status >= 500) throw refused;
+    const hint =
+      answer.status === 403 ? 'A Lambda URL needs the auth type NONE.' : "Is it the store's, or the admin port?";
+    throw new Error(`${origin} answered ${answer.status}, and not as this cache's S3 endpoint does. ${hint}`);
+  }
+
+  private async sendOnce(method: string, { bucket, key }: ObjectAddress, parts: RequestParts): Promise<Answer> {
+    const { endpoint, timeoutMs } = this.connection;
+    const exchange = async (): Promise<Answer> => {
+      const payloadHash = parts.body && hash('sha256', parts.body);
+      const request = { method, bucket, key, params: [], headers: {}, ...parts, payloadHash };
+      const { status, headers, body } = await this.transport.send(request);
+      return { status, headers, body: await collect(body, MAX_ANSWER_BYTES, () => new Error('it is too long')) };
+    };
+    let deadline: NodeJS.Timeout | undefined;
+    try {
+      return await new Promise<Answer>((resolve, reject) => {
+        deadline = setTimeout(() => reject(new Error(`it took more than ${timeoutMs / 1000} s`)), timeoutMs);
+        exchange().then(resolve, reject);
+      });
+    } catch (error) {
+      throw new NoAnswer(endpoint, error);
+    } finally {
+      clearTimeout(deadline);
+    }
+  }
+}
+
+/** An error in words, with what to do about it where that is known. */
+export function explain(error: unknown): string {
+  const hint = error instanceof Refused && Object.hasOwn(HINTS, error.code ?? '') ? ` ${HINTS[error.code ?? '']}` : '';
+  return `${describeError(error)}${hint}`;
+}
+
+export function parseXml<Document>(body: Buffer): Partial<Document> {
+  try {
+    return xml.parse(body);
+  } catch {
+    return {};
+  }
+}
+
+function errorDocument({ body }: Answer): { Code?: string; Message?: string } {
+  return parseXml<{ Error: { Code?: string; Message?: string } }>(body).Error ?? {};
+}
+
+/** A change that the fleet did not confirm is a SlowDown too, but the cache has already waited for that one. */
+function isThrottled(method: string, answer: Answer): boolean {
+  if (answer.status !== 503) return answer.status === 429;
+  return method === 'HEAD' || /reduce your request rate/i.test(errorDocument(answer).Message ?? '');
+}
+
+function parseJson(body: Buffer): Record<string, unknown> | undefined {
+  try {
+    return JSON.parse(body.toString());
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,158 @@
+// Whether the cache keeps its promises.
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { MiB } from '../../../lib/bytes.ts';
+import type { ObjectAddress } from '../../../lib/s3/target.ts';
+import { bypassReason } from '../../../lib/telemetry/exchange.ts';
+import { formatDuration, formatQuantity } from '../../format.ts';
+import { explainBypass } from '../bypass.ts';
+import { type Answer, Client } from '../client.ts';
+import { fetchStats } from '../stats.ts';
+import { type Check, ensure, ensureBody, type Finding, objectionTo, passed, type Subject } from './check.ts';
+
+const OVERWRITES = 5;
+const POLL_MS = 100;
+const SETTLING_PATIENCE_MS = 10_000;
+/** Reasons that pass by themselves, soon after a deploy. */
+const PASSING = /^(settling|not-owner|held)$/;
+
+export const signing: Check = {
+  advice:
+    'The key must be one of the cache, with write access to this prefix, and the cache must be allowed to write to ' +
+    'the bucket. A Lambda URL needs the auth type NONE, and a proxy must pass Host and Authorization on unchanged.',
+  async run({ cache, scratch }): Promise<Finding> {
+    const body = randomBytes(100);
+    const object = await scratch.put('signing', body);
+    const answer = await cache.expect('GET', object);
+    ensureBody(answer, body, 'The object');
+    ensure('x-cache' in answer.headers, 'The answer has no X-Cache header, so this endpoint is not the cache');
+    const { connection } = cache;
+    const stranger = new Client({ ...connection, key: { ...connection.key, secretAccessKey: 'not the secret' } });
+    const forged = await stranger.send('GET', object);
+    ensure(forged.status === 403, `A read with a wrong signature got ${forged.status} instead of 403`);
+    const unsigned = await cache.send('GET', object, { unsigned: true });
+    ensure(unsigned.status === 403, `A read with no signature got ${unsigned.status} instead of 403`);
+    return passed('A signed request is served; a wrong signature and none are refused');
+  },
+};
+
+export const fleet: Check = {
+  advice:
+    'Use a key with admin access. Check that the nodes run, that the front end can reach their port, and that both ' +
+    'have the same FLEET_TOKEN.',
+  async run({ cache }): Promise<Finding> {
+    const { nodes } = await fetchStats(cache, 0);
+    ensure(nodes.length > 0, 'The fleet has no nodes');
+    const errors = nodes.flatMap((node) => ('error' in node ? [node.error] : []));
+    ensure(errors.length === 0, errors.join('; '));
+    return passed(`${formatQuantity(nodes.length, 'node')} answered`);
+  },
+};
+
+export const hits: Check = {
+  advice: 'Check CACHE_ENABLED, CACHE_RULES and the size limits, and that the nodes may read the bucket.',
+  async run(subject): Promise<Finding> {
+    const body = randomBytes(4096);
+    const object = await subject.scratch.put('hits', body);
+    const { answer, ms } = await readTwice(subject, object);
+    ensureBody(answer, body, 'The object');
+    const reason = bypassReason(answer);
+    if (reason === 'dry-run') {
+      const advice = 'Switch the dry run off once cache.mismatch has stayed at 0.';
+      return { status: 'warn', detail: 'This is a dry run, so every read is answered by the store', advice };
+    }
+    const why = reason ? `went to the store, because ${explainBypass(reason)}` : `was a ${answer.headers['x-cache']}`;
+    ensure(answer.headers['x-cache'] === 'HIT', `The second read ${why}`);
+    return passed(`The second read was a hit, in ${formatDuration(ms)}`);
+  },
+};
+
+export const readAfterWrite: Check = {
+  advice: 'All front ends must share one FLEET_ROSTER or FLEET_NODES, and nothing before them may cache responses.',
+  async run(subject): Promise<Finding> {
+    const { cache, scratch } = subject;
+    const name = 'read-after-write';
+    for (let version = 1; version <= OVERWRITES; version++) {
+      const body = randomBytes(100);
+      const object = await scratch.put(name, body);
+      for (const read of ['first', 'second'])
+        ensureBody(await cache.expect('GET', object), body, `The ${read} read after write ${version}`);
+    }
+    await scratch.delete(name);
+    const { status } = await cache.send('GET', scratch.object(name));
+    // Without the right to list, S3 says 403 of a missing key.
+    ensure(status === 404 || status === 403, `A read after the delete got ${status}`);
+    return passed(`Each of ${OVERWRITES} writes and a delete showed at once`);
+  },
+};
+
+export const ranges: Check = {
+  advice: 'Whatever stands before the cache must pass Range and Content-Range on, and compress nothing.',
+  async run({ cache, scratch }): Promise<Finding> {
+    const size = MiB + 1000;
+    const body = randomBytes(size);
+    const object = await scratch.put('ranges', body);
+    const cases: [range: string, start: number, end: number][] = [
+      ['0-99', 0, 100],
+      [`${MiB - 10}-${MiB + 9}`, MiB - 10, MiB + 10],
+      ['-100', size - 100, size],
+      [`${MiB}-${2 * MiB}`, MiB, size],
+    ];
+    for (const [range, start, end] of cases) {
+      const answer = await cache.expect('GET', object, { headers: { range: `bytes=${range}` } });
+      const extent = answer.headers['content-range'];
+      const right = answer.status === 206 && extent === `bytes ${start}-${end - 1}/${size}`;
+      ensure(right, `Bytes ${range} got ${answer.status} with Content-Range ${extent ?? 'missing'}`);
+      ensureBody(answer, body.subarray(start, end), `Bytes ${range}`);
+    }
+    const { status } = await cache.send('GET', object, { headers: { range: `bytes=${2 * MiB}-` } });
+    ensure(status === 416, `A range past the end got ${status} instead of 416`);
+    return passed('Ranges at the start, across two blocks, at the end and past it are right');
+  },
+};
+
+export const events: Check = {
+  advice:
+    "Send the bucket's events for created and removed objects to the cache, and look for failed deliveries. Until " +
+    'then, a write that goes around the cache shows only after CACHE_TTL_SECONDS.',
+  async run(subject): Promise<Finding> {
+    const { cache, scratch, store, eventTimeoutMs, signal } = subject;
+    if (!store) {
+      const advice = 'Give --store URL, with UPSTREAM_ACCESS_KEY_ID and UPSTREAM_SECRET_ACCESS_KEY.';
+      return { status: 'skip', detail: 'It needs direct access to the bucket', advice };
+    }
+    const objection = await objectionTo(store, scratch);
+    if (objection) return objection;
+    // Sources of events disagree on how they encode these characters.
+    const name = 'event a+b%20é';
+    const [before, after] = [randomBytes(100), randomBytes(100)];
+    // The event of this first write is as slow as that of the second, and can only make the delay look shorter.
+    const object = await scratch.put(name, before);
+    if ((await readTwice(subject, object)).answer.headers['x-cache'] !== 'HIT')
+      return {
+        status: 'skip',
+        detail: 'The object is not served from the cache, so no event could be seen to drop it',
+      };
+    await scratch.put(name, after, {}, store);
+    const began = performance.now();
+    while (!(await cache.expect('GET', object)).body.equals(after)) {
+      const late = `A write around the cache did not show within ${formatDuration(eventTimeoutMs)}`;
+      ensure(performance.now() - began < eventTimeoutMs, late);
+      await sleep(POLL_MS, undefined, { signal });
+    }
+    return passed(`A write around the cache showed after ${formatDuration(performance.now() - began)}`);
+  },
+};
+
+/** The second read should be a hit. The event of our own write may drop the object in between, so it gets two more tries. */
+async function readTwice(subject: Subject, object: ObjectAddress): Promise<{ answer: Answer; ms: number }> {
+  const deadline = performance.now() + SETTLING_PATIENCE_MS;
+  for (let misses = 0; ; ) {
+    const began = performance.now();
+    const answer = await subject.cache.expect('GET', object);
+    const ms = performance.now() - began;
+    if (answer.headers['x-cache'] === 'MISS' && ++misses <= 3) continue;
+    if (!PASSING.test(bypassReason(answer) ?? '') || began > deadline) return { answer, ms };
+    await sleep(POLL_MS, undefined, { signal: subject.signal });
+  }
+}

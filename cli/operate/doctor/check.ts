@@ -1,0 +1,57 @@
+import { randomBytes } from 'node:crypto';
+import { describeError } from '../../../lib/telemetry/log.ts';
+import type { Answer, Client } from '../client.ts';
+import type { Scratch } from './scratch.ts';
+
+export interface Finding {
+  /** A warning is a limit that the platform is known to have, and that loses no data. */
+  status: 'pass' | 'warn' | 'fail' | 'skip';
+  detail: string;
+  /** What to change. */
+  advice?: string;
+}
+
+export interface Subject {
+  cache: Client;
+  scratch: Scratch;
+  /** The store itself, if we were told where it is. */
+  store: Client | undefined;
+  eventTimeoutMs: number;
+  signal: AbortSignal;
+}
+
+export interface Check {
+  /** Fails by throwing. */
+  run(subject: Subject): Promise<Finding>;
+  /** What to change when it does. */
+  advice: string;
+}
+
+export function passed(detail: string): Finding {
+  return { status: 'pass', detail };
+}
+
+export function ensure(holds: boolean, problem: string): asserts holds {
+  if (!holds) throw new Error(problem);
+}
+
+export function ensureBody({ body }: Answer, expected: Buffer, what: string): void {
+  const how = body.length === expected.length ? 'other bytes' : `${body.length} bytes instead of ${expected.length}`;
+  ensure(body.equals(expected), `${what} came back with ${how}`);
+}
+
+/** Before anything is written around the cache: a finding, unless `store` shows what was written through it. */
+export async function objectionTo(store: Client, scratch: Scratch): Promise<Finding | undefined> {
+  const body = randomBytes(100);
+  const object = await scratch.put('same-store', body);
+  try {
+    ensureBody(await store.expect('GET', object), body, 'It');
+    return undefined;
+  } catch (error) {
+    return {
+      status: 'fail',
+      detail: `An object written through the cache cannot be read from the store. ${describeError(error)}`,
+      advice: 'Check --store or UPSTREAM_ENDPOINT, UPSTREAM_REGION and the UPSTREAM_* key.',
+    };
+  }
+}

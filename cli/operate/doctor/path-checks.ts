@@ -1,0 +1,154 @@
+// Whether requests and responses survive the way to the cache. AWS does not say what a Lambda URL does to these.
+import { randomBytes } from 'node:crypto';
+import { gzipSync } from 'node:zlib';
+import { MiB, NO_BYTES } from '../../../lib/bytes.ts';
+import { ALGORITHM, canonicalQuery, formatTimestamp, SigningKey, UNSIGNED_PAYLOAD } from '../../../lib/s3/sigv4.ts';
+import { type ObjectAddress, type Params, pathOf } from '../../../lib/s3/target.ts';
+import { type Connection, explain, Refused } from '../client.ts';
+import { type Check, ensure, ensureBody, type Finding, passed } from './check.ts';
+
+export const OTHER_ENDPOINT = 'the private endpoint (-c privateEndpoint=true) or `s3-cache serve`';
+const BUFFERED = 'Behind a Lambda URL, deploy with -c invokeMode=buffered.';
+
+/** Tidied, decoded twice or not, each stays within the scratch folder, and becomes one of the others. */
+const ODD_KEYS = ['a/b', 'a//b', 'a/./b', 'a/x/../b', 'a%2Fb', 'a b', 'a+b', 'a:b=c&d?e#f', 'ünï/日本語'];
+
+export const oddKeys: Check = {
+  advice: `Something on the way rewrites paths. Stop it from doing so, or use ${OTHER_ENDPOINT} for such keys.`,
+  async run({ cache, scratch, signal }): Promise<Finding> {
+    const problems = new Map<string, string>();
+    const forEachKey = async (work: (key: string) => Promise<unknown>): Promise<void> => {
+      for (const key of ODD_KEYS.filter((odd) => !problems.has(odd))) {
+        signal.throwIfAborted();
+        await work(key).catch((error: unknown) =>
+          problems.set(key, error instanceof Refused ? (error.code ?? String(error.status)) : explain(error)),
+        );
+      }
+    };
+    await forEachKey((key) => scratch.put(`odd/${key}`, Buffer.from(key)));
+    await forEachKey(async (key) => {
+      const { body } = await cache.expect('GET', scratch.object(`odd/${key}`));
+      ensure(body.toString() === key, 'it reads as another key');
+    });
+    const list = [...problems].map(([key, problem]) => `"${key}" (${problem})`);
+    ensure(list.length === 0, `These keys do not work: ${list.join(', ')}`);
+    return passed('Keys with //, .., %2F, +, spaces and non-ASCII are objects of their own');
+  },
+};
+
+export const query: Check = {
+  advice: `Something on the way rewrites query strings. Stop it from doing so, or use ${OTHER_ENDPOINT}.`,
+  async run({ cache, scratch }): Promise<Finding> {
+    const object = await scratch.put('query', randomBytes(100));
+    const disposition = 'attachment; filename="a b+c,d%2F&e=.txt"';
+    const params = presign(cache.connection, object, [['response-content-disposition', disposition]]);
+    const { headers } = await cache.expect('GET', object, { params, unsigned: true });
+    const got = headers['content-disposition'];
+    ensure(got === disposition, `A parameter of a presigned URL arrived as ${got ?? 'nothing'}`);
+    return passed('A presigned URL with reserved characters in a parameter works');
+  },
+};
+
+export const headers: Check = {
+  advice: 'Something on the way changes headers or decodes bodies. Switch off its compression and its header rules.',
+  async run({ cache, scratch }): Promise<Finding> {
+    const sent = {
+      'content-type': 'application/x-doctor',
+      'content-encoding': 'gzip',
+      'cache-control': 'private, max-age=1',
+      'x-amz-meta-doctor': 'one, two=three',
+    };
+    const body = gzipSync(randomBytes(100));
+    const answer = await cache.expect('GET', await scratch.put('headers', body, { headers: sent }));
+    const changed = Object.entries(sent).filter(([name, value]) => answer.headers[name] !== value);
+    ensure(changed.length === 0, `These came back changed: ${changed.map(([name]) => name).join(', ')}`);
+    ensureBody(answer, body, 'A gzip-encoded object');
+    return passed('Metadata and a gzip-encoded body come back as they were stored');
+  },
+};
+
+export const textBodies: Check = {
+  advice: `Something on the way converts text. Upload as application/octet-stream, or use ${OTHER_ENDPOINT}.`,
+  async run({ cache, scratch }): Promise<Finding> {
+    const body = Buffer.from('caf\xe9 \xff\xfe\r\n', 'latin1');
+    try {
+      await scratch.put('text', body, { headers: { 'content-type': 'text/plain' } });
+    } catch (error) {
+      if (!(error instanceof Refused) || error.status !== 400) throw error;
+      const detail = 'Text that is not UTF-8 is damaged on its way in. The cache refuses it, and stores nothing';
+      return { status: 'warn', detail, advice: this.advice };
+    }
+    ensureBody(await cache.expect('GET', scratch.object('text')), body, 'Text that is not UTF-8');
+    return passed('Text that is not UTF-8 keeps its bytes');
+  },
+};
+
+export const emptyReplies: Check = {
+  advice: `Streamed replies with no body hang in some AWS accounts. ${BUFFERED}`,
+  async run({ cache, scratch }): Promise<Finding> {
+    const expectEmpty = async (what: string, status: number, ask: Promise<{ status: number }>): Promise<void> => {
+      const answer = await ask.catch((error: unknown) => {
+        throw new Error(`${what}: ${explain(error)}`);
+      });
+      ensure(answer.status === status, `${what} got ${answer.status} instead of ${status}`);
+    };
+    const object = await scratch.put('empty', NO_BYTES);
+    const { etag = '' } = (await cache.expect('GET', object)).headers;
+    await expectEmpty('HEAD', 200, cache.send('HEAD', object));
+    await expectEmpty('If-None-Match', 304, cache.send('GET', object, { headers: { 'if-none-match': etag } }));
+    await expectEmpty('DELETE', 204, scratch.delete('empty'));
+    return passed('An empty object, HEAD, 304 and 204 are answered');
+  },
+};
+
+export const contentLength: Check = {
+  advice: `\`aws s3 cp\` cannot download without it. ${BUFFERED} If it is still missing, use ${OTHER_ENDPOINT}.`,
+  async run({ cache, scratch }): Promise<Finding> {
+    const size = 100_000;
+    const object = await scratch.put('length', randomBytes(size));
+    const problemWith = async (method: string): Promise<string | undefined> => {
+      const { headers } = await cache.expect(method, object);
+      const length = headers['content-length'];
+      if (length === String(size)) return undefined;
+      const renamed = 'x-amzn-remapped-content-length' in headers ? ', because Lambda renames the header' : '';
+      return `${method} gives ${length ?? 'nothing'} as the Content-Length of ${size} bytes${renamed}`;
+    };
+    const ofHead = await problemWith('HEAD');
+    if (ofHead) throw new Error(ofHead);
+    const ofGet = await problemWith('GET');
+    if (!ofGet) return passed('HEAD and GET carry the length of the object');
+    return { status: 'warn', detail: ofGet, advice: `Some clients need it. ${BUFFERED}` };
+  },
+};
+
+export const streaming: Check = {
+  advice: `AWS does not promise that a function in a VPC can stream. ${BUFFERED}`,
+  async run({ cache, scratch }): Promise<Finding> {
+    const body = randomBytes(3 * MiB);
+    const object = await scratch.put('streaming', body);
+    for (const read of ['first', 'second']) ensureBody(await cache.expect('GET', object), body, `The ${read} read`);
+    return passed('A response of several blocks arrives whole');
+  },
+};
+
+function presign({ endpoint, region, key }: Connection, object: ObjectAddress, own: Params): Params {
+  const timestamp = formatTimestamp(Date.now());
+  const signingKey = new SigningKey(key.secretAccessKey, `${timestamp.slice(0, 8)}/${region}/s3/aws4_request`);
+  const params: Params = [
+    ...own,
+    ['X-Amz-Algorithm', ALGORITHM],
+    ['X-Amz-Credential', `${key.accessKeyId}/${signingKey.scope}`],
+    ['X-Amz-Date', timestamp],
+    ['X-Amz-Expires', '300'],
+    ['X-Amz-SignedHeaders', 'host'],
+  ];
+  const signature = signingKey.signRequest(timestamp, {
+    method: 'GET',
+    path: pathOf(object),
+    query: canonicalQuery(params),
+    headers: { host: endpoint.host },
+    signedHeaders: ['host'],
+    payloadHash: UNSIGNED_PAYLOAD,
+  });
+  return [...params, ['X-Amz-Signature', signature]];
+}

@@ -1,0 +1,140 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { FleetStats } from '../../lib/fleet/operations.ts';
+import type { NodeStats } from '../../lib/fleet/peer.ts';
+import { formatBytes, formatCount, formatPercent, formatQuantity, formatTable } from '../format.ts';
+import { type Client, explain } from './client.ts';
+import type { Operation } from './run.ts';
+import { isLive, paint, print, printable, printJson, s3Url } from './terminal.ts';
+
+interface StatsFlags {
+  hottest: number;
+  watch?: true;
+  interval: number;
+}
+
+type Figures = Omit<NodeStats, 'hottest'> & { hitRatio: number | null };
+
+export interface StatsReport {
+  time: string;
+  epoch: number;
+  nodes: ({ address: string } & (Figures | { error: string }))[];
+  total: Figures;
+  hottest: NodeStats['hottest'];
+}
+
+const CLEAR_SCREEN = '\x1b[H\x1b[J';
+const HEADINGS = ['Node', 'Hits', 'Misses', 'Hit ratio', 'Memory', 'Limit', 'Objects', 'Evictions', 'Working set', ''];
+
+export function stats({ hottest, watch, interval }: StatsFlags): Operation {
+  return async (cache, json) => {
+    const report = await fetchStats(cache, hottest);
+    if (watch) return keepWatching(report, () => fetchStats(cache, hottest), interval * 1000, json);
+    if (json) printJson(report);
+    else print(describe(report));
+    return report.nodes.length > 0 && report.nodes.every((node) => !('error' in node));
+  };
+}
+
+export async function fetchStats(cache: Client, hottest: number): Promise<StatsReport> {
+  const { epoch, nodes } = await cache.operate<FleetStats>('GET', 'stats', [['hottest', String(hottest)]], 'nodes');
+  const answered = nodes.flatMap((node) => ('stats' in node ? [node.stats] : []));
+  return {
+    time: new Date().toISOString(),
+    epoch,
+    nodes: nodes.map((node) => ('stats' in node ? { address: node.address, ...figuresOf([node.stats]) } : node)),
+    total: figuresOf(answered),
+    hottest: answered
+      .flatMap((node) => node.hottest)
+      .sort((a, b) => b.reads - a.reads)
+      .slice(0, hottest),
+  };
+}
+
+function figuresOf(nodes: readonly NodeStats[]): Figures {
+  const sum = (field: Exclude<keyof NodeStats, 'hottest'>): number =>
+    nodes.reduce((total, node) => total + node[field], 0);
+  const [hits, misses] = [sum('hits'), sum('misses')];
+  return {
+    hits,
+    misses,
+    hitRatio: hits + misses > 0 ? hits / (hits + misses) : null,
+    sizeBytes: sum('sizeBytes'),
+    maxSizeBytes: sum('maxSizeBytes'),
+    residentBytes: sum('residentBytes'),
+    objects: sum('objects'),
+    evictions: sum('evictions'),
+    uniqueKeys: sum('uniqueKeys'),
+    uniqueBytes: sum('uniqueBytes'),
+  };
+}
+
+/** Redraws a terminal, and appends to a pipe. A cache that stops answering is shown as such, and asked again. */
+async function keepWatching(
+  first: StatsReport,
+  fetchNext: () => Promise<StatsReport>,
+  intervalMs: number,
+  json: boolean,
+): Promise<never> {
+  const stop = (): never => process.exit(0);
+  process.on('SIGINT', stop).on('SIGTERM', stop).stdout.on('error', stop);
+  const show = (value: object, text: string): void => {
+    if (json) printJson(value);
+    else print(isLive(process.stdout) ? `${CLEAR_SCREEN}${text}` : `${text}\n`);
+  };
+  show(first, `${first.time}\n${describe(first)}`);
+  for (let earlier = first; ; ) {
+    await sleep(intervalMs);
+    try {
+      const report = await fetchNext();
+      show(report, `${report.time}  ${describeRate(earlier, report)}\n${describe(report)}`);
+      earlier = report;
+    } catch (error) {
+      const time = new Date().toISOString();
+      show({ time, error: explain(error) }, `${time}  ${printable(explain(error))}`);
+    }
+  }
+}
+
+/** Node by node, since one that has just come, gone or restarted would make the total jump. */
+function describeRate(earlier: StatsReport, later: StatsReport): string {
+  let [hits, misses] = [0, 0];
+  for (const node of later.nodes) {
+    const before = earlier.nodes.find(({ address }) => address === node.address);
+    if (!before || 'error' in before || 'error' in node) continue;
+    hits += Math.max(0, node.hits - before.hits);
+    misses += Math.max(0, node.misses - before.misses);
+  }
+  if (hits + misses === 0) return 'now: no reads';
+  const perSecond = ((hits + misses) * 1000) / (Date.parse(later.time) - Date.parse(earlier.time));
+  return `now: ${formatCount(Math.ceil(perSecond))} reads/s, ${formatPercent(hits / (hits + misses))} hits`;
+}
+
+function describe({ nodes, total, hottest }: StatsReport): string {
+  if (nodes.length === 0) return 'The fleet has no nodes, so every read goes to the store.';
+  const rows = nodes.map((node) => [printable(node.address), ...('error' in node ? ['?'] : cells(node))]);
+  if (nodes.length > 1) rows.push(['Total', ...cells(total)]);
+  const [headings = '', ...lines] = formatTable([HEADINGS, ...rows], [0, 9]).split('\n');
+  const problems = nodes.flatMap((node) => ('error' in node ? [paint('red', printable(node.error))] : []));
+  const keys = hottest.map(({ name, reads }) => [formatCount(reads), s3Url(name)]);
+  const [keyHeadings = '', ...keyLines] = formatTable([['Reads', 'Hottest keys'], ...keys], [1]).split('\n');
+  return [
+    paint('bold', headings),
+    ...lines,
+    ...problems,
+    ...(keys.length > 0 ? ['', paint('bold', keyHeadings), ...keyLines] : []),
+  ].join('\n');
+}
+
+function cells(figures: Figures): string[] {
+  return [
+    formatCount(figures.hits),
+    formatCount(figures.misses),
+    figures.hitRatio === null ? '-' : formatPercent(figures.hitRatio),
+    formatBytes(figures.sizeBytes),
+    formatBytes(figures.maxSizeBytes),
+    formatCount(figures.objects),
+    formatCount(figures.evictions),
+    formatBytes(figures.uniqueBytes),
+    `in ${formatQuantity(figures.uniqueKeys, 'key')}`,
+  ];
+}

@@ -1,0 +1,105 @@
+import { SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import type { Headers } from '../../lib/s3/http.ts';
+import { bypassReason } from '../../lib/telemetry/exchange.ts';
+import { explainBypass } from './bypass.ts';
+import { type Client, explain, NoAnswer } from './client.ts';
+import { fetchReport } from './inspect.ts';
+import type { Listed } from './listing.ts';
+import type { Progress } from './progress.ts';
+
+export interface Warmed extends Listed {
+  /** Why it is not in the cache, or not all of it. */
+  problem?: string;
+  inRangesOnly?: boolean;
+}
+
+interface Job extends Warmed {
+  /** Known once the head of a large object is cached. */
+  blockSize?: number;
+  /** Why the last read of it went to the store, if one did. */
+  bypass?: string | undefined;
+}
+
+type Step = [job: Job, work: () => Promise<void>];
+
+/** The SDKs ask for checksums on every read, and a head that lacks them would be fetched again. */
+const WITH_CHECKSUMS: Headers = { 'x-amz-checksum-mode': 'ENABLED' };
+/** After so many requests in a row without an answer, the endpoint is taken to be gone. */
+const MAX_UNANSWERED = 16;
+const NO_ROOM = 'there is no room for it within CACHE_MAX_SIZE_BYTES and CACHE_MAX_ENTRIES';
+
+/** Loads heads, then blocks, and at the very end asks what has stayed, since later objects can push out earlier ones. */
+export class Warming {
+  private unanswered = 0;
+  private readonly cache: Client;
+  private readonly concurrency: number;
+  private readonly progress: Progress;
+
+  constructor(cache: Client, concurrency: number, progress: Progress) {
+    this.cache = cache;
+    this.concurrency = concurrency;
+    this.progress = progress;
+  }
+
+  async run(jobs: Job[]): Promise<Warmed[]> {
+    const forEach = (work: (job: Job) => Promise<void>): Step[] => jobs.map((job) => [job, () => work(job)]);
+    await this.perform('Loading objects', forEach(this.loadHead.bind(this)).values(), jobs.length);
+    const blocks = jobs.reduce((sum, { size, blockSize }) => sum + (blockSize ? Math.ceil(size / blockSize) : 0), 0);
+    await this.perform('Loading blocks', this.blockLoads(jobs), blocks);
+    await this.perform('Checking', forEach(this.verify.bind(this)).values(), jobs.length);
+    return jobs;
+  }
+
+  /** A small object comes along with its head. */
+  private async loadHead(job: Job): Promise<void> {
+    if (job.size <= SMALL_OBJECT_BYTES) return this.read('GET', job, WITH_CHECKSUMS);
+    await this.read('HEAD', job, WITH_CHECKSUMS);
+    const report = await fetchReport(this.cache, job);
+    if (report.cached) Object.assign(job, { size: report.size, blockSize: report.blockSize });
+  }
+
+  /** One byte makes a node fetch its whole block, so no object travels to this machine and no response is too large. */
+  private *blockLoads(jobs: readonly Job[]): Generator<Step> {
+    for (const job of jobs) {
+      for (let start = 0; job.blockSize && start < job.size; start += job.blockSize)
+        yield [job, (): Promise<void> => this.read('GET', job, { range: `bytes=${start}-${start}` })];
+    }
+  }
+
+  private async read(method: string, job: Job, headers: Headers): Promise<void> {
+    const reason = bypassReason(await this.cache.expect(method, job, { headers }));
+    // A dry run fills the cache all the same.
+    if (reason && reason !== 'dry-run') job.bypass = reason;
+  }
+
+  private async verify(job: Job): Promise<void> {
+    const report = await fetchReport(this.cache, job);
+    const bypass = report.bypass ?? job.bypass;
+    const why = bypass ? explainBypass(bypass) : NO_ROOM;
+    if (!report.cached) job.problem = why;
+    else if (report.cachedBlocks < report.blocks)
+      job.problem = `${report.cachedBlocks} of ${report.blocks} blocks stayed: ${why}`;
+    else job.inRangesOnly = report.size > report.maxResponseBytes;
+  }
+
+  /** The workers share one iterator. A step that fails costs only its own object. */
+  private async perform(label: string, steps: IterableIterator<Step>, total: number): Promise<void> {
+    let done = 0;
+    const worker = async (): Promise<void> => {
+      for (const [job, work] of steps) {
+        try {
+          if (job.problem === undefined) await work().then(() => this.answered());
+        } catch (error) {
+          if (error instanceof NoAnswer && ++this.unanswered >= MAX_UNANSWERED) throw error;
+          job.problem = explain(error);
+        }
+        this.progress.show(label, ++done, total);
+      }
+    };
+    await Promise.all(Array.from({ length: this.concurrency }, worker));
+  }
+
+  private answered(): void {
+    this.unanswered = 0;
+  }
+}
