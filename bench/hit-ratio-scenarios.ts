@@ -1,7 +1,7 @@
 // `npm run sim:all`: the simulator's standard scenarios as one table. Further arguments apply to all of them.
 import { Command } from 'commander';
+import { formatCount, formatPercent, formatTable } from '../cli/format.ts';
 import { addSimFlags, type SimFlags } from '../cli/sim/flags.ts';
-import { formatCount, formatPercent, formatTable } from '../cli/sim/format.ts';
 import { runSynthetic } from '../cli/sim/synthetic-run.ts';
 
 const SCENARIOS = {

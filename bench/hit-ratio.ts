@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'csv-parse/sync';
-import { formatCount, formatTable } from '../cli/sim/format.ts';
+import { formatCount, formatTable } from '../cli/format.ts';
 import { Replay } from '../cli/sim/replay.ts';
 import { traceAt } from '../cli/sim/trace/trace.ts';
 

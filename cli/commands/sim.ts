@@ -1,10 +1,10 @@
 import { statSync, writeFileSync } from 'node:fs';
 import type { Command } from 'commander';
+import { formatCount, formatPercent } from '../format.ts';
 import type { Accesses } from '../sim/accesses.ts';
 import { drawSweep } from '../sim/chart.ts';
 import { describeSweep, describeSynthetic, describeTrace } from '../sim/describe.ts';
 import { addSimFlags, type SimFlags } from '../sim/flags.ts';
-import { formatCount, formatPercent } from '../sim/format.ts';
 import type { ReplayLimits } from '../sim/replay.ts';
 import type { Progress, Score } from '../sim/score.ts';
 import { runSweep } from '../sim/sweep.ts';

@@ -1,4 +1,4 @@
-import { formatBytes, formatCount, formatPercent } from './format.ts';
+import { formatBytes, formatCount, formatPercent } from '../format.ts';
 import type { SweepPoint } from './sweep.ts';
 
 const WIDTH = 860;

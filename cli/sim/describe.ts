@@ -1,4 +1,4 @@
-import { formatBytes, formatCount, formatPercent, formatTable } from './format.ts';
+import { formatBytes, formatCount, formatPercent, formatTable } from '../format.ts';
 import type { Score } from './score.ts';
 import type { Sweep } from './sweep.ts';
 import type { SyntheticReport } from './synthetic-run.ts';

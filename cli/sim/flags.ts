@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { GiB } from '../../lib/bytes.ts';
 import * as read from '../../lib/settings/values.ts';
+import { like } from '../commands/like-setting.ts';
 import type { SyntheticOptions } from './synthetic-run.ts';
 import { PATTERNS } from './workload.ts';
 
@@ -14,15 +15,6 @@ export interface SimFlags extends SyntheticOptions {
 
 type Parse<T> = (text: string) => T;
 type Flag = [flags: string, description: string, parse: Parse<unknown>, byDefault: number | string];
-
-/** Flags are read as settings are, so `--cache-max-size 512MiB` works. */
-function like<T>(reader: read.Reader<T>): Parse<T> {
-  return (text) => {
-    const result = reader.safeParse(text.trim());
-    if (result.success) return result.data;
-    throw new InvalidArgumentError(`It ${result.error.issues[0]?.message}.`);
-  };
-}
 
 function decimal(max: number): Parse<number> {
   return (text) => {
