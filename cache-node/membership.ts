@@ -1,5 +1,4 @@
 import type { Context } from '../lib/context.ts';
-import { callDeadline } from '../lib/fleet/confirmation.ts';
 import { PeerError, type Peers } from '../lib/fleet/peer.ts';
 import type { Roster } from '../lib/fleet/roster.ts';
 import type { RosterKeeper } from '../lib/fleet/roster-keeper.ts';
@@ -8,6 +7,8 @@ import type { LeasedOwnership } from './ownership.ts';
 const RENEWALS_PER_LEASE = 3;
 /** Each node watches the next two in the roster, so the cost of probing does not grow with the fleet. */
 const WATCHED_NODES = 2;
+/** A probe can be patient with a busy node: readers go around a dead one, and a writer removes it by itself. */
+const MIN_PROBE_DEADLINE_MS = 1000;
 /** A removed node stays out long enough for the writer who could not reach it to finish with its heir. */
 const FIRST_BACKOFF_LEASES = 3;
 const MAX_BACKOFF_LEASES = 24;
@@ -117,13 +118,13 @@ export class Membership {
     if (this.probing || place < 0) return;
     const probe = async (node: string): Promise<void> => {
       try {
-        await this.peers.get(node).ping(callDeadline(leaseMs));
+        await this.peers.get(node).ping(Math.max(leaseMs / 2, MIN_PROBE_DEADLINE_MS));
       } catch (error) {
         // Without a lease, the one who is cut off may well be us.
         if (!(error instanceof PeerError && error.unreachable) || !this.ownership.hasLease() || this.leaving)
           throw error;
         this.context.log.warn({ node }, 'Removing a node that does not answer');
-        await this.keeper.remove(node);
+        await this.keeper.remove(node, this.self);
         this.tick();
       }
     };

@@ -12,8 +12,8 @@ const FIXED_PATIENCE_LEASES = 1;
 const RETRIES_PER_LEASE = 20;
 
 /** Two silent calls make a node dead. Together they take half a lease, but no less than a busy node may need. */
-export function callDeadline(leaseMs: number): number {
-  return Math.max(leaseMs / 4, 300);
+function callDeadline(leaseMs: number): number {
+  return Math.max(leaseMs / 4, 450);
 }
 
 export class NotConfirmed extends S3Error {

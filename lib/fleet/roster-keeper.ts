@@ -41,8 +41,11 @@ export class RosterKeeper {
     return this.update((nodes) => (nodes.includes(address) ? nodes : [...nodes, address]));
   }
 
-  remove(address: string): Promise<Roster> {
-    return this.update((nodes) => nodes.filter((node) => node !== address));
+  /** A `witness` counts only while it is a member itself, so two nodes that cannot reach each other do not both go. */
+  remove(address: string, witness?: string): Promise<Roster> {
+    return this.update((nodes) =>
+      witness && !nodes.includes(witness) ? nodes : nodes.filter((node) => node !== address),
+    );
   }
 
   /** On a store that ignores conditions, two nodes could each believe in a roster of their own. */

@@ -16,7 +16,6 @@ export type Tokens = () => readonly string[];
 export const SHARED_OPTIONS: ChannelOptions = {
   // The largest block is 16 MiB, and the default limit 4.
   'grpc.max_receive_message_length': 32 * MiB,
-  'grpc.enable_channelz': 0,
 };
 
 /** Opens a connection of its own: a pooled one may be the very one that has just failed. */
@@ -24,6 +23,8 @@ export function dial(address: string): CacheNodeClient {
   return new CacheNode(address, credentials.createInsecure(), {
     ...SHARED_OPTIONS,
     'grpc.use_local_subchannel_pool': 1,
+    // Only here: a server without channelz keeps its connections open through forceShutdown.
+    'grpc.enable_channelz': 0,
     'grpc-node.flow_control_window': 16 * MiB,
     'grpc.max_reconnect_backoff_ms': 1000,
     // Retries keep every message of a stream in memory, and we make our own.

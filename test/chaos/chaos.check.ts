@@ -1,0 +1,126 @@
+// Real processes in front of a real store, while things break. CHAOS_READS=0 goes through the accidents once.
+import { setTimeout } from 'node:timers/promises';
+import { expect, onTestFinished, test } from 'vitest';
+import { freePort, spawnNode, spawnServe } from '../rig/cli.ts';
+import { RawClient } from '../rig/client.ts';
+import { startStore } from '../rig/store.ts';
+import { CLIENT_ENV } from '../rig/system.ts';
+import { detour, startLink } from './link.ts';
+import { startWorkload } from './workload.ts';
+
+const READS = Number(process.env.CHAOS_READS ?? 1_000_000);
+const LEASE_SECONDS = Number(process.env.CHAOS_LEASE_SECONDS ?? 3);
+const MAX_MINUTES = 30;
+
+const leases = (count: number) => setTimeout(count * LEASE_SECONDS * 1000);
+
+test('no read is stale, mixed or failed while nodes and front ends are killed, frozen, cut off and scaled', {
+  timeout: (MAX_MINUTES + 5) * 60_000,
+}, async () => {
+  const store = await startStore();
+  const upstream = await startLink(Number(new URL(store.direct.url).port));
+  const env = {
+    ...store.env,
+    ...CLIENT_ENV,
+    UPSTREAM_ENDPOINT: `http://127.0.0.1:${upstream.port}`,
+    FLEET_ROSTER: `s3://${await store.createBucket()}/roster.json`,
+    FLEET_LEASE_SECONDS: String(LEASE_SECONDS),
+    FLEET_TOKEN: 'chaos',
+    CACHE_BLOCK_SIZE_BYTES: '64KiB',
+  };
+  const started: { stop(signal: NodeJS.Signals): unknown; output: { stdout: string; stderr: string } }[] = [];
+  const tracked = <Child extends (typeof started)[number]>(child: Child) => {
+    started.push(child);
+    return child;
+  };
+  onTestFinished(async () => {
+    await Promise.all(started.map((child) => child.stop('SIGKILL')));
+    for (const part of [upstream, partition, store]) await part.close();
+  });
+
+  const startNode = async (address = '127.0.0.1:0') => tracked(await spawnNode({ ...env, FLEET_LISTEN_ADDR: address }));
+  const [cuttable, firstVictim, firstMover] = await Promise.all([startNode(), startNode(), startNode()]);
+  let [victim, mover] = [firstVictim, firstMover];
+  const cuttablePort = Number(cuttable.address.split(':')[1]);
+  const partition = await startLink(cuttablePort);
+
+  const mortalEnv = { ...env, LISTEN_ADDR: `127.0.0.1:${await freePort()}` };
+  let mortal = tracked(await spawnServe(mortalEnv));
+  const cutOff = tracked(await spawnServe({ ...env, NODE_OPTIONS: detour(cuttablePort, partition.port) }));
+  const endpoints = [mortal, cutOff].map(({ url }) => ({ url, excuses: 0 }));
+  const bucket = await store.createBucket();
+  const workload = await startWorkload(bucket, endpoints);
+
+  // A third front end sleeps through it all, like a Lambda between two requests.
+  const sleeper = tracked(await spawnServe(env));
+  for (const { name } of workload.objects) await new RawClient(sleeper.url).get(name);
+  sleeper.child.kill('SIGSTOP');
+  const asleepSince = Date.now();
+
+  async function excusing(affected: typeof endpoints, accident: () => Promise<void>) {
+    for (const endpoint of affected) endpoint.excuses++;
+    await accident();
+    for (const endpoint of affected) endpoint.excuses++;
+  }
+  async function freeze({ child }: typeof victim | typeof mortal, forLeases: number) {
+    child.kill('SIGSTOP');
+    await leases(forLeases);
+    child.kill('SIGCONT');
+  }
+  const accidents = {
+    async 'kill a node'() {
+      await victim.stop('SIGKILL');
+      await leases(Math.random() * 2);
+      victim = await startNode(victim.address);
+    },
+    'freeze a node': () => freeze(victim, 2.5),
+    async 'scale up and down'() {
+      const extra = await startNode();
+      await leases(2);
+      expect((await mover.stop('SIGTERM')).status).toBe(0);
+      mover = extra;
+    },
+    async 'cut a node off from one front end'() {
+      partition.set('silent');
+      await leases(2.5);
+      partition.set('up');
+    },
+    'freeze a front end': () => excusing(endpoints.slice(0, 1), () => freeze(mortal, 1.2)),
+    'kill a front end': () =>
+      excusing(endpoints.slice(0, 1), async () => {
+        await mortal.stop('SIGKILL');
+        mortal = tracked(await spawnServe(mortalEnv));
+      }),
+    'take the store away': () =>
+      excusing(endpoints, async () => {
+        upstream.set('refusing');
+        await leases(1.5);
+        upstream.set('up');
+        await setTimeout(200);
+      }),
+  };
+
+  const deadline = Date.now() + MAX_MINUTES * 60_000;
+  let rounds = 0;
+  do {
+    for (const accident of Object.values(accidents)) await leases(1.5).then(accident);
+    rounds++;
+  } while (workload.seen.reads < READS && Date.now() < deadline);
+  const result = await workload.stop();
+  const asleepSeconds = Math.round((Date.now() - asleepSince) / 1000);
+  console.log({ rounds, asleepSeconds, ...result });
+
+  expect(result).toMatchObject({ stale: 0, mixed: 0, failedReads: 0, failedWrites: 0 });
+  expect(result.reads).toBeGreaterThanOrEqual(READS);
+  expect(Math.min(result.hits, result.largeReads, result.writes)).toBeGreaterThan(50);
+  expect(cutOff.output.stdout).toContain(`"node":"${cuttable.address}"`);
+  expect(started.map(({ output }) => output.stderr).join('')).toBe('');
+
+  sleeper.child.kill('SIGCONT');
+  const woken = new RawClient(sleeper.url);
+  const firstAnswers = workload.objects.map(async ({ name, acknowledged }) => {
+    expect((await woken.get(name)).body.readUInt32LE(0)).toBeGreaterThanOrEqual(acknowledged);
+    expect((await woken.put(name, 'awake')).status).toBe(200);
+  });
+  await Promise.all(firstAnswers);
+});

@@ -1,0 +1,178 @@
+// Clients and accidents in a simulated world, and the judge of what the clients saw.
+import { KiB } from '../../lib/bytes.ts';
+import { sleep } from '../../lib/clock.ts';
+import { writeBody } from '../../lib/s3/http.ts';
+import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/sigv4.ts';
+import { CLIENT_KEY } from '../rig/client.ts';
+import { LEASE_MS } from './network.ts';
+import { BUCKET, World } from './world.ts';
+
+const STORMY_LEASES = 60;
+const CALM_LEASES = 40;
+const NODES = ['a', 'b', 'c', 'd', 'e'];
+/** The first only reads, so it is the last to learn of a new roster. */
+const FRONT_ENDS = ['x', 'y', 'z'];
+/** With 64 KiB blocks, the last has two stripes. */
+const SIZES: Record<string, number> = { k1: 8, k2: 8, k3: 8, k4: 8, blocks: 130 * KiB, stripes: 580 * KiB };
+const KEYS = Object.keys(SIZES);
+
+export async function simulate(seed: number) {
+  const world = new World(seed);
+  const { network } = world;
+  const { clock } = network;
+  const seen = {
+    reads: 0,
+    hits: 0,
+    writes: 0,
+    cut: 0,
+    stale: 0,
+    mixed: 0,
+    calmHits: 0,
+    calmFailures: 0,
+    errors: world.errors,
+  };
+  const signer = new Signer('us-east-1');
+
+  // Writes are ranked by the order in which the store carried them out, whichever was sent first.
+  const rankOfWrite = new Map<number, number>();
+  const latestDelete = new Map<string, number>();
+  const acknowledged = new Map<string, number>();
+  let writeCount = 0;
+  world.onStored = ({ method, key, headers }) => {
+    rankOfWrite.set(Number(headers['x-amz-meta-write']), rankOfWrite.size + 1);
+    if (method === 'DELETE') latestDelete.set(key, rankOfWrite.size);
+  };
+
+  /** Undefined if the front end died, or the response was cut. */
+  function request(method: string, key: string, headers: Record<string, string>, body?: Buffer) {
+    const { process, gateway } = network.pick([...world.frontEnds.values()].slice(method === 'GET' ? 0 : 1));
+    const path = `/${BUCKET}/${key}`;
+    const length = { 'content-length': String(body?.length ?? 0) };
+    const unsigned = {
+      method,
+      path,
+      query: '',
+      headers: { host: 'cache', ...headers, ...length },
+      payloadHash: UNSIGNED_PAYLOAD,
+    };
+    async function* chunks() {
+      if (body) yield body;
+    }
+    return new Promise<{ status: number; headers: Record<string, string>; body: Buffer } | undefined>((resolve) => {
+      const cancel = clock.after(8 * LEASE_MS, () => resolve(undefined));
+      process.run(async () => {
+        const response = await gateway.handle({
+          ...unsigned,
+          headers: signer.sign(unsigned, CLIENT_KEY),
+          body: body && chunks(),
+        });
+        const received: Buffer[] = [];
+        const whole = await writeBody(response.body, async (chunk) => void received.push(chunk)).then(
+          () => true,
+          () => false,
+        );
+        if (!whole) seen.cut++;
+        cancel();
+        resolve(whole && process.alive ? { ...response, body: Buffer.concat(received) } : undefined);
+      });
+    });
+  }
+
+  async function write() {
+    const [key, id] = [network.pick(KEYS), ++writeCount];
+    const body = network.random() < 0.15 ? undefined : contentOf(id, key);
+    const answer = await request(body ? 'PUT' : 'DELETE', key, { 'x-amz-meta-write': String(id) }, body);
+    if (!answer || answer.status >= 300) return false;
+    acknowledged.set(key, Math.max(acknowledged.get(key) ?? 0, rankOfWrite.get(id) as number));
+    seen.writes++;
+    return true;
+  }
+
+  async function read() {
+    const key = network.pick(network.random() < 0.9 ? KEYS.slice(0, 4) : KEYS);
+    const floor = acknowledged.get(key) ?? 0;
+    const answer = await request('GET', key, {});
+    if (!answer || answer.status >= 500) return false;
+    const id = Number(answer.headers['x-amz-meta-write']);
+    const rank = answer.status === 404 ? (latestDelete.get(key) ?? 0) : rankOfWrite.get(id);
+    seen.reads++;
+    if (rank === undefined || rank < floor) seen.stale++;
+    if (answer.status === 200 && !answer.body.equals(contentOf(id, key))) seen.mixed++;
+    if (answer.headers['x-cache'] === 'HIT') seen[recovered ? 'calmHits' : 'hits']++;
+    return true;
+  }
+
+  function cut(from: string, to: string, ms = network.random(6 * LEASE_MS)) {
+    network.cuts.add(`${from}>${to}`);
+    clock.after(ms, () => network.cuts.delete(`${from}>${to}`));
+  }
+
+  const someNode = () => network.pick([...world.nodes.values()]);
+  const freeze = ({ process }: { process: { frozenUntil: number } }) => {
+    process.frozenUntil = clock.now() + network.random(5 * LEASE_MS);
+  };
+  const accidents = [
+    () => freeze(someNode()),
+    () => freeze(network.pick([...world.frontEnds.values()])),
+    () => world.startNode(network.pick(NODES)),
+    () => world.startNode(network.pick(NODES)),
+    // Whatever this front end was writing is left halfway.
+    () => world.startFrontEnd(network.pick(FRONT_ENDS)),
+    () => {
+      someNode().process.alive = false;
+    },
+    () => {
+      const { process, membership } = someNode();
+      process.run(() => membership.leave().catch(() => {}));
+    },
+    () => cut(network.pick(FRONT_ENDS), network.pick(NODES)),
+    () => cut(network.pick(NODES), network.pick([...NODES, 'store'])),
+    // A node that hears neither from the store nor from most others, and can still be read from.
+    () => {
+      const node = network.pick(NODES);
+      cut(node, 'store');
+      for (const other of [...NODES, network.pick(FRONT_ENDS)]) cut(other, node);
+    },
+    // A node joins, the others cannot hear of it, and the writers find out before the reader.
+    () => {
+      const joiner = NODES.find((name) => !world.roster?.text.split('history')[0]?.includes(`"${name}"`)) ?? 'a';
+      for (const name of NODES) if (name !== joiner) cut(name, 'store', LEASE_MS);
+      world.startNode(joiner);
+      for (const name of FRONT_ENDS.slice(1)) clock.after(LEASE_MS / 10, () => world.startFrontEnd(name));
+      for (let i = 0; i < KEYS.length; i++) clock.after(LEASE_MS / 8, write);
+    },
+    () => network.random() < 0.3 && world.setRoster(network.pick([undefined, '', '{"format":1,"gener'])),
+  ];
+
+  let running = true;
+  let recovered = false;
+  async function repeat(pauseMs: number, act: () => unknown) {
+    while (running) {
+      await sleep(clock, network.random(2 * pauseMs));
+      const judged = recovered;
+      if ((await act()) === false && judged) seen.calmFailures++;
+    }
+  }
+
+  for (const name of NODES.slice(0, 3)) world.startNode(name);
+  for (const name of FRONT_ENDS) world.startFrontEnd(name);
+  for (let i = 0; i < 8; i++) void repeat(LEASE_MS / 8, read);
+  for (let i = 0; i < 3; i++) void repeat(LEASE_MS / 2, write);
+  void repeat(2 * LEASE_MS, () => void (network.calm || network.pick(accidents)()));
+  await clock.advance(STORMY_LEASES * LEASE_MS);
+
+  // Then nothing more goes wrong, and the fleet has to heal by itself.
+  network.calm = true;
+  running = false;
+  world.startNode(NODES[0] as string);
+  await clock.advance((CALM_LEASES - 3) * LEASE_MS);
+  [running, recovered] = [true, true];
+  for (const act of [read, read, write]) void repeat(LEASE_MS / 8, act);
+  await clock.advance(3 * LEASE_MS);
+  return seen;
+}
+
+/** Every four bytes name the write, so a body of two versions cannot pass. */
+function contentOf(id: number, key: string) {
+  return Buffer.from(new Uint32Array((SIZES[key] as number) / 4).fill(id).buffer);
+}

@@ -1,0 +1,41 @@
+import { afterEach, expect, test, vi } from 'vitest';
+import { LeasedOwnership } from '../../cache-node/ownership.ts';
+import { Loads } from '../../lib/cache/loads.ts';
+import { simulate } from './scenario.ts';
+
+/** SIMULATION_SEEDS=1000 makes a long run of it. */
+const SEEDS = Number(process.env.SIMULATION_SEEDS ?? 6);
+const MAX_SEEDS_TO_FIND_A_FAULT = 40;
+
+afterEach(() => vi.restoreAllMocks());
+
+test('no read is stale or mixed through freezes, restarts, partitions and lost rosters, and the fleet heals', {
+  timeout: SEEDS * 10_000,
+}, async () => {
+  const total = { reads: 0, hits: 0, writes: 0, cut: 0 };
+  for (let seed = 1; seed <= SEEDS; seed++) {
+    const seen = await simulate(seed);
+    expect(seen, `seed ${seed}`).toMatchObject({ stale: 0, mixed: 0, calmFailures: 0, errors: [] });
+    expect(seen.calmHits, `seed ${seed}`).toBeGreaterThan(0);
+    for (const field of ['reads', 'hits', 'writes', 'cut'] as const) total[field] += seen[field];
+  }
+  // A cache that never hit would pass the above.
+  expect(total.hits).toBeGreaterThan(total.reads / 10);
+  expect(total.writes).toBeGreaterThan(SEEDS * 20);
+  if (process.env.SIMULATION_SEEDS) console.log(total);
+});
+
+test('a seed repeats its run', async () => {
+  expect(await simulate(3)).toEqual(await simulate(3));
+});
+
+test.each([
+  ['the lease', () => vi.spyOn(LeasedOwnership.prototype, 'hasLease').mockReturnValue(true)],
+  ['settling', () => vi.spyOn(LeasedOwnership.prototype, 'isSettling').mockReturnValue(false)],
+  ['the voiding of fetches', () => vi.spyOn(Loads.prototype, 'void').mockReturnValue()],
+])('without %s, the simulation finds a stale read', { timeout: 120_000 }, async (_, removeRule) => {
+  removeRule();
+  let stale = 0;
+  for (let seed = 1; seed <= MAX_SEEDS_TO_FIND_A_FAULT && stale === 0; seed++) stale = (await simulate(seed)).stale;
+  expect(stale).toBeGreaterThan(0);
+});

@@ -1,0 +1,176 @@
+// What a node keeps and for how long, on a fake clock.
+import { expect, test } from 'vitest';
+import { guardMemory } from '../../cache-node/memory-guard.ts';
+import { CacheNode } from '../../cache-node/node.ts';
+import { KiB, MiB, NO_BYTES } from '../../lib/bytes.ts';
+import type { Found } from '../../lib/fleet/peer.ts';
+import type { Upstream } from '../../lib/s3/upstream.ts';
+import { type Environment, loadSettings } from '../../lib/settings/settings.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
+import { Metrics } from '../../lib/telemetry/metrics.ts';
+import { FakeClock } from '../../sandbox/fake-clock.ts';
+import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
+import { respond } from '../../sandbox/s3/server.ts';
+
+function nodeWith(env: Environment) {
+  const [clock, s3] = [new FakeClock(), new MemoryS3(['b'])];
+  const asked: string[] = [];
+  const upstream: Upstream = {
+    async send(request) {
+      asked.push(request.key);
+      const { status, headers, body } = respond(s3, { ...request, body: NO_BYTES });
+      async function* chunks() {
+        if (Buffer.isBuffer(body)) yield body;
+      }
+      return { status, headers, body: chunks(), discard() {} };
+    },
+  };
+  const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
+  const node = new CacheNode(loadSettings(env, 'node'), context);
+  const reply = (key: string) =>
+    node.read({
+      name: `b/${key}`,
+      versionId: '',
+      wantsBody: true,
+      range: '',
+      wantsChecksums: false,
+      refresh: false,
+      knownStamp: '',
+    });
+  return {
+    ...context,
+    node,
+    asked,
+    reply,
+    put: (key: string, size = 10) =>
+      void s3.execute({ method: 'PUT', bucket: 'b', key, params: [], headers: {}, body: Buffer.alloc(size) }),
+    async read(key: string) {
+      const answer = await reply(key);
+      await clock.advance(0);
+      return answer.kind === 'refusal' ? answer.reason : `${answer.kind} ${answer.fetched ? 'miss' : 'hit'}`;
+    },
+    change: (key: string, writeId = '', holdMs = 0) =>
+      node.change({ names: [`b/${key}`], prefixes: [], writeId, holdMs, generation: '', epoch: 0 }),
+  };
+}
+
+test('an object expires after the TTL however often it is read, and its memory is freed without a read', async () => {
+  const { node, clock, put, read, metrics } = nodeWith({ CACHE_TTL_SECONDS: '60' });
+  put('a', 2 * MiB);
+  await read('a');
+  await clock.advance(59_000);
+  expect([await read('a'), node.store.sizeBytes > 2 * MiB]).toEqual(['found hit', true]);
+  await clock.advance(5000);
+  expect([node.store.sizeBytes, metrics.total('cache.eviction', 'expired'), await read('a')]).toEqual([
+    0,
+    3,
+    'found miss',
+  ]);
+});
+
+test('CACHE_TTI_SECONDS expires what nobody reads', async () => {
+  const { clock, put, read } = nodeWith({ CACHE_TTI_SECONDS: '10' });
+  for (const key of ['busy', 'idle']) await Promise.resolve(put(key)).then(() => read(key));
+  for (let i = 0; i < 3; i++) await clock.advance(6000).then(() => read('busy'));
+  expect([await read('busy'), await read('idle')]).toEqual(['found hit', 'found miss']);
+});
+
+test('the longest prefix of CACHE_RULES decides', async () => {
+  const rules = [
+    { prefix: 'b/logs/', ttlSeconds: 5 },
+    { prefix: 'b/logs/archive/' },
+    { prefix: 'b/tmp/', cache: false },
+  ];
+  const { clock, put, read } = nodeWith({ CACHE_RULES: JSON.stringify(rules) });
+  const keys = ['logs/today', 'logs/archive/2020', 'tmp/x'];
+  for (const key of keys) await Promise.resolve(put(key)).then(() => read(key));
+  await clock.advance(6000);
+  expect(await Promise.all(keys.map(read))).toEqual(['found miss', 'found hit', 'rule']);
+});
+
+test('a flood of reads for a missing key costs one request per negative TTL, until a write', async () => {
+  const { clock, put, read, asked, change } = nodeWith({ CACHE_NEGATIVE_TTL_SECONDS: '5' });
+  for (let second = 0; second < 12; second++)
+    await Promise.all(Array(50).fill('gone').map(read)).then(() => clock.advance(1000));
+  expect([asked.length, await read('gone')]).toEqual([3, 'store-error hit']);
+  put('gone');
+  await change('gone');
+  expect(await read('gone')).toBe('found miss');
+});
+
+test('missing keys cannot flush real entries', async () => {
+  const { node, put, read, reply } = nodeWith({
+    CACHE_NEGATIVE_TTL_SECONDS: '60',
+    CACHE_MAX_ENTRIES: '5',
+    CACHE_MAX_SIZE_BYTES: '200KiB',
+  });
+  put('real');
+  await read('real');
+  for (let i = 0; i < 1000; i++) await reply(`missing-${i}`);
+  expect([await read('real'), node.store.sizeBytes <= 200 * KiB]).toEqual(['found hit', true]);
+});
+
+test('CACHE_MAX_ENTRIES counts objects rather than blocks, and the byte limit holds', async () => {
+  const { node, put, read } = nodeWith({
+    CACHE_MAX_ENTRIES: '3',
+    CACHE_MAX_SIZE_BYTES: '4MiB',
+    CACHE_BLOCK_SIZE_BYTES: '64KiB',
+  });
+  const fill = async (count: number) => {
+    for (let i = 0; i < count; i++) await Promise.resolve(put(`k${i}`, 512 * KiB)).then(() => read(`k${i}`));
+  };
+  await fill(3);
+  expect([node.store.objectCount, node.store.sizeBytes > 3 * 512 * KiB]).toEqual([3, true]);
+  await fill(20);
+  expect([node.store.objectCount <= 3, node.store.sizeBytes <= 4 * MiB]).toEqual([true, true]);
+});
+
+test("a write drops an object's blocks with its head, and no other object's", async () => {
+  const { node, put, read, change } = nodeWith({});
+  for (const key of ['a', 'ab']) await Promise.resolve(put(key, 3 * MiB)).then(() => read(key));
+  await change('a');
+  expect([Math.floor(node.store.sizeBytes / MiB), await read('ab')]).toEqual([3, 'found hit']);
+});
+
+test("each write has a hold of its own, and a dead writer's runs out", async () => {
+  const { clock, put, read, change } = nodeWith({});
+  put('a');
+  await change('a', 'dies', 15_000);
+  await change('a', 'finishes', 15_000);
+  await change('a', 'finishes', 0);
+  await clock.advance(14_000);
+  expect(await read('a')).toBe('held');
+  await clock.advance(1001);
+  expect(await read('a')).toBe('found miss');
+});
+
+test('a report of an old head leaves its successor alone', async () => {
+  const { node, put, read, reply, change } = nodeWith({});
+  put('a');
+  const forgetter = async () => {
+    const stamp = ((await reply('a')) as Found).head?.stamp as string;
+    return () => node.forget({ name: 'b/a', versionId: '', stamp });
+  };
+  const forgetOld = await forgetter();
+  await change('a');
+  const forgetNew = await forgetter();
+  expect(await forgetOld().then(() => read('a'))).toBe('found hit');
+  expect(await forgetNew().then(() => read('a'))).toBe('found miss');
+});
+
+test("the cache shrinks near its container's limit, and grows back", async () => {
+  const world = nodeWith({ CACHE_MAX_SIZE_BYTES: '2MiB' });
+  const { store } = world.node;
+  const fill = async () => {
+    for (let i = 0; i < 100; i++) await Promise.resolve(world.put(`k${i}`, 32 * KiB)).then(() => world.reply(`k${i}`));
+  };
+  let others = 3 * MiB;
+  guardMemory(store, 2 * MiB, world, { limit: () => 4.5 * MiB, resident: () => others + store.sizeBytes });
+  await fill();
+  await world.clock.advance(60_000);
+  expect(store.sizeBytes).toBeLessThan(1.1 * MiB);
+  others = 0;
+  await world.clock.advance(60_000);
+  await fill();
+  expect(store.sizeBytes).toBeGreaterThan(1.9 * MiB);
+});
