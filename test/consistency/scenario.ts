@@ -12,9 +12,10 @@ const CALM_LEASES = 40;
 const NODES = ['a', 'b', 'c', 'd', 'e'];
 /** The first only reads, so it is the last to learn of a new roster. */
 const FRONT_ENDS = ['x', 'y', 'z'];
+const SMALL_KEYS = Array.from({ length: 8 }, (_, i) => `small-${i}`);
 /** With 64 KiB blocks, the last has two stripes. */
-const SIZES: Record<string, number> = { k1: 8, k2: 8, k3: 8, k4: 8, blocks: 130 * KiB, stripes: 580 * KiB };
-const KEYS = Object.keys(SIZES);
+const LARGE_SIZES: Record<string, number> = { blocks: 130 * KiB, stripes: 580 * KiB };
+const KEYS = [...SMALL_KEYS, ...Object.keys(LARGE_SIZES)];
 
 export async function simulate(seed: number) {
   const world = new World(seed);
@@ -78,9 +79,9 @@ export async function simulate(seed: number) {
     });
   }
 
-  async function write() {
-    const [key, id] = [network.pick(KEYS), ++writeCount];
-    const body = network.random() < 0.15 ? undefined : contentOf(id, key);
+  async function write(key = network.pick(KEYS)) {
+    const id = ++writeCount;
+    const body = network.random() < 0.1 ? undefined : contentOf(id, key);
     const answer = await request(body ? 'PUT' : 'DELETE', key, { 'x-amz-meta-write': String(id) }, body);
     if (!answer || answer.status >= 300) return false;
     acknowledged.set(key, Math.max(acknowledged.get(key) ?? 0, rankOfWrite.get(id) as number));
@@ -88,8 +89,7 @@ export async function simulate(seed: number) {
     return true;
   }
 
-  async function read() {
-    const key = network.pick(network.random() < 0.9 ? KEYS.slice(0, 4) : KEYS);
+  async function read(key = network.pick(network.random() < 0.8 ? SMALL_KEYS : KEYS)) {
     const floor = acknowledged.get(key) ?? 0;
     const answer = await request('GET', key, {});
     if (!answer || answer.status >= 500) return false;
@@ -139,7 +139,9 @@ export async function simulate(seed: number) {
       for (const name of NODES) if (name !== joiner) cut(name, 'store', LEASE_MS);
       world.startNode(joiner);
       for (const name of FRONT_ENDS.slice(1)) clock.after(LEASE_MS / 10, () => world.startFrontEnd(name));
-      for (let i = 0; i < KEYS.length; i++) clock.after(LEASE_MS / 8, write);
+      for (const key of SMALL_KEYS) {
+        clock.after(LEASE_MS / 8, () => write(key).then(() => Promise.all([read(key), read(key), read(key)])));
+      }
     },
     () => network.random() < 0.3 && world.setRoster(network.pick([undefined, '', '{"format":1,"gener'])),
   ];
@@ -157,8 +159,8 @@ export async function simulate(seed: number) {
   for (const name of NODES.slice(0, 3)) world.startNode(name);
   for (const name of FRONT_ENDS) world.startFrontEnd(name);
   for (let i = 0; i < 8; i++) void repeat(LEASE_MS / 8, read);
-  for (let i = 0; i < 3; i++) void repeat(LEASE_MS / 2, write);
-  void repeat(2 * LEASE_MS, () => void (network.calm || network.pick(accidents)()));
+  for (let i = 0; i < 3; i++) void repeat(LEASE_MS, write);
+  void repeat(2.5 * LEASE_MS, () => void (network.calm || network.pick(accidents)()));
   await clock.advance(STORMY_LEASES * LEASE_MS);
 
   // Then nothing more goes wrong, and the fleet has to heal by itself.
@@ -174,5 +176,5 @@ export async function simulate(seed: number) {
 
 /** Every four bytes name the write, so a body of two versions cannot pass. */
 function contentOf(id: number, key: string) {
-  return Buffer.from(new Uint32Array((SIZES[key] as number) / 4).fill(id).buffer);
+  return Buffer.from(new Uint32Array((LARGE_SIZES[key] ?? 8) / 4).fill(id).buffer);
 }

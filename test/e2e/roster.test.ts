@@ -12,9 +12,10 @@ async function cachedNames(system: System, count: number) {
   await Promise.all(names.map((name) => system.store.direct.put(name, 'old')));
   await vi.waitFor(
     async () => {
-      for (const name of names) expect((await system.client.get(name)).cache).toBe('HIT');
+      const answers = await Promise.all(names.map((name) => system.client.get(name)));
+      expect(answers.filter(({ cache }) => cache !== 'HIT')).toHaveLength(0);
     },
-    { timeout: 15_000, interval: 1 },
+    { timeout: 15_000 },
   );
   return names;
 }
