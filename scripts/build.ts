@@ -4,7 +4,7 @@ import { build } from 'esbuild';
 
 rmSync('dist', { recursive: true, force: true });
 await build({
-  entryPoints: { cli: 'cli/main.ts', cache: 'lib/cache/index.ts' },
+  entryPoints: { cli: 'cli/main.ts', cache: 'lib/cache/index.ts', cdk: 'infra/index.ts' },
   outdir: 'dist',
   chunkNames: 'chunks/[name]-[hash]',
   bundle: true,
