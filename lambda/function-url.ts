@@ -31,7 +31,10 @@ export function bufferedHandler(handle: HttpHandler, beforeReturn: BeforeReturn)
   return async (event) => {
     const request = toRequest(event);
     try {
-      const response = await buffer(await within(MAX_BUFFERED_BYTES, request, await handle(request)), request.method);
+      const response = await buffer(
+        await within(MAX_BUFFERED_BYTES, request, explained(event, await handle(request))),
+        request.method,
+      );
       return { ...toPrelude(response), body: response.body.toString('base64'), isBase64Encoded: true };
     } finally {
       await beforeReturn();
@@ -47,7 +50,7 @@ export function streamingHandler(
   return async (event, raw) => {
     const request = toRequest(event);
     try {
-      const response = await within(MAX_STREAMED_BYTES, request, await handle(request));
+      const response = await within(MAX_STREAMED_BYTES, request, explained(event, await handle(request)));
       const stream = runtime.HttpResponseStream.from(raw, toPrelude(response));
       // Only write() sends the status and the headers, so even an empty body needs one.
       stream.write('');
@@ -72,6 +75,16 @@ function toRequest(event: FunctionUrlEvent): HttpRequest {
   if (bytes.length > 0) headers['content-length'] ??= String(bytes.length);
   const body = Number(headers['content-length']) > 0 || bytes.length > 0 ? once(bytes) : undefined;
   return { method: event.requestContext.http.method, path: event.rawPath, query: event.rawQueryString, headers, body };
+}
+
+/** When we refuse a body that Lambda has damaged, the check that failed would not tell the user why. */
+function explained({ isBase64Encoded, body, requestContext }: FunctionUrlEvent, response: HttpResponse): HttpResponse {
+  const refusedByUs = response.status === 400 && response.headers['x-cache'] === undefined;
+  if (!refusedByUs || isBase64Encoded || !body?.includes('\ufffd')) return response;
+  const advice =
+    'A Lambda URL passes a body with a text Content-Type on as UTF-8, and this one is not UTF-8. ' +
+    'Send it as application/octet-stream.';
+  return errorResponse(new S3Error('InvalidRequest', advice), requestContext.http.method);
 }
 
 async function* once(bytes: Buffer): AsyncGenerator<Buffer> {
