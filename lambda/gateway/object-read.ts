@@ -63,7 +63,8 @@ export function parseObjectRead(method: string, target: Target, headers: Headers
   for (const name in headers) understood &&= !name.startsWith('x-amz-') || HARMLESS_AMZ_HEADERS.has(name);
   // The store's CORS headers depend on the origin, so one origin's answer must not be kept for another.
   understood &&= headers.origin === undefined && headers['if-range'] === undefined;
-  understood &&= checksumMode === undefined || checksumMode === 'ENABLED';
+  // The C++ SDK, and so pyarrow, writes it in lower case.
+  understood &&= checksumMode === undefined || checksumMode === 'ENABLED' || checksumMode === 'enabled';
   if (headers.range !== undefined) {
     read.range = parseRange(headers.range);
     // Stores answer a HEAD with a range in different ways.

@@ -26,7 +26,8 @@ export function getObject(bucket: Bucket, { key, params, headers: asked }: Call)
   const range = parseRange(asked.range ?? '');
   const span = resolveRange(range, object.body.length);
   if (!span) throw new S3Error('InvalidRange', 'The requested range is not satisfiable');
-  const withChecksums = !range && (asked['x-amz-checksum-mode'] ?? param(params, 'x-amz-checksum-mode')) === 'ENABLED';
+  const checksumMode = asked['x-amz-checksum-mode'] ?? param(params, 'x-amz-checksum-mode');
+  const withChecksums = !range && checksumMode?.toUpperCase() === 'ENABLED';
   const headers: Headers = {
     'content-type': 'binary/octet-stream',
     'accept-ranges': 'bytes',
