@@ -13,11 +13,14 @@ const SMALL_BODY_BYTES = 64 * KiB;
 /** Up to this size a trailing checksum is sent as a header, which every store takes. That means having the whole body. */
 const MAX_BUFFERED_BYTES = 16 * MiB;
 const UPLOAD_BUDGET_BYTES = 64 * MiB;
+/** Apart from the uploads', so that slow uploads cannot keep a batch delete out. */
+const DOCUMENT_BUDGET_BYTES = 32 * MiB;
 const BUDGET_PATIENCE_MS = 2000;
 
 /** Turns a client's payload into a body that the store understands, with its hash and checksum still on it. */
 export class Uploads {
   private readonly budget: ByteBudget;
+  private readonly documentBudget: ByteBudget;
   private takesTrailers: Promise<boolean> | undefined;
   private readonly context: Pick<Context, 'clock' | 'upstream'>;
 
@@ -25,6 +28,7 @@ export class Uploads {
   constructor(knownToTakeTrailers: boolean, context: Pick<Context, 'clock' | 'upstream'>) {
     if (knownToTakeTrailers) this.takesTrailers = Promise.resolve(true);
     this.budget = new ByteBudget(UPLOAD_BUDGET_BYTES, context.clock);
+    this.documentBudget = new ByteBudget(DOCUMENT_BUDGET_BYTES, context.clock);
     this.context = context;
   }
 
@@ -58,13 +62,13 @@ export class Uploads {
   ): Promise<T> {
     const size = payload ? (payload.length ?? limit) : 0;
     if (size > limit) throw tooLong();
-    if (!(await this.budget.take(size, BUDGET_PATIENCE_MS)))
+    if (!(await this.documentBudget.take(size, BUDGET_PATIENCE_MS)))
       throw new S3Error('SlowDown', 'Please reduce your request rate.');
     try {
       const whole = payload ? await buffered(request, payload, size) : { ...request, body: Buffer.alloc(0) };
       return await send(whole, whole.body);
     } finally {
-      this.budget.giveBack(size);
+      this.documentBudget.giveBack(size);
     }
   }
 
