@@ -5,6 +5,7 @@ import { urlToHttpOptions } from 'node:url';
 import { KiB } from '../bytes.ts';
 import { S3Error } from './errors.ts';
 import { filterHeaders, flattenHeaders, type Headers, HOP_BY_HOP, joinHeaders } from './http.ts';
+import { lengthOf, parseContentRange } from './range.ts';
 import { type Credentials, canonicalQuery, EMPTY_SHA256, Signer, UNSIGNED_PAYLOAD } from './sigv4.ts';
 import { pathOf } from './target.ts';
 import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
@@ -116,7 +117,7 @@ export class HttpUpstream implements Upstream {
         incoming = response;
         // After an early refusal the rest of the request is never sent, so the connection cannot be used again.
         response.once('close', () => outgoing.writableFinished || outgoing.destroy());
-        resolve(toResponse(response));
+        resolve(toResponse(response, method));
       });
 
       if (!body || Buffer.isBuffer(body)) return void outgoing.end(body);
@@ -145,12 +146,14 @@ async function* reportingFailure(
   }
 }
 
-function toResponse(incoming: http.IncomingMessage): UpstreamResponse {
+function toResponse(incoming: http.IncomingMessage, method: string): UpstreamResponse {
   const headers = filterHeaders(joinHeaders(incoming.rawHeaders), (name) => !HOP_BY_HOP.has(name));
+  const status = incoming.statusCode ?? 502;
+  const range = status === 206 && method !== 'HEAD' ? parseContentRange(headers['content-range']) : undefined;
   return {
-    status: incoming.statusCode ?? 502,
+    status,
     headers,
-    body: readBody(incoming),
+    body: readBody(incoming, range ? lengthOf(range.span) : 0),
     discard(): void {
       if (incoming.complete || Number(headers['content-length']) <= DRAINABLE_BYTES) incoming.resume();
       else incoming.destroy();
@@ -158,9 +161,15 @@ function toResponse(incoming: http.IncomingMessage): UpstreamResponse {
   };
 }
 
-async function* readBody(incoming: http.IncomingMessage): AsyncGenerator<Buffer> {
+/** node:http holds a body to its Content-Length. A range that comes without one still says how long it must be. */
+async function* readBody(incoming: http.IncomingMessage, minLength: number): AsyncGenerator<Buffer> {
   try {
-    yield* incoming;
+    let length = 0;
+    for await (const chunk of incoming) {
+      length += chunk.length;
+      yield chunk;
+    }
+    if (length < minLength) throw new Error('The body is shorter than its Content-Range');
   } catch (cause) {
     throw new UpstreamError(cause, true);
   }
