@@ -12,7 +12,7 @@ const positive = z.number({ error: 'must be a number' }).check(z.positive({ erro
 
 const clientKey = z.strictObject(
   {
-    accessKeyId: filled,
+    accessKeyId: read.accessKeyId,
     secretAccessKey: filled,
     access: read.oneOf(['read', 'write', 'admin']),
     prefixes: z.optional(
@@ -50,14 +50,14 @@ export const SCHEMA = z.object({
   WORKER_THREADS: z.prefault(read.wholeNumber(1, 64), '1'),
   MAX_REQUESTS: z.prefault(read.wholeNumber(1), '1024'),
   CLIENT_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 86_400), '60'),
-  CLIENT_ACCESS_KEY_ID: z.optional(read.text),
+  CLIENT_ACCESS_KEY_ID: z.optional(read.accessKeyId),
   CLIENT_SECRET_ACCESS_KEY: z.optional(read.text),
   CLIENT_KEYS: z.optional(read.json(clientKeyList)),
   CLIENT_KEYS_SECRET: z.optional(read.text),
 
   UPSTREAM_ENDPOINT: z.optional(read.origin),
   UPSTREAM_REGION: z.prefault(read.region, 'us-east-1'),
-  UPSTREAM_ACCESS_KEY_ID: z.optional(read.text),
+  UPSTREAM_ACCESS_KEY_ID: z.optional(read.accessKeyId),
   UPSTREAM_SECRET_ACCESS_KEY: z.optional(read.text),
   UPSTREAM_KEY_SECRET: z.optional(read.text),
   UPSTREAM_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 3600), '30'),

@@ -30,7 +30,7 @@ export function loadSettings(environment: Environment, role: Role): Settings {
   const problems = [
     ...(result.error?.issues ?? []).map(({ path, message }) => `${formatPath(path)} ${message}`),
     ...conflicts(given, role, environment),
-    ...(result.data ? repeatedKeys(clientKeys(result.data)) : []),
+    ...repeatedKeys(given),
   ];
   if (!result.success || problems.length > 0) throw new SettingsError(problems);
   return result.data;
@@ -101,7 +101,9 @@ function* exposureConflicts(listen: Address, given: Given, environment: Environm
     yield 'FLEET_ADVERTISE_ADDR must be the address at which others reach this node';
 }
 
-function repeatedKeys(keys: readonly ClientKey[]): string[] {
-  const distinct = new Set(keys.map((key) => key.accessKeyId)).size;
-  return distinct < keys.length ? ['CLIENT_KEYS must not repeat an accessKeyId, nor that of CLIENT_ACCESS_KEY_ID'] : [];
+function repeatedKeys(given: Given): string[] {
+  const listed = SCHEMA.shape.CLIENT_KEYS.safeParse(given.CLIENT_KEYS).data ?? [];
+  const ids = [given.CLIENT_ACCESS_KEY_ID, ...listed.map((key) => key.accessKeyId)];
+  const repeats = new Set(ids).size < ids.length;
+  return repeats ? ['CLIENT_KEYS must not repeat an accessKeyId, nor that of CLIENT_ACCESS_KEY_ID'] : [];
 }

@@ -18,6 +18,11 @@ function reader<T>(expected: string, read: (text: string) => T | undefined): Rea
 
 export const text: Reader<string> = reader('text', (value) => value);
 
+/** It travels in the Authorization header, where a comma ends it. */
+export const accessKeyId: Reader<string> = reader('printable ASCII with no comma', (value) =>
+  /^[ -~]+$/.test(value) && !value.includes(',') ? value : undefined,
+);
+
 export const flag: Reader<boolean> = reader('true or false', (value) => {
   if (/^(true|1|yes|y|on)$/i.test(value)) return true;
   return /^(false|0|no|n|off)$/i.test(value) ? false : undefined;
