@@ -58,9 +58,9 @@ const bytesFor = (step: number, size: number) =>
 const PER_EXCHANGE =
   /^(date|connection|keep-alive|transfer-encoding|x-cache|cache-status|x-amz-request-id|x-amz-id-2)$/;
 
-function comparable({ status, headers, body, text }: Answer) {
-  // The cache words its 304 as AWS does. Ceph leaves the ETag out.
-  if (status === 304) return { status, body: text };
+function comparable({ status, headers, body, text }: Answer, isSandbox: boolean) {
+  // The cache words its 304 as AWS does, and so does the sandbox. Ceph leaves the ETag out.
+  if (status === 304 && !isSandbox) return { status, body: text };
   // An error document holds the id of its request, whose length varies.
   const failed = status >= 400;
   return {
@@ -112,10 +112,12 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
       );
       if (step.type) query['response-content-type'] = step.type;
       const options: RequestOptions = { query, headers: Object.fromEntries(headers) };
-      const expected = comparable(await store.direct.send(step.kind, name, options));
+      const expected = comparable(await store.direct.send(step.kind, name, options), store.isSandbox);
       for (const attempt of ['first', 'second']) {
         const answer = await client.send(step.kind, name, options);
-        expect(comparable(answer), `step ${i}, ${attempt} time: ${JSON.stringify(step)}`).toEqual(expected);
+        expect(comparable(answer, store.isSandbox), `step ${i}, ${attempt} time: ${JSON.stringify(step)}`).toEqual(
+          expected,
+        );
         outcomes.add(`${answer.status} ${answer.cache}`);
       }
     }

@@ -207,8 +207,11 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
     }
   });
 
-  test("the Java SDK's offer to take an MD5 does not defeat the cache", async () => {
-    const [name, headers] = [await stored('text'), { 'x-amz-te': 'append-md5' }];
+  test.each<Record<string, string>>([
+    { 'x-amz-te': 'append-md5' },
+    { 'x-amz-checksum-mode': 'enabled', 'x-amz-api-version': '2006-03-01' },
+  ])('%j, which the Java or C++ SDK adds to every read, does not defeat the cache', async (headers) => {
+    const name = await stored('text');
     for (const cache of ['MISS', 'HIT'])
       expect(await system.client.get(name, { headers })).toMatchObject({ cache, text: 'text' });
   });

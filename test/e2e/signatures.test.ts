@@ -117,6 +117,13 @@ describe.each(ENTRY_POINTS)('signatures through $entry', ({ mode }) => {
     expect(await system.client.get(name)).toMatchObject({ status: 200, text: '' });
   });
 
+  test('text that is not UTF-8 is stored as it is, or where Lambda damages it, refused with the reason', async () => {
+    const [name, body] = [system.newName(), Buffer.from('café', 'latin1')];
+    const { text } = await system.client.put(name, body, { headers: { 'content-type': 'text/plain' } });
+    expect(await system.store.direct.get(name)).toMatchObject(mode ? { status: 404 } : { body });
+    expect(text.includes('Send it as application/octet-stream')).toBe(mode !== undefined);
+  });
+
   test('a body that only looks framed is stored as it is', async () => {
     const [name, text] = [system.newName(), `5;chunk-signature=${'0'.repeat(64)}\r\nhello\r\n0\r\n\r\n`];
     await system.client.put(name, text, { headers: { 'x-amz-content-sha256': 'UNSIGNED-PAYLOAD' } });
