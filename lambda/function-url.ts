@@ -72,7 +72,8 @@ function toRequest(event: FunctionUrlEvent): HttpRequest {
   if (event.cookies) headers.cookie ??= toHeaderValue(event.cookies.join('; '));
   // A text body may have lost bytes that are not UTF-8. It then disagrees with its length or hash, and is refused.
   const bytes = Buffer.from(event.body ?? '', event.isBase64Encoded ? 'base64' : 'utf8');
-  if (bytes.length > 0) headers['content-length'] ??= String(bytes.length);
+  if (bytes.length > 0 || event.requestContext.http.method === 'PUT')
+    headers['content-length'] ??= String(bytes.length);
   const body = Number(headers['content-length']) > 0 || bytes.length > 0 ? once(bytes) : undefined;
   return { method: event.requestContext.http.method, path: event.rawPath, query: event.rawQueryString, headers, body };
 }

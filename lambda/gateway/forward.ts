@@ -1,7 +1,9 @@
 import { SIGNATURE_PARAM } from '../../lib/s3/claim.ts';
-import { filterHeaders, type Headers, HOP_BY_HOP, type HttpResponse } from '../../lib/s3/http.ts';
+import { S3Error } from '../../lib/s3/errors.ts';
+import { filterHeaders, type Headers, HOP_BY_HOP, type HttpRequest, type HttpResponse } from '../../lib/s3/http.ts';
 import type { Target } from '../../lib/s3/target.ts';
 import type { UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream.ts';
+import { amzFields, type Operation } from './operation.ts';
 
 /** The client's credentials, and what we set anew. */
 const NEVER_FORWARDED =
@@ -11,6 +13,8 @@ const NEVER_FORWARDED =
 const STANDARD =
   /^(x-amz-.*|content-(type|md5|encoding|language|disposition)|cache-control|expires|range|if-(range|(none-)?match|(un)?modified-since)|origin|access-control-request-.*|accept|user-agent)$/;
 
+const BECOMES_A_HEADER = /^(x-amz-|response-)/i;
+
 /** The request as S3 should get it, without its body. `vouchedFor` are the headers that a key with full rights signed. */
 export function toUpstream(
   method: string,
@@ -18,6 +22,9 @@ export function toUpstream(
   headers: Headers,
   vouchedFor: readonly string[],
 ): UpstreamRequest {
+  // A store that copied a line break into its answer would split it, on a connection that other clients share.
+  if (target.params.some(([name, value]) => BECOMES_A_HEADER.test(name) && /[\0\r\n]/.test(name + value)))
+    throw new S3Error('InvalidArgument', 'A parameter that stands for a header cannot hold a line break.');
   return {
     method,
     bucket: target.bucket,
@@ -29,6 +36,14 @@ export function toUpstream(
         !NEVER_FORWARDED.test(name) && !HOP_BY_HOP.has(name) && (STANDARD.test(name) || vouchedFor.includes(name)),
     ),
   };
+}
+
+/** For a request without a body. We would declare a length of 0, and so empty an object where S3 would refuse. */
+export function requireContentLength({ method, headers }: HttpRequest, target: Target, operation: Operation): void {
+  const storesItsBody = method === 'PUT' && (operation === 'write-object' || operation === 'upload');
+  if (!storesItsBody || headers['content-length'] !== undefined) return;
+  if (amzFields(target, headers).some(([name]) => name === 'x-amz-copy-source')) return;
+  throw new S3Error('MissingContentLength', 'You must provide the Content-Length HTTP header.');
 }
 
 /** S3's answer, streamed at the pace of the client. */

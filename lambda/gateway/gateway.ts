@@ -12,7 +12,7 @@ import { type Verified, Verifier } from '../../lib/s3/verifier.ts';
 import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
 import { AccessPolicy, hasFullRights } from './access.ts';
 import { dryRun } from './dry-run.ts';
-import { relay, toUpstream } from './forward.ts';
+import { relay, requireContentLength, toUpstream } from './forward.ts';
 import { type ObjectRead, parseObjectRead } from './object-read.ts';
 import { classify, type Operation } from './operation.ts';
 import { OperationsApi } from './operations-api.ts';
@@ -115,6 +115,7 @@ export class Gateway {
     const vouchedFor = hasFullRights(verified.key) ? verified.claim.signedHeaders : [];
     const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
     const payload = openPayload(request, verified);
+    if (!payload) requireContentLength(request, target, operation);
     const response = await (operation === 'delete-objects'
       ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) =>
           this.send(whole, this.deletedBy(call, list)),

@@ -14,7 +14,7 @@ export type Operation =
   /** The multipart calls that publish nothing. */
   | 'upload'
   | 'write-object'
-  /** Changes one object and no other, but takes full rights: ACLs, retention, legal holds. */
+  /** Changes one object, but takes full rights: ACLs, retention, legal holds, and restores, whose body may name a place. */
   | 'govern-object'
   | 'delete-objects'
   | 'other';
@@ -60,7 +60,7 @@ const SHAPES: Record<string, Shape[]> = {
   'POST object': [
     shape('upload', 'uploads'),
     shape('write-object', 'uploadId'),
-    shape('write-object', 'restore', 'versionId'),
+    shape('govern-object', 'restore', 'versionId'),
     shape('read-object', 'select select-type'),
   ],
   'DELETE object': [shape('write-object', '', 'versionId tagging'), shape('upload', 'uploadId')],

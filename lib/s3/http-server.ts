@@ -90,8 +90,9 @@ export async function listen(handler: HttpHandler, options: HttpServerOptions): 
     socket.end(serialize(refuse(unreadableRequest(error.code), 'GET')), () => socket.destroy());
   });
 
+  // The listener stays: a failed accept, as when files run out, is an error too and must not end the process.
   await new Promise<void>((resolve, reject) =>
-    server.once('error', reject).listen({ ...address, backlog: 4096 }, resolve),
+    server.on('error', reject).listen({ ...address, backlog: 4096 }, resolve),
   );
   const bound = { host: address.host, port: (server.address() as AddressInfo).port };
   return {

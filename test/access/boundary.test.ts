@@ -10,9 +10,10 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { toHeaderValue } from '../../lib/s3/http.ts';
 import { listen } from '../../lib/s3/http-server.ts';
 import { writeCertificate } from '../rig/certificate.ts';
+import { spawnServe } from '../rig/cli.ts';
 import { exchange, RawClient, readAnswer, sdkClient } from '../rig/client.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
-import { useSystem } from '../rig/system.ts';
+import { CLIENT_ENV, useSystem } from '../rig/system.ts';
 
 const WRITER = { accessKeyId: 'writer', secretAccessKey: 'writer-secret' };
 const system = useSystem({
@@ -66,10 +67,10 @@ describe("users' text", () => {
     const name = `${system.newName()} HTTP/1.1\r\nx-added: 1\r\n`;
     expect((await system.client.put(name, 'text')).status).toBe(200);
     await system.client.get(name);
-    const answer = await system.client
-      .get(name, { query: { 'response-content-type': 'a\r\nx-added: 1' } })
-      .catch(() => {});
-    expect(answer?.headers['x-added']).toBeUndefined();
+    for (const parameter of ['response-content-type', 'X-Amz-Meta-Note'])
+      expect((await system.client.get(name, { query: { [parameter]: 'a\r\nx-added: 1' } })).code).toBe(
+        'InvalidArgument',
+      );
     expect(system.store.requests('').filter(({ headers }) => headers['x-added'])).toEqual([]);
   });
 
@@ -175,6 +176,22 @@ describe('TLS', () => {
       https.get(url + path, { ca, headers, agent: false }, resolve).on('error', reject),
     );
     expect((await readAnswer(response)).text).toContain(system.bucket);
+  });
+
+  test("to the store is refused until the store's certificate is trusted", async () => {
+    const { env } = certificate();
+    const [store, name] = [await system.addFrontEnd(env), system.newName()];
+    const behindTls = {
+      UPSTREAM_ENDPOINT: store.url,
+      UPSTREAM_ACCESS_KEY_ID: WRITER.accessKeyId,
+      UPSTREAM_SECRET_ACCESS_KEY: WRITER.secretAccessKey,
+    };
+    expect((await (await system.addFrontEnd(behindTls)).client.get(name)).code).toBe('ServiceUnavailable');
+    const trusting = await spawnServe({ ...CLIENT_ENV, ...behindTls, NODE_EXTRA_CA_CERTS: env.TLS_CERT_FILE });
+    onTestFinished(async () => void (await trusting.stop('SIGKILL')));
+    const [client, text] = [new RawClient(trusting.url), 'text'.repeat(50_000)];
+    await client.put(name, text);
+    expect((await client.get(name)).text === text).toBe(true);
   });
 
   test('a missing file, a file that is no PEM and the key of another certificate each stop the start', async () => {

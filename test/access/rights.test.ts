@@ -100,6 +100,7 @@ describe('who may do what', () => {
     ['an ACL as a parameter', [], call('PUT', MINE, 'X-Amz-Acl=public-read')],
     ['a grant', [], call('PUT', MINE, '', { 'x-amz-grant-read': 'id=1' })],
     ['a legal hold', [], call('PUT', MINE, 'legal-hold')],
+    ['a restore', [], call('POST', MINE, 'restore')],
     ['a rename', [], call('PUT', MINE, '', { 'x-amz-rename-source': `${MINE}-new` })],
     ['a form dressed as a delete', [], call('POST', BUCKET, 'delete', { 'content-type': 'multipart/form-data' })],
     ['an unknown operation', [], call('POST', MINE, 'tomorrow')],

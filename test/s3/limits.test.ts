@@ -88,6 +88,17 @@ describe('what is not a request', () => {
     expect(await receive(/<\/Error>/)).toMatch(new RegExp(`^HTTP/1.1 400 .*<Code>${code}<`, 's'));
   });
 
+  test('a PUT that declares no length does not empty the object, and a copy needs none', async () => {
+    const [{ socket, receive }, name] = [await rawConnection(system.url), system.newName()];
+    await system.client.put(name, 'text');
+    socket.write(requestHead('PUT', await system.client.sign('PUT', name, { headers: UNSIGNED })));
+    expect(await receive(/<\/Error>/)).toMatch(/^HTTP\/1.1 411 /);
+    const copying = { headers: { 'x-amz-copy-source': name } };
+    socket.write(requestHead('PUT', await system.client.sign('PUT', `${name}-copy`, copying)));
+    await receive(/CopyObjectResult/);
+    expect((await system.client.get(`${name}-copy`)).text).toBe('text');
+  });
+
   test('an upload whose client goes away stores nothing', async () => {
     const name = system.newName();
     const { socket } = await announce(system.client, 'PUT', name, MiB);
