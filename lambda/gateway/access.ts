@@ -32,7 +32,13 @@ const EVERYDAY_FIELD = new RegExp(
     ...['decoded-content-length', 'trailer', 'sdk-checksum-algorithm', 'user-agent', 'api-version', 'cf-id', 'te'],
     ...['storage-class', 'tagging', 'tagging-directive', 'metadata-directive', 'mp-object-size', 'write-offset-bytes'],
     ...['request-payer', 'expected-bucket-owner', 'source-expected-bucket-owner', 'object-attributes'],
-    ...['optional-object-attributes', 'max-parts', 'part-number-marker'],
+    ...[
+      'optional-object-attributes',
+      'max-parts',
+      'part-number-marker',
+      'object-annotation-directive',
+      'object-if-match',
+    ],
   ].join('|')})$`,
 );
 

@@ -49,13 +49,20 @@ const SHAPES: Record<string, Shape[]> = {
     shape('read-object', '', 'versionId partNumber'),
     shape('read-object', 'tagging', 'versionId'),
     shape('read-object', 'attributes', 'versionId'),
+    shape(
+      'read-object',
+      'annotation',
+      'versionId annotationName annotation-prefix max-annotation-results continuation-token',
+    ),
+    shape('upload', 'part uploadId partNumber'),
     shape('upload', 'uploadId', 'max-parts part-number-marker encoding-type'),
   ],
   'PUT object': [
     shape('write-object'),
     shape('write-object', 'tagging', 'versionId'),
+    shape('write-object', 'annotation annotationName', 'versionId'),
     shape('upload', 'uploadId partNumber'),
-    ...['acl', 'retention', 'legal-hold'].map((name) => shape('govern-object', name, 'versionId')),
+    ...['acl', 'retention', 'legal-hold', 'encryption'].map((name) => shape('govern-object', name, 'versionId')),
   ],
   'POST object': [
     shape('upload', 'uploads'),
@@ -63,7 +70,11 @@ const SHAPES: Record<string, Shape[]> = {
     shape('govern-object', 'restore', 'versionId'),
     shape('read-object', 'select select-type'),
   ],
-  'DELETE object': [shape('write-object', '', 'versionId tagging'), shape('upload', 'uploadId')],
+  'DELETE object': [
+    shape('write-object', '', 'versionId tagging'),
+    shape('write-object', 'annotation annotationName', 'versionId'),
+    shape('upload', 'uploadId'),
+  ],
 };
 
 /** With these a write reaches other keys than its own: S3's rename, and MinIO's unpacking of archives. */

@@ -12,7 +12,7 @@ export interface Change extends ObjectAddress {
 
 /** Parameters that choose an operation, rather than tune one. */
 const SUBRESOURCE =
-  /^(uploads|uploadId|tagging|delete|versioning|location|versions|acl|attributes|cors|lifecycle|policy|notification|retention|legal-hold|restore|select|encryption|website|object-lock|publicAccessBlock|replication|logging)$/;
+  /^(uploads|uploadId|tagging|delete|versioning|location|versions|acl|attributes|annotation|part|renameObject|cors|lifecycle|policy|notification|retention|legal-hold|restore|select|encryption|website|object-lock|publicAccessBlock|replication|logging)$/;
 
 const NO_CONTENT: Reply = { status: 204, headers: {} };
 

@@ -65,6 +65,12 @@ describe('who may do what', () => {
     ['writing within the prefix', writers, call('PUT', `${MINE}-new`, '', { 'x-amz-acl': 'private' })],
     ['deleting within it', writers, call('DELETE', `${MINE}-new`)],
     ['copying within it', writers, copy(`/${MINE}`)],
+    ['annotating within it', writers, call('PUT', `${MINE}-new`, 'annotation&annotationName=a')],
+    [
+      'a copy as the AWS CLI sends it',
+      writers,
+      call('PUT', `${MINE}-copy`, '', { 'x-amz-copy-source': MINE, 'x-amz-object-annotation-directive': 'EXCLUDE' }),
+    ],
     ['a batch delete within it', writers, batchDelete('mine/a', 'mine/b')],
     ['starting an upload within it', writers, call('POST', MINE, 'uploads')],
     ['purging within it', ['admin'], call('POST', '_cache/purge', `name=${MINE}`)],
