@@ -10,6 +10,7 @@ import { bucketOfHost, locate, objectName, parseQuery, type Target } from '../..
 import { UpstreamError, type UpstreamRequest } from '../../lib/s3/upstream.ts';
 import { type Verified, Verifier } from '../../lib/s3/verifier.ts';
 import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
+import { recordablePath } from '../../lib/telemetry/exchange.ts';
 import { AccessPolicy, hasFullRights } from './access.ts';
 import { dryRun } from './dry-run.ts';
 import { relay, requireContentLength, toUpstream } from './forward.ts';
@@ -144,7 +145,8 @@ export class Gateway {
     return response;
   }
 
-  private refuse(error: unknown, { method, path }: HttpRequest): HttpResponse {
+  private refuse(error: unknown, request: HttpRequest): HttpResponse {
+    const [method, path] = [request.method, recordablePath(request)];
     const { metrics, log } = this.context;
     if (error instanceof S3Error) {
       if (!(error instanceof UpstreamError)) metrics.count('cache.refused', 1, error.code);

@@ -1,4 +1,4 @@
-// What the access log and a span say of a request and its response.
+// What a log and a span say of a request and its response.
 import type { HttpRequest, HttpResponse } from '../s3/http.ts';
 
 export interface Ending {
