@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { type RunningNode, startNode } from '../../cache-node/start.ts';
 import { Invalidator } from '../../lambda/events/invalidator.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
@@ -27,6 +29,7 @@ export async function runDev(port: number): Promise<never> {
   const { clock, log } = createContext(given);
   const lifecycle = new Lifecycle(log, SHUTDOWN_GRACE_MS);
   return lifecycle.run(async () => {
+    for (const at of port ? [port, port + 1] : []) await checkFree(at);
     const tracing = await startTracing(given, log, lifecycle);
     const contexts: Context[] = [];
     const newContext = (settings: Settings): Context => {
@@ -43,7 +46,8 @@ export async function runDev(port: number): Promise<never> {
       if (bucket !== ROSTER_BUCKET) await invalidator?.invalidate([notification]);
     };
     const onStore = usesSandbox ? { ...given, ...(await startSandbox(notify, lifecycle)) } : given;
-    process.stdout.write(`Starting ${NODE_COUNT} cache nodes. Their keys settle for one lease…\n`);
+    const wait = onStore.FLEET_ROSTER ? ', whose keys settle for one lease' : '';
+    process.stdout.write(`Starting ${NODE_COUNT} cache nodes${wait}…\n`);
     const nodes = await startNodes(onStore, newContext, lifecycle);
     // Somebody's own store gets a roster only where they have said that it may.
     const settings = {
@@ -75,6 +79,16 @@ export async function runDev(port: number): Promise<never> {
       key: isDemoKey ? key : undefined,
     });
   });
+}
+
+/** Before the nodes start, so that nobody waits for them to learn of it. */
+async function checkFree(port: number): Promise<void> {
+  const probe = createServer().listen(port, LOOPBACK);
+  await once(probe, 'listening').catch(({ code }: NodeJS.ErrnoException) => {
+    const why = code === 'EADDRINUSE' ? 'is in use' : `cannot be used (${code})`;
+    throw new Error(`${LOOPBACK}:${port} ${why}. Choose other ports with --port.`);
+  });
+  await once(probe.close(), 'close');
 }
 
 function withDevDefaults(environment: Environment): Environment {

@@ -24,13 +24,17 @@ export class Lifecycle {
     return part;
   }
 
-  /** Runs `start`, serves until a signal comes, and exits. A terminal and npm both pass Ctrl-C on, so more are ignored. */
-  async run(start: () => Promise<void>): Promise<never> {
+  /**
+   * Runs `start`, serves until a signal comes, and exits. A terminal and npm both pass Ctrl-C on, so further signals
+   * are ignored. With `until`, all are.
+   */
+  async run(start: () => Promise<void>, until?: Promise<void>): Promise<never> {
     const signalled = new Promise<void>((resolve) => {
       for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve);
     });
     try {
-      await Promise.race([start().then(() => signalled), signalled]);
+      const stopped = until ?? signalled;
+      await Promise.race([start().then(() => stopped), stopped]);
     } finally {
       await this.close();
     }

@@ -8,12 +8,13 @@ import { startAdmin } from './admin.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
+import { toldToStop } from './worker-messages.ts';
 
 export async function runServe(mode: InvokeMode | undefined): Promise<never> {
   const settings = loadSettings(process.env, 'front-end');
   const log = createLog(settings.LOG_LEVEL);
   const lifecycle = new Lifecycle(log);
-  return lifecycle.run(async () => {
+  const start = async (): Promise<void> => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
     if (settings.WORKER_THREADS > 1) {
       const { startPrimary, startWorker } = await import('./workers.ts');
@@ -30,5 +31,8 @@ export async function runServe(mode: InvokeMode | undefined): Promise<never> {
     const { url } = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
     listening = true;
     log.info({ url }, 'Serving S3');
-  });
+  };
+  // Ctrl-C and systemd signal every process at once, and workers must stop in step. So they obey only the primary.
+  const isWorker = settings.WORKER_THREADS > 1 && cluster.isWorker;
+  return lifecycle.run(start, isWorker ? toldToStop() : undefined);
 }

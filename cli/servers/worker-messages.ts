@@ -7,6 +7,7 @@ export type Message =
   | { type: 'failed'; reason: string; problems: readonly string[] | undefined }
   | { type: 'drain' }
   | { type: 'drained' }
+  | { type: 'stop' }
   | { type: 'measure' }
   | { type: 'measured'; samples: Sample[] };
 
@@ -14,6 +15,10 @@ export type MessageOf<Type extends Message['type']> = Extract<Message, { type: T
 
 export function tellPrimary(message: Message): Promise<void> {
   return new Promise((resolve) => process.send?.(message, undefined, undefined, () => resolve()));
+}
+
+export function toldToStop(): Promise<void> {
+  return new Promise((resolve) => process.on('message', ({ type }: Message) => type === 'stop' && resolve()));
 }
 
 /** Sends a message, and waits for the reply as `nextMessage` does. */

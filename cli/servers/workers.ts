@@ -56,11 +56,12 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
     const message = await nextMessage(worker, ['serving', 'failed']);
     if (!message) throw new Error('A worker died while it started');
     if (message.type === 'failed') {
-      worker.process.kill('SIGTERM');
+      worker.process.kill('SIGKILL');
       throw message.problems ? new SettingsError(message.problems) : new Error(message.reason);
     }
     serving.add(worker);
     metrics.follow(worker);
+    if (replacement) context.log.info({ pid: worker.process.pid }, 'A new worker serves');
     return message.url;
   };
   const shares = Array.from({ length: count }, (_, index) => shareOf(settings, index, own));
@@ -135,11 +136,13 @@ async function stopWorkers(serving: ReadonlySet<Worker>): Promise<void> {
   await Promise.all([...serving].map((worker) => ask(worker, { type: 'drain' }, 'drained', patience)));
   const stop = async (worker: Worker | undefined): Promise<void> => {
     if (!worker || worker.isDead()) return;
-    const frozen = setTimeout(() => worker.process.kill('SIGKILL'), STOP_PATIENCE_MS);
-    const gone = Promise.all([once(worker, 'exit'), worker.isConnected() && once(worker, 'disconnect')]);
-    worker.process.kill('SIGTERM');
+    // One that is still starting has nothing to lose.
+    const deadline = setTimeout(() => worker.process.kill('SIGKILL'), serving.has(worker) ? STOP_PATIENCE_MS : 0);
+    // Unlike `exit`, this comes after its last metrics.
+    const gone = new Promise((resolve) => worker.process.once('close', resolve));
+    worker.send({ type: 'stop' } satisfies Message);
     await gone;
-    clearTimeout(frozen);
+    clearTimeout(deadline);
   };
   await Promise.all(Object.values(cluster.workers ?? {}).map(stop));
 }
