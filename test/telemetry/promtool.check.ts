@@ -1,0 +1,24 @@
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { expect, it, onTestFinished } from 'vitest';
+import { parseMetrics, serveForTest } from '../cli/processes.ts';
+
+it('promtool finds no fault with /metrics or with the text file', async () => {
+  const directory = mkdtempSync(join(tmpdir(), 's3-cache-'));
+  onTestFinished(() => rmSync(directory, { recursive: true }));
+  const server = await serveForTest({ ADMIN_ADDR: '127.0.0.1:0', PROMETHEUS_TEXTFILE_DIR: directory });
+  const { client, bucket } = server;
+  await client.put(`${bucket}/key`, 'text');
+  for (const key of ['key', 'key', 'missing']) await client.get(`${bucket}/${key}`);
+  await client.get('not a bucket/key');
+  const scraped = await (await fetch(`${server.adminUrl}/metrics`)).text();
+  await server.stop();
+
+  for (const input of [scraped, readFileSync(join(directory, 's3_cache.prom'), 'utf8')]) {
+    expect(parseMetrics(input).s3_cache_cache_hit_total).toBe(1);
+    const verdict = spawnSync('promtool', ['check', 'metrics'], { input, encoding: 'utf8' });
+    expect(verdict).toMatchObject({ status: 0, stdout: '', stderr: '' });
+  }
+});
