@@ -6,6 +6,7 @@ import manifest from '../package.json' with { type: 'json' };
 import { addOperatingCommands } from './commands/operating.ts';
 import { addServerCommands } from './commands/servers.ts';
 import { addSimCommand } from './commands/sim.ts';
+import { printable } from './operate/terminal.ts';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
@@ -14,6 +15,7 @@ const program = new Command('s3-cache')
   .description('A transparent cache for S3 that is never stale after a write. Settings are environment variables.')
   .version(manifest.version)
   .showHelpAfterError('(add --help for usage)')
+  .configureOutput({ outputError: (text, write) => write(text.replace(/[^\n]+/g, printable)) })
   .exitOverride();
 
 addServerCommands(program);

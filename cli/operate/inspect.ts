@@ -1,6 +1,6 @@
 import type { ObjectReport } from '../../lib/fleet/operations.ts';
 import { type ObjectAddress, objectName, type Params } from '../../lib/s3/target.ts';
-import { formatBytes, formatCount, formatDuration, formatTable } from '../format.ts';
+import { formatBytes, formatCount, formatDuration, formatQuantity, formatTable } from '../format.ts';
 import { explainBypass } from './bypass.ts';
 import type { Client } from './client.ts';
 import type { Operation } from './run.ts';
@@ -31,7 +31,7 @@ function describe(report: ObjectReport): string {
     const { cachedBlocks, blocks, blockSize } = report;
     rows.push(
       ['ETag', report.etag],
-      ['Size', `${formatBytes(report.size)} (${formatCount(report.size)} bytes)`],
+      ['Size', `${formatBytes(report.size)} (${formatQuantity(report.size, 'byte')})`],
       ['Modified', report.lastModified],
       ['Age', formatDuration(report.ageMs)],
       ['Expires', `in ${formatDuration(report.expiresInMs)}`],

@@ -132,7 +132,7 @@ function shareOf(
 
 /** A write in flight on one worker needs the node in another, so none stops until all have finished their requests. */
 async function stopWorkers(serving: ReadonlySet<Worker>): Promise<void> {
-  const patience = SHUTDOWN_GRACE_MS + STOP_PATIENCE_MS;
+  const patience = SHUTDOWN_GRACE_MS + 1000;
   await Promise.all([...serving].map((worker) => ask(worker, { type: 'drain' }, 'drained', patience)));
   const stop = async (worker: Worker | undefined): Promise<void> => {
     if (!worker || worker.isDead()) return;

@@ -92,7 +92,7 @@ describe('through a Lambda URL', () => {
   it.concurrent.each([
     [['purge', 's3://demo/logs/'], /add --recursive/],
     [['purge', 's3://demo/logs/*', '-r'], /no wildcards/],
-    [['warm', 'demo/key'], /s3:\/\/bucket\/key/],
+    [['warm', 'demo/\x1b[2J'], /demo\/\\u001b.*s3:\/\/bucket\/key/],
     [['doctor', 's3://demo', '--only', 'hist'], /one of signing, fleet, hits/],
   ])('%j is wrong usage', async (args, message) => {
     expect(await operate(system, args)).toEqual({ status: 2, stdout: '', stderr: expect.stringMatching(message) });
