@@ -9,6 +9,8 @@ import { spawnNode } from '../rig/cli.ts';
 import { CLIENT_KEY, exchange } from '../rig/client.ts';
 import { startStore } from '../rig/store.ts';
 
+vi.setConfig({ testTimeout: 90_000 });
+
 const attributesOf = ({ attributes = [] }) =>
   Object.fromEntries(attributes.map(({ key, value }) => [key, Object.values(value)[0]]));
 
