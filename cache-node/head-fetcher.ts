@@ -62,7 +62,8 @@ export class HeadFetcher {
       });
       const { status, headers } = response;
       // Asking again would only add to the load of a store that is unwell. Other errors may be down to how we asked.
-      if (status === 404 || status >= 500) {
+      // The error of a HEAD has no document, so it cannot answer a GET.
+      if ((status === 404 || status >= 500) && (method === 'GET' || !request.wantsBody)) {
         const document = await collect(
           response.body,
           MAX_ERROR_BYTES,

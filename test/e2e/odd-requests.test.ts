@@ -148,6 +148,11 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
     expect((await system.client.get(name)).status).toBe(200);
   });
 
+  test('a far range of a missing object gets the whole error', async () => {
+    const options = { headers: { range: 'bytes=900000000-' }, signal: AbortSignal.timeout(10_000) };
+    expect(await system.client.get(system.newName(), options)).toMatchObject({ status: 404, code: 'NoSuchKey' });
+  });
+
   test('conditions in pairs, lists, * and unquoted are answered as the store answers them', async () => {
     const name = await stored('text');
     const { etag = '', 'last-modified': modified = '' } = (await system.client.get(name)).headers;
