@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
 import { filterHeaders } from '../../lib/s3/http.ts';
-import { type Answer, digest, encode, type RequestOptions } from '../rig/client.ts';
+import { type Answer, digest, encode, type RawClient, type RequestOptions } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 const BLOCK = 64 * KiB;
@@ -71,7 +71,7 @@ function comparable({ status, headers, body, text }: Answer, isSandbox: boolean)
 }
 
 describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
-  const system = useSystem({ mode, env: { CACHE_BLOCK_SIZE_BYTES: String(BLOCK) } });
+  const system = useSystem({ mode, env: { CACHE_BLOCK_SIZE_BYTES: String(BLOCK), CACHE_NEGATIVE_TTL_SECONDS: '60' } });
 
   test.each([false, true])("random reads, cold and warm, equal the store's own (versioned: %s)", async (versioned) => {
     const { client, store } = system;
@@ -111,13 +111,18 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
         value ? [[header, value.replace('ETAG', etag.slice(1, -1)).replace('MODIFIED', modified)]] : [],
       );
       if (step.type) query['response-content-type'] = step.type;
-      const options: RequestOptions = { query, headers: Object.fromEntries(headers) };
-      const expected = comparable(await store.direct.send(step.kind, name, options), store.isSandbox);
-      for (const attempt of ['first', 'second']) {
-        const answer = await client.send(step.kind, name, options);
-        expect(comparable(answer, store.isSandbox), `step ${i}, ${attempt} time: ${JSON.stringify(step)}`).toEqual(
-          expected,
-        );
+      const options: RequestOptions = {
+        query,
+        headers: Object.fromEntries(headers),
+        signal: AbortSignal.timeout(20_000),
+      };
+      const where = (who: string) => `step ${i}, ${who}: ${JSON.stringify(step)}`;
+      const ask = (from: RawClient, who: string) =>
+        from.send(step.kind, name, options).catch((cause) => Promise.reject(new Error(where(who), { cause })));
+      const expected = comparable(await ask(store.direct, 'the store'), store.isSandbox);
+      for (const attempt of ['first time', 'second time']) {
+        const answer = await ask(client, attempt);
+        expect(comparable(answer, store.isSandbox), where(attempt)).toEqual(expected);
         outcomes.add(`${answer.status} ${answer.cache}`);
       }
     }

@@ -137,9 +137,9 @@ describe('slow clients', () => {
   });
 
   test('an upload that keeps going may take longer than the timeout', async () => {
-    const { client } = await system.addFrontEnd({ CLIENT_TIMEOUT_SECONDS: '0.5' });
-    const { socket, receive } = await announce(client, 'PUT', system.newName(), 30 * 4 * KiB);
-    for (let i = 0; i < 30; i++) await setTimeout(20, socket.write(Buffer.alloc(4 * KiB)));
+    const { client } = await system.addFrontEnd({ CLIENT_TIMEOUT_SECONDS: '1' });
+    const { socket, receive } = await announce(client, 'PUT', system.newName(), 60 * 4 * KiB);
+    for (let i = 0; i < 60; i++) await setTimeout(20, socket.write(Buffer.alloc(4 * KiB)));
     expect(await receive(/\r\n\r\n/)).toMatch(/^HTTP\/1.1 200 /);
   });
 
