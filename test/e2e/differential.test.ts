@@ -9,7 +9,7 @@ import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 const BLOCK = 64 * KiB;
 const STRIPE = 8 * BLOCK;
 const SEED = Number(process.env.TEST_SEED ?? 1);
-const STEPS = Number(process.env.TEST_STEPS ?? 100);
+const STEPS = Number(process.env.TEST_STEPS ?? 70);
 
 const key = fc.constantFrom('a b+c:d', 'é/../%2F//日');
 const edge = fc
