@@ -11,7 +11,7 @@ RUN node scripts/bundle.ts
 # The CDK builds this stage alone, from the bundle in the package. It has no RUN, so any machine can build it for arm64.
 FROM node:24-slim
 WORKDIR /app
-COPY --from=build /src/dist/image/app ./
+COPY --chown=1000:1000 --from=build /src/dist/image/app ./
 USER 1000:1000
 EXPOSE 8080
 ENTRYPOINT ["node", "cli.mjs"]

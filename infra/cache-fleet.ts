@@ -6,6 +6,7 @@ import type * as s3 from 'aws-cdk-lib/aws-s3';
 import type * as secretsmanager from 'aws-cdk-lib/aws-secretsmanager';
 import type * as sns from 'aws-cdk-lib/aws-sns';
 import { Construct } from 'constructs';
+import { acceptDeploymentHelpers } from './accept.ts';
 import { Alarms } from './alarms.ts';
 import { Containers } from './containers.ts';
 import { createDashboard } from './dashboard.ts';
@@ -49,6 +50,8 @@ export class S3CacheFleet extends Construct {
   constructor(scope: Construct, id: string, props: S3CacheFleetProps = {}) {
     super(scope, id);
     const options = resolveOptions(props);
+    const stack = Stack.of(this);
+    const before = stack.node.children;
     const network = new Network(this, 'Network', options);
     const storage = new Storage(this, 'Storage', options);
     const workloads = new Workloads(this, 'Shared', options, network, storage);
@@ -62,6 +65,7 @@ export class S3CacheFleet extends Construct {
     const watched = { options, metrics: new CacheMetrics(workloads.service), endpoints, nodes, events };
     const alarms = new Alarms(this, 'Alarms', watched);
     const { dashboardName } = createDashboard(this, watched, alarms.all);
+    acceptDeploymentHelpers(stack.node.children.filter((child) => !before.includes(child)));
 
     this.endpointUrl = (endpoints[0] as Endpoint).url;
     this.privateEndpointUrl = inside?.url;
@@ -74,7 +78,7 @@ export class S3CacheFleet extends Construct {
     this.frontEndRoles = endpoints.map(({ role }) => role);
     this.nodeRole = nodes.taskDefinition.taskRole;
 
-    const { region } = Stack.of(this);
+    const { region } = stack;
     const { secretArn } = this.clientKeys;
     const smallRanges = options.invokeMode === 'buffered';
     this.output({

@@ -50,6 +50,7 @@ export function fleetFunction(
     // LOG_LEVEL does the filtering, and a line of metrics has no level.
     applicationLogLevelV2: lambda.ApplicationLogLevel.TRACE,
   });
+  accept(fn, { L1: 'The bundles are tested on Node 24, with the runtime client of nodejs24.x.' });
   workloads.order(fn.node.defaultChild as Construct, workload);
   return fn;
 }

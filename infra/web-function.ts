@@ -1,4 +1,4 @@
-import { Duration, Stack } from 'aws-cdk-lib';
+import { Duration, Stack, Validations } from 'aws-cdk-lib';
 import { type IMetric, Metric } from 'aws-cdk-lib/aws-cloudwatch';
 import type * as iam from 'aws-cdk-lib/aws-iam';
 import * as lambda from 'aws-cdk-lib/aws-lambda';
@@ -48,6 +48,10 @@ export class WebFunctionEndpoint extends Construct implements Endpoint {
       defaultEndpointAuth: lambda.WebFunctionAuthType.APPLICATION_MANAGED,
       defaultEndpoint: { endpointName: ENDPOINT_NAME, maxEnvironments: workloads.options.maxConcurrency },
       systemLogLevel: lambda.SystemLogLevel.WARN,
+    });
+    Validations.of(fn).acknowledge({
+      id: 'Annotation::@aws-cdk/aws-lambda:webFunctionPublicEndpoint',
+      reason: 'The function checks the signature of every request itself.',
     });
     workloads.order(fn.resourceRevision, workload);
 

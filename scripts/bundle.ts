@@ -2,13 +2,26 @@
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
-import { type BuildOptions, build } from 'esbuild';
+import { type BuildOptions, build, type Plugin } from 'esbuild';
 
 const HEALTH_PROTO = 'proto/health/v1/health.proto';
 
 /** What CommonJS packages expect to find, and an ES module lacks. */
 const BANNER = `import { createRequire as makeRequire } from 'node:module';
 const require = makeRequire(import.meta.url), __dirname = import.meta.dirname;`;
+
+/** Importing node:http, unlike requiring it, loads the whole of Node's WebSocket client, which slows a cold start. */
+const requireHttp: Plugin = {
+  name: 'require-http',
+  setup(bundler): void {
+    bundler.onResolve({ filter: /^(node:)?http$/ }, ({ kind }) =>
+      kind === 'import-statement' ? { path: 'http', namespace: 'required' } : undefined,
+    );
+    bundler.onLoad({ filter: /^/, namespace: 'required' }, () => ({
+      contents: "module.exports = require('node:http')",
+    }));
+  },
+};
 
 const SHARED: BuildOptions = {
   bundle: true,
@@ -26,6 +39,7 @@ const SHARED: BuildOptions = {
   minifySyntax: true,
   lineLimit: 500,
   banner: { js: BANNER },
+  plugins: [requireHttp],
   logLevel: 'warning',
 };
 

@@ -1,5 +1,6 @@
 import { parseAddress } from '../../lib/address.ts';
 import type { HttpHandler } from '../../lib/s3/http.ts';
+import { whenSent } from '../../lib/telemetry/exchange.ts';
 import { listenForClients } from '../http-endpoint.ts';
 import { gatewayOf } from './gateway.ts';
 import { startFunction } from './start.ts';
@@ -11,11 +12,8 @@ const deployed = await startFunction('front-end');
 const { settings, context, peers, cloudWatch } = deployed;
 const gateway = await gatewayOf(deployed);
 
-const handle: HttpHandler = async (request) => {
-  const response = await gateway(request);
-  cloudWatch?.flushIfDue(context.metrics);
-  return response;
-};
+const handle: HttpHandler = async (request) =>
+  whenSent(await gateway(request), () => cloudWatch?.flushIfDue(context.metrics));
 
 const exporting = cloudWatch?.start(async () => context.metrics.snapshot());
 // Lambda sends no more requests by now, and leaves one second.

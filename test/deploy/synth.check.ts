@@ -1,0 +1,269 @@
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import { Stack } from 'aws-cdk-lib';
+import * as ec2 from 'aws-cdk-lib/aws-ec2';
+import * as s3 from 'aws-cdk-lib/aws-s3';
+import { AwsSolutionsChecks } from 'cdk-nag';
+import { describe, expect, test, vi } from 'vitest';
+import { CONTEXT_NAMES } from '../../infra/context.ts';
+import { S3CacheFleet } from '../../infra/index.ts';
+import { nodeSizing } from '../../infra/nodes.ts';
+import { createStack } from '../../infra/stack.ts';
+import { MiB } from '../../lib/bytes.ts';
+import { newApp, synthesise, templateOf } from './synth.ts';
+import type { Json } from './template.ts';
+
+vi.setConfig({ testTimeout: 180_000 });
+
+const run = promisify(execFile);
+const KEY = 'arn:aws:kms:us-east-1:123456789012:key/1234abcd-12ab-34cd-56ef-1234567890ab';
+const SECRET = 'arn:aws:secretsmanager:us-east-1:123456789012:secret:store-AbCdEf';
+const CERTIFICATE = 'arn:aws:acm:us-east-1:123456789012:certificate/1234abcd-12ab-34cd-56ef-1234567890ab';
+const OWN_VPC = {
+  vpcId: 'vpc-0123abcd',
+  subnetIds: 'subnet-0123abcd,subnet-4567abcd',
+  availabilityZones: 'us-east-1a,us-east-1b',
+};
+
+const VARIANTS = {
+  defaults: {},
+  existing: {
+    buckets: ' s3://photos/, my.logs',
+    kmsKeys: KEY,
+    invokeMode: 'Buffered',
+    maxConcurrency: '50',
+    dryRun: 'yes',
+  },
+  everything: {
+    stackName: 'Other',
+    endpoint: 'web-function',
+    maxConcurrency: 4,
+    privateEndpoint: true,
+    events: 'eventbridge',
+    newKmsKey: true,
+    natGateways: 1,
+    minNodes: 3,
+    maxNodes: 4,
+    nodeCpu: 2048,
+    nodeMemoryMiB: 16384,
+    alarmEmail: 'ops@example.com',
+    CACHE_RULES: [{ prefix: 'photos/tmp/', cache: false }],
+  },
+  private: {
+    ...OWN_VPC,
+    buckets: ['photos'],
+    events: 'eventbridge',
+    endpoint: 'none',
+    privateEndpoint: 'TRUE',
+    allowFrom: '10.0.0.0/16',
+    certificate: CERTIFICATE,
+  },
+  otherRegion: { buckets: 'photos', storeRegion: 'eu-west-1', kmsKeys: KEY },
+  otherStore: { storeEndpoint: 'https://store.example.com/', storeKeySecret: SECRET },
+};
+
+type Variant = keyof typeof VARIANTS;
+const NAMES = Object.keys(VARIANTS) as Variant[];
+const synthesised: Partial<Record<Variant, ReturnType<typeof synthesise>>> = {};
+function variant(name: Variant) {
+  synthesised[name] ??= synthesise(VARIANTS[name]);
+  return synthesised[name];
+}
+
+test('the variants use every option', () => {
+  expect(Object.values(VARIANTS).flatMap(Object.keys)).toEqual(expect.arrayContaining(CONTEXT_NAMES));
+});
+
+describe.each(NAMES)('the variant %s', (name) => {
+  test('is clean under cdk-nag', () => {
+    const { violations } = new AwsSolutionsChecks().validateScope(variant(name).app);
+    const findings = violations.flatMap(({ ruleName, violatingResources }) =>
+      violatingResources.map(({ constructPath }) => `${ruleName} ${constructPath}`),
+    );
+    expect(findings).toEqual([]);
+  });
+
+  test('warns if, and only if, it cannot subscribe to events', () => {
+    const { warnings, template } = variant(name);
+    const elsewhere = name.startsWith('other');
+    expect(warnings).toEqual(elsewhere ? [expect.stringContaining('cannot subscribe')] : []);
+    expect(template.ids('AWS::SQS::Queue')).toHaveLength(elsewhere ? 0 : 2);
+  });
+
+  test('lets a node read, and write nothing but the roster', () => {
+    const { template } = variant(name);
+    const { role, environment } = template.container('Nodes');
+    const writes = template
+      .statements(role)
+      .filter(({ actions }) => actions.some((it) => !/:(Get|List|De[cs]c?r)/.test(it)));
+    expect(writes.flatMap(({ resources }) => resources)).toEqual([
+      environment.FLEET_ROSTER.replace('s3://', 'arn:aws:s3:::'),
+    ]);
+    expect(template.allows(role, 'secretsmanager:GetSecretValue', template.output('CacheClientKeysSecret'))).toBe(
+      false,
+    );
+  });
+
+  test('lets no role reach a bucket that was not named', () => {
+    const { template } = variant(name);
+    const roles = template.ids('AWS::IAM::Role').map((id) => `/${id}`);
+    const reaches = (role: string) =>
+      ['s3:GetObject', 's3:PutObject', 's3:ListBucket', 's3:PutBucketNotification'].some((action) =>
+        ['photos-2', 'photos-2/key'].some((target) => template.allows(role, action, `arn:aws:s3:::${target}`)),
+      );
+    expect(roles.filter(reaches)).toEqual([]);
+  });
+
+  test("opens gRPC to the stack's own security groups alone", () => {
+    const { template } = variant(name);
+    const sources = template
+      .all('AWS::EC2::SecurityGroupIngress')
+      .filter(({ GroupId }) => GroupId.includes('Nodes'))
+      .map((rule) => `${/Callers|Nodes/.exec(rule.SourceSecurityGroupId)}:${rule.FromPort}-${rule.ToPort}`);
+    expect(sources.sort()).toEqual(['Callers:7070-7070', 'Nodes:7070-7070']);
+    expect(template.one('AWS::EC2::SecurityGroup', 'Nodes').SecurityGroupIngress).toBeUndefined();
+  });
+});
+
+test('cfn-lint finds nothing in any variant', async () => {
+  const files = NAMES.map((name) => variant(name).file);
+  // W3005 is about a DependsOn that a reference already implies, which the CDK writes for every role.
+  const lint = run('.cache/cfn-lint/bin/cfn-lint', ['--ignore-checks', 'W3005', '--', ...files]);
+  expect(
+    await lint.then(
+      ({ stdout }) => stdout,
+      (error) => `${error.stdout}${error.message}`,
+    ),
+  ).toBe('');
+});
+
+test('the app explains a bad option without a stack trace', async () => {
+  const env = { PATH: process.env.PATH, CDK_CONTEXT_JSON: '{"minNodes":"two"}' };
+  const { code, stderr } = await run('node_modules/.bin/tsx', ['infra/app.ts'], { env }).catch((error) => error);
+  expect([code, stderr]).toEqual([2, expect.stringMatching(/^Please .*\n {2}minNodes must be a whole number.*\n$/)]);
+});
+
+test('what holds state keeps its logical id, and user data outlives the stack', () => {
+  const stateful = /::(Bucket|Key|Secret|Queue|Url|VPC|Topic|LoadBalancer|WebFunctionEndpoint)$/;
+  const policies = (['defaults', 'everything'] as const)
+    .flatMap((name) => Object.entries<Json>(variant(name).template.raw.Resources))
+    .filter(([id, { Type }]) => id.startsWith('Cache') && stateful.test(Type))
+    .map(([id, { DeletionPolicy = 'Delete', UpdateReplacePolicy = 'Delete' }]) => [
+      id,
+      `${DeletionPolicy} ${UpdateReplacePolicy}`,
+    ]);
+  expect(Object.fromEntries(policies)).toMatchInlineSnapshot(`
+    {
+      "CacheAlarmsTopic31D21CE9": "Delete Delete",
+      "CacheEventsDeadLetters05E07CC0": "Delete Delete",
+      "CacheEventsQueue5DCE0B3A": "Delete Delete",
+      "CacheFunctionUrlFunctionFunctionUrl30EA6CF4": "Delete Delete",
+      "CacheNetworkVpc839D5D1C": "Delete Delete",
+      "CachePrivateLoadBalancer1534C32D": "Delete Delete",
+      "CacheSharedClientKeys0827F3AB": "Delete Delete",
+      "CacheSharedFleetToken2F0507FB": "Delete Delete",
+      "CacheStorageDataC4B90AAE": "Retain Retain",
+      "CacheStorageKey064DA9F0": "Retain Retain",
+      "CacheStorageRosterE63ABF7F": "Delete Delete",
+      "CacheWebFunctionEndpointAD9D6D27": "Delete Delete",
+    }
+  `);
+  const { template } = variant('defaults');
+  expect(template.one('Custom::S3AutoDeleteObjects').BucketName).toContain('roster');
+});
+
+test('the secrets are generated as ever, since a change would overwrite them', () => {
+  const secrets = variant('defaults').template.all('AWS::SecretsManager::Secret');
+  expect(
+    secrets.map(({ GenerateSecretString, SecretString }) => SecretString ?? GenerateSecretString),
+  ).toMatchInlineSnapshot(`
+    [
+      {
+        "ExcludePunctuation": true,
+        "GenerateStringKey": "secretAccessKey",
+        "PasswordLength": 40,
+        "SecretStringTemplate": "{"accessKeyId":"S3CACHEADMIN","access":"admin"}",
+      },
+      {
+        "ExcludePunctuation": true,
+        "PasswordLength": 48,
+      },
+    ]
+  `);
+});
+
+test('options reach their resources', () => {
+  const [existing, everything] = [variant('existing').template, variant('everything').template];
+  const { role, environment, handler } = existing.lambda('FunctionUrl');
+  expect([handler, environment.CACHE_DRYRUN]).toEqual(['function-url.buffered', 'true']);
+  expect(existing.one('AWS::Lambda::Function', 'FunctionUrl').ReservedConcurrentExecutions).toBe(50);
+  expect(existing.allows(role, 's3:PutObject', 'arn:aws:s3:::my.logs/key')).toBe(true);
+  expect(existing.allows(role, 's3:PutBucketPolicy', 'arn:aws:s3:::my.logs')).toBe(false);
+  expect(existing.allows(role, 'kms:GenerateDataKey', KEY)).toBe(true);
+  expect(existing.allows(existing.container('Nodes').role, 'kms:Decrypt', KEY)).toBe(true);
+  expect(existing.all('Custom::S3BucketNotifications').map(({ Managed }) => Managed)).toEqual([false, false]);
+
+  expect(everything.one('AWS::ApplicationAutoScaling::ScalableTarget', 'Nodes')).toMatchObject({
+    MinCapacity: 3,
+    MaxCapacity: 4,
+  });
+  expect(everything.one('AWS::SNS::Subscription').Endpoint).toBe('ops@example.com');
+  expect(everything.one('AWS::Events::Rule').EventPattern.detail.bucket.name).toEqual([
+    everything.output('CacheBucket'),
+  ]);
+  expect(everything.container('Nodes').environment.CACHE_RULES).toBe('[{"prefix":"photos/tmp/","cache":false}]');
+  expect(everything.ids('AWS::EC2::NatGateway')).toHaveLength(1);
+  expect(variant('private').template.output('CacheEndpoint')).toMatch(/^https:.*LoadBalancer/);
+  expect(variant('otherRegion').template.container('Nodes').environment).toMatchObject({
+    UPSTREAM_REGION: 'eu-west-1',
+    FLEET_ROSTER_REGION: 'us-east-1',
+  });
+});
+
+test.each([1024, 8192, 122_880])('a full node of %i MiB stays clear of its memory alarm', (memoryMiB) => {
+  const resident = (1.25 * Number(nodeSizing(memoryMiB).CACHE_MAX_SIZE_BYTES)) / MiB + 250;
+  const { Threshold } = variant('defaults').template.one('AWS::CloudWatch::Alarm', 'NodeMemory');
+  expect((100 * resident) / memoryMiB).toBeLessThan(Threshold - 4);
+  expect((100 * resident) / memoryMiB).toBeGreaterThan(80);
+});
+
+test('two caches in one stack take an encrypted bucket and a VPC from another stack', () => {
+  const app = newApp();
+  const [base, stack] = [new Stack(app, 'Base'), new Stack(app, 'Caches')];
+  const vpc = new ec2.Vpc(base, 'Vpc');
+  const buckets = [new s3.Bucket(base, 'Bucket', { encryption: s3.BucketEncryption.KMS })];
+  new S3CacheFleet(stack, 'One', { vpc, buckets });
+  new S3CacheFleet(stack, 'Two', { vpc, privateEndpoint: true });
+  const { template } = templateOf(app, stack);
+  const [one, two] = [template.container('OneNodes'), template.container('TwoNodes')];
+  expect(template.statements(one.role).flatMap(({ actions }) => actions)).toContain('kms:Decrypt');
+  expect(one.environment.CLOUDWATCH_SERVICE).not.toBe(two.environment.CLOUDWATCH_SERVICE);
+  expect(() => new S3CacheFleet(stack, 'Three', { vpc, vpcSubnets: { subnetType: ec2.SubnetType.PUBLIC } })).toThrow(
+    'must be private',
+  );
+});
+
+test.each([
+  [{ minnodes: 2 }, 'minnodes is no option; these are: stackName'],
+  [{ endpoint: 'alb', dryRun: 'maybe' }, /endpoint must be one of function-url.*\n.*dryRun must be true or false/],
+  [{ minNodes: 4, maxNodes: 3 }, 'maxNodes must be at least minNodes (4)'],
+  [{ nodeMemoryMiB: 16384 }, 'nodeCpu must be 2048 or 4096 or 8192 for 16384 MiB'],
+  [{ nodeMemoryMiB: 8 }, 'nodeMemoryMiB must be a size that Fargate offers'],
+  [{ buckets: 'photos/2024' }, 'buckets must be the name of a bucket'],
+  [{ buckets: ',' }, 'buckets must name a bucket'],
+  [{ buckets: 'photos', newKmsKey: true }, 'name the keys of existing buckets in kmsKeys'],
+  [{ kmsKeys: 'alias/photos' }, 'the ARN of a key, not of an alias'],
+  [{ endpoint: 'none' }, 'endpoint=none needs privateEndpoint=true'],
+  [{ endpoint: 'web-function', invokeMode: 'buffered' }, 'invokeMode is for endpoint=function-url'],
+  [{ storeRegion: 'eu-west-1', buckets: 'photos', events: 'eventbridge' }, 'cannot subscribe to a store elsewhere'],
+  [{ storeRegion: 'eu-west-1' }, 'buckets must name the buckets in the other region'],
+  [{ storeEndpoint: 'minio:9000' }, /needs a key.*\n(.*\n)*.*endpoint must be an http/],
+  [{ vpcId: 'vpc-0123abcd' }, 'must be set together'],
+  [{ ...OWN_VPC, availabilityZones: 'us-east-1a,us-east-1a' }, 'two availability zones'],
+  [{ ...OWN_VPC, privateEndpoint: true }, 'allowFrom must say who'],
+  [{ alarmEmail: 'ops' }, 'alarmEmail must be one address'],
+  [{ CACHE_TTL_SECONDS: 'soon' }, 'CACHE_TTL_SECONDS must be a time'],
+  [{ FLEET_TOKEN: 'token' }, 'FLEET_TOKEN cannot be set in a deployment'],
+])('%j is refused', (context, message) => {
+  expect(() => createStack(newApp(context))).toThrow(message);
+});
