@@ -15,7 +15,7 @@ export async function startNginx(upstream: string): Promise<Server> {
     `daemon off; worker_processes 1; worker_rlimit_nofile 16384; pid ${folder}/pid; error_log stderr error;
     events { worker_connections 1024; }
     http {
-      access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; open_file_cache max=10000 inactive=1h;
+      access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=10000 inactive=1h;
       ${temporary.join(' ')}
       proxy_cache_path ${folder}/cache keys_zone=s3:16m inactive=1d;
       server {

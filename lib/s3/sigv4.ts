@@ -1,4 +1,4 @@
-import { createHmac, createSecretKey, hash, type KeyObject } from 'node:crypto';
+import { createHmac, hash } from 'node:crypto';
 import type { Headers } from './http.ts';
 import { type Params, percentEncode } from './target.ts';
 
@@ -22,28 +22,48 @@ export interface Signable {
   payloadHash: string;
 }
 
-/** A secret narrowed to one day, region and service. */
+const SHA256_BLOCK_BYTES = 64;
+const SHA256_BYTES = 32;
+/** A chunk's string to sign is the longest: a scope of at most 150 characters, three digests and two short lines. */
+const MAX_SIGNED_TEXT_BYTES = 512;
+
+/**
+ * A secret narrowed to one day, region and service. Every hit computes one HMAC with it, so it keeps the two padded
+ * keys of RFC 2104 and hashes twice. That takes half the time of `createHmac`, and leaves no native object to collect.
+ */
 export class SigningKey {
   /** `20130524/us-east-1/s3/aws4_request` */
   readonly scope: string;
-  /** As a KeyObject, an HMAC costs a seventh of what it does with a Buffer on Node 24. */
-  private readonly key: KeyObject;
+  private readonly inner: Buffer;
+  private readonly outer: Buffer;
 
   constructor(secret: string, scope: string) {
     this.scope = scope;
     let key = Buffer.from(`AWS4${secret}`);
     for (const part of scope.split('/')) key = createHmac('sha256', key).update(part).digest();
-    this.key = createSecretKey(key);
+    this.inner = padded(key, 0x36, MAX_SIGNED_TEXT_BYTES);
+    this.outer = padded(key, 0x5c, SHA256_BYTES);
   }
 
   /** `kind` is the algorithm, or its variant for a chunk or a trailer. */
   sign(kind: string, timestamp: string, digests: string): string {
-    return createHmac('sha256', this.key).update(`${kind}\n${timestamp}\n${this.scope}\n${digests}`).digest('hex');
+    const text = `${kind}\n${timestamp}\n${this.scope}\n${digests}`;
+    if (text.length > MAX_SIGNED_TEXT_BYTES) throw new RangeError('The string to sign is too long');
+    const end = SHA256_BLOCK_BYTES + this.inner.write(text, SHA256_BLOCK_BYTES, 'latin1');
+    this.outer.write(hash('sha256', this.inner.subarray(0, end), 'binary'), SHA256_BLOCK_BYTES, 'latin1');
+    return hash('sha256', this.outer);
   }
 
   signRequest(timestamp: string, request: Signable): string {
     return this.sign(ALGORITHM, timestamp, hash('sha256', Buffer.from(canonicalRequest(request), 'latin1')));
   }
+}
+
+/** The key XORed into one block of `pad`, with room after it for a message. */
+function padded(key: Buffer, pad: number, room: number): Buffer {
+  const block = Buffer.alloc(SHA256_BLOCK_BYTES + room, pad);
+  for (const [i, byte] of key.entries()) block[i] = byte ^ pad;
+  return block;
 }
 
 function canonicalRequest({ method, path, query, headers, signedHeaders, payloadHash }: Signable): string {
