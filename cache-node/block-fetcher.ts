@@ -36,7 +36,7 @@ export class BlockFetcher {
     this.budget = new ByteBudget(FETCH_BUDGET_BYTES, context.clock);
   }
 
-  async answer(request: BlocksRequest): Promise<BlocksReply> {
+  async answer(request: BlocksRequest, mayFetch: boolean): Promise<BlocksReply> {
     const { action, blockSize } = request;
     const aligned = align(request, blockSize, request.content.size);
     const cached = action === 'send' ? this.store.block(blockKey(request, aligned)) : undefined;
@@ -45,6 +45,7 @@ export class BlockFetcher {
     const missing = [...cut(aligned, blockSize)].filter((block) => !this.store.hasBlock(blockKey(request, block)));
     const reply = (status: Status, data = NO_BYTES): BlocksReply => ({ status, missing: missing.length, data });
     if (action === 'probe') return reply('ok');
+    if (missing.length > 0 && !mayFetch) return reply('failed');
 
     for (const run of adjacentRuns(missing.filter((block) => !this.fills.has(blockKey(request, block))))) {
       this.fill(request, run, blockSize, undefined);

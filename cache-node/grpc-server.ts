@@ -52,7 +52,7 @@ export class GrpcServer {
       Exchange: (stream) =>
         this.admits(stream.metadata) ? this.exchange(node, stream) : void stream.emit('error', UNAUTHENTICATED),
       Change: this.unary(async (request) => ({ refusal: await node.change(request, 0) })),
-      Ping: this.unary(async () => ({})),
+      Ping: this.unary(() => node.ping(0)),
       Stats: this.unary(({ hottest }) => node.stats(Math.min(hottest, MAX_HOTTEST))),
       Inspect: this.unary((request) => node.inspect(request)),
     };

@@ -27,13 +27,15 @@ export class Holds {
     return this.held.size > 0 && this.held.has(name);
   }
 
-  /** Takes or extends one write's hold. Zero ends it, and leaves those of other writes alone. */
-  set(name: string, writeId: string, holdMs: number): void {
+  /** Takes or extends one write's hold. Zero ends it, and leaves those of other writes alone. False if there is no room. */
+  set(name: string, writeId: string, holdMs: number): boolean {
+    if (holdMs > 0 && this.held.size >= MAX_HELD_OBJECTS && !this.held.has(name)) return false;
     const now = this.clock.now();
     this.held.compute(name, (before) => {
       const deadlines = [...new Map(before).set(writeId, now + holdMs)].filter(([, deadline]) => deadline > now);
       return deadlines.length > 0 ? { put: new Map(deadlines) } : 'remove';
     });
+    return true;
   }
 
   close(): void {

@@ -9,6 +9,8 @@ const RENEWALS_PER_LEASE = 3;
 const WATCHED_NODES = 2;
 /** A probe can be patient with a busy node: readers go around a dead one, and a writer removes it by itself. */
 const MIN_PROBE_DEADLINE_MS = 1000;
+/** Two leases in which we could read the roster and another node could not. */
+const MAX_LEASELESS_PROBES = 2 * RENEWALS_PER_LEASE;
 /** A removed node stays out long enough for the writer who could not reach it to finish with its heir. */
 const FIRST_BACKOFF_LEASES = 3;
 const MAX_BACKOFF_LEASES = 24;
@@ -17,6 +19,7 @@ const MAX_BACKOFF_LEASES = 24;
 export class Membership {
   private renewal: Promise<void> | undefined;
   private probing = false;
+  private readonly leaselessProbes = new Map<string, number>();
   private cancelTimer: (() => void) | undefined;
   private leaving = false;
   private joined: { generation: string; at: number } | undefined;
@@ -48,7 +51,7 @@ export class Membership {
     await this.keeper.checkConditionalPut();
     await this.renew();
     this.ownership.onLaterEpoch = (): void => this.tick();
-    this.schedule();
+    this.schedule(this.context.clock.now());
   }
 
   async leave(): Promise<void> {
@@ -63,20 +66,26 @@ export class Membership {
     this.cancelTimer?.();
   }
 
-  private schedule(): void {
-    const leaseMs = this.ownership.roster?.leaseMs ?? 0;
-    if (!this.leaving) this.cancelTimer = this.context.clock.after(leaseMs / RENEWALS_PER_LEASE, () => this.tick());
+  /** Counted from when the last read was sent, as the lease is, so that one lost read does not end it. */
+  private schedule(lastSentAt: number): void {
+    const { clock } = this.context;
+    const due = lastSentAt + (this.ownership.roster?.leaseMs ?? 0) / RENEWALS_PER_LEASE;
+    if (!this.leaving) this.cancelTimer = clock.after(Math.max(0, due - clock.now()), () => this.tick());
   }
 
   private tick(): void {
     if (this.renewal || this.leaving) return;
     this.cancelTimer?.();
+    const sentAt = this.context.clock.now();
     this.renewal = this.renew()
       .then(() => void this.removeTheDead())
-      .catch((error: unknown) => this.context.log.warn({ error }, 'The lease was not renewed'))
+      .catch((error: unknown) => {
+        this.leaselessProbes.clear();
+        this.context.log.warn({ error }, 'The lease was not renewed');
+      })
       .finally(() => {
         this.renewal = undefined;
-        this.schedule();
+        this.schedule(sentAt);
       });
   }
 
@@ -117,16 +126,11 @@ export class Membership {
     const place = nodes.indexOf(this.self);
     if (this.probing || place < 0) return;
     const probe = async (node: string): Promise<void> => {
-      try {
-        await this.peers.get(node).ping(Math.max(leaseMs / 2, MIN_PROBE_DEADLINE_MS));
-      } catch (error) {
-        // Without a lease, the one who is cut off may well be us.
-        if (!(error instanceof PeerError && error.unreachable) || !this.ownership.hasLease() || this.leaving)
-          throw error;
-        this.context.log.warn({ node }, 'Removing a node that does not answer');
-        await this.keeper.remove(node, this.self);
-        this.tick();
-      }
+      // Without a lease, the one who is cut off may well be us.
+      if (!(await this.isDead(node, leaseMs)) || !this.ownership.hasLease() || this.leaving) return;
+      this.context.log.warn({ node }, 'Removing a node that does not answer, or cannot read the roster');
+      await this.keeper.remove(node, this.self);
+      this.tick();
     };
     this.probing = true;
     const watched = [...nodes.slice(place + 1), ...nodes.slice(0, place)].slice(0, WATCHED_NODES);
@@ -134,5 +138,18 @@ export class Membership {
       if (outcome.status === 'rejected') this.context.log.warn({ error: outcome.reason }, 'A probe failed');
     }
     this.probing = false;
+  }
+
+  private async isDead(node: string, leaseMs: number): Promise<boolean> {
+    try {
+      const { leaseless } = await this.peers.get(node).ping(Math.max(leaseMs / 2, MIN_PROBE_DEADLINE_MS));
+      const inARow = leaseless ? (this.leaselessProbes.get(node) ?? 0) + 1 : 0;
+      if (inARow > 0 && inARow <= MAX_LEASELESS_PROBES) this.leaselessProbes.set(node, inARow);
+      else this.leaselessProbes.delete(node);
+      return inARow > MAX_LEASELESS_PROBES;
+    } catch (error) {
+      if (error instanceof PeerError && error.unreachable) return true;
+      throw error;
+    }
   }
 }

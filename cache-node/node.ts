@@ -71,7 +71,8 @@ export class CacheNode implements peer.Peer {
   }
 
   blocks(request: peer.BlocksRequest): Promise<peer.BlocksReply> {
-    return this.blockFetcher.answer(request);
+    // A node that cannot read the roster would most likely keep the reader waiting for a fetch too.
+    return this.blockFetcher.answer(request, this.ownership.hasLease());
   }
 
   async forget({ name, versionId, stamp }: peer.ForgetRequest): Promise<void> {
@@ -91,19 +92,21 @@ export class CacheNode implements peer.Peer {
     let refusal = prefixes.length > 0 ? this.ownership.refusalIn(request) : undefined;
     for (const name of names) {
       if (this.store.drop(name)) this.context.metrics.count('cache.invalidation');
-      if (writeId) this.holds.set(name, writeId, holdMs);
+      if (writeId && !this.holds.set(name, writeId, holdMs)) refusal ??= { kind: 'refusal', reason: 'held' };
       refusal ??= this.ownership.refusalFor(name);
     }
     // A purge costs a sweep, and one that is refused comes again.
     if (prefixes.length > 0 && !refusal) {
       this.store.dropWhere((name) => prefixes.some((prefix) => name.startsWith(prefix)), 'drop blocks');
-      this.context.metrics.count('cache.invalidation');
+      if (holdMs === 0) this.context.metrics.count('cache.invalidation');
     }
     this.ownership.hearOf(request);
     return refusal;
   }
 
-  async ping(): Promise<void> {}
+  async ping(): Promise<{ leaseless: boolean }> {
+    return { leaseless: !this.ownership.hasLease() };
+  }
 
   async stats(hottest: number): Promise<peer.NodeStats> {
     const { metrics } = this.context;

@@ -10,6 +10,7 @@ export interface Ownership {
   refusalFor(name: string): Refusal | undefined;
   /** For a change to a whole prefix, which holds only if every node of one epoch confirms it. */
   refusalIn(epoch: EpochId): Refusal | undefined;
+  hasLease(): boolean;
   /** A writer works from this epoch, which may be later than ours. */
   hearOf(epoch: EpochId): void;
 }
@@ -21,6 +22,7 @@ export function fixedOwnership(self = '', nodes: readonly string[] = []): Owners
     refusalFor: (name: string): Refusal | undefined =>
       ring && ring.nodeFor(name) !== self ? { kind: 'refusal', reason: 'not-owner' } : undefined,
     refusalIn: (): undefined => undefined,
+    hasLease: (): boolean => true,
     hearOf(): void {},
   };
 }
@@ -62,7 +64,7 @@ export class LeasedOwnership implements Ownership {
   observe(roster: Roster, sentAt: number): void {
     const now = this.clock.now();
     this.settling = this.settling.filter(({ until }) => now < until);
-    if (!sameEpoch(roster, this.roster)) {
+    if (!sameEpoch(roster, this.roster) || String(roster.nodes) !== String(this.roster?.nodes)) {
       const rings = ringsSince(this.roster, roster);
       const carriesOn = (name: string): boolean => rings?.every((ring) => ring.nodeFor(name) === this.self) ?? false;
       this.settling.push({ carriesOn, until: now + Math.max(roster.leaseMs, this.roster?.leaseMs ?? 0) });
@@ -107,7 +109,10 @@ export class LeasedOwnership implements Ownership {
 
 /** The ring of every epoch from `seen` to `roster`, or undefined if some are unknown. */
 function ringsSince(seen: Roster | undefined, roster: Roster): Ring[] | undefined {
-  const gap = seen?.generation === roster.generation ? roster.epoch - seen.epoch : -1;
-  if (gap < 0 || gap > roster.history.length) return undefined;
-  return [roster.nodes, ...roster.history.slice(0, gap)].map((nodes) => new Ring(nodes));
+  if (seen?.generation !== roster.generation) return undefined;
+  const epochs = [roster.nodes, ...roster.history];
+  const gap = roster.epoch - seen.epoch;
+  // A roster that was put back and changed again has a past that is not the one we saw.
+  if (String(epochs[gap]) !== String(seen.nodes)) return undefined;
+  return epochs.slice(0, gap + 1).map((nodes) => new Ring(nodes));
 }

@@ -95,7 +95,6 @@ export class Store {
   ): Promise<Loaded<HeadFetch>> {
     const absence = this.absent?.get(key);
     if (absence && suits(absence)) return { value: absence, fresh: false };
-    if (absence) this.absent?.delete(key);
 
     let unsuitable: HeadEntry | undefined;
     const reloadIf = (found: Stored): boolean => {
@@ -104,6 +103,7 @@ export class Store {
       return true;
     };
     const load = async (ticket: LoadTicket): Promise<HeadFetch> => {
+      this.absent?.delete(key);
       this.addToIndex(key);
       const found = await fetch(unsuitable);
       if (!ticket.voided && key === nameInKey(key) && isNoSuchKey(found)) this.absent?.set(key, found);

@@ -48,6 +48,8 @@ function addRecord(record: unknown, changes: Changes): boolean {
   const [bucket, key] = [textAt(subject, 'bucket', 'name'), textAt(subject, 'object', 'key')];
   // A byte takes three characters when it is encoded.
   if (!bucket || !key || !isBucketName(bucket) || key.length > 3 * MAX_KEY_BYTES) return false;
+  // Half a character would be another key by the time that it reached a node.
+  if (/\p{Surrogate}/u.test(key)) return false;
   // S3's notifications form-encode a key, Ceph's do not, and EventBridge's may. Dropping too much does no harm.
   for (const spelling of [key, percentDecodeLoosely(key), percentDecodeLoosely(key.replaceAll('+', ' '))]) {
     changes.names.add(objectName({ bucket, key: spelling }));

@@ -87,7 +87,7 @@ export class Reader {
       .peerFor(read.name)
       ?.inspect(read)
       .catch(() => undefined);
-    return inspection?.refusal === '' && inspection.entry?.head.stamp === stamp;
+    return stamp !== undefined && inspection?.refusal === '' && inspection.entry?.head.stamp === stamp;
   }
 
   private async ask(owner: Peer | undefined, read: ObjectRead, knownStamp: string): Promise<ReadReply | undefined> {

@@ -19,6 +19,8 @@ const MAX_ANSWER_BYTES = 8 * MiB;
 
 /** After these the write may have happened, or may yet. */
 const UNCERTAIN_STATUSES = [500, 502, 504];
+/** A copy or a completion that has sent its 200 says 500 in this way. */
+const LATE_FAILURE = '<Error><Code>InternalError<';
 
 /**
  * One request that may change objects:
@@ -57,11 +59,13 @@ export class Write {
       throw error;
     }
     const { status, headers } = response;
-    const finish = (): Promise<void> => (UNCERTAIN_STATUSES.includes(status) ? this.letHoldRunOut() : this.release());
+    const finish = (ending: Buffer): Promise<void> =>
+      UNCERTAIN_STATUSES.includes(status) || ending.includes(LATE_FAILURE) ? this.letHoldRunOut() : this.release();
     if (!begun.ended)
       return { status, headers, body: (write) => this.relayAllButLast(begun.chunks, body, write, finish) };
-    await finish();
-    return { status, headers, body: Buffer.concat(begun.chunks) };
+    const whole = Buffer.concat(begun.chunks);
+    await finish(whole);
+    return { status, headers, body: whole };
   }
 
   private async hold(): Promise<void> {
@@ -104,7 +108,7 @@ export class Write {
     chunks: Buffer[],
     rest: AsyncIterator<Buffer>,
     write: WriteChunk,
-    finish: () => Promise<void>,
+    finish: (ending: Buffer) => Promise<void>,
   ): Promise<void> {
     let clientHasGone = false;
     try {
@@ -121,7 +125,8 @@ export class Write {
       await this.letHoldRunOut();
       throw error;
     }
-    await finish();
-    await write(Buffer.concat(chunks));
+    const ending = Buffer.concat(chunks);
+    await finish(ending);
+    await write(ending);
   }
 }

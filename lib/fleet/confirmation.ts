@@ -1,7 +1,7 @@
 import { sleep } from '../clock.ts';
 import type { Context } from '../context.ts';
 import { S3Error } from '../s3/errors.ts';
-import { PeerError, type Scope } from './peer.ts';
+import { type ChangeRequest, PeerError, type RefusalReason, type Scope } from './peer.ts';
 import { sameEpoch } from './roster.ts';
 import type { FleetView, KnownEpoch } from './view.ts';
 
@@ -10,6 +10,11 @@ const PATIENCE_LEASES = 5;
 /** A node of a fixed list has no heir. One lease covers a restart. */
 const FIXED_PATIENCE_LEASES = 1;
 const RETRIES_PER_LEASE = 20;
+/** Stands in while the roster has never been read. */
+const UNKNOWN_LEASE_MS = 1000;
+
+/** Why each node that was asked did not confirm. */
+type Objections = Map<string, RefusalReason | 'unreachable' | 'rejected the call'>;
 
 /** Two silent calls make a node dead. Together they take half a lease, but no less than a busy node may need. */
 function callDeadline(leaseMs: number): number {
@@ -20,7 +25,7 @@ export class NotConfirmed extends S3Error {
   /** The names that may still be cached. */
   readonly names: readonly string[];
 
-  constructor(names: readonly string[], objections: ReadonlyMap<string, string>) {
+  constructor(names: readonly string[], objections: Objections) {
     const why = [...objections].map(([node, reason]) => `${node}: ${reason}`).join(', ') || 'no roster';
     super('SlowDown', `The cache fleet did not confirm the change (${why}). Please try again.`);
     this.names = names;
@@ -31,6 +36,7 @@ export class NotConfirmed extends S3Error {
 export class Confirmation {
   /** A front end that is cut off from every node must not empty the roster, so a request removes one at most. */
   private removed: string | undefined;
+  private leaseless: { node: string; since: number } | undefined;
   private readonly view: FleetView;
   private readonly context: Pick<Context, 'clock' | 'metrics' | 'log'>;
 
@@ -40,47 +46,44 @@ export class Confirmation {
   }
 
   /** With `holdMs`, the names stay held for this write. Without, its hold ends. */
-  async confirm(scope: Scope, writeId = '', holdMs = 0): Promise<void> {
+  async confirm({ names, prefixes }: Scope, writeId = '', holdMs = 0): Promise<void> {
     const { view, context } = this;
     const began = context.clock.now();
-    let { names } = scope;
+    let objections: Objections = new Map();
+    let asked: KnownEpoch | undefined;
     await view.ready();
     for (;;) {
       if (!view.current) await view.refresh();
       const epoch = view.current;
-      const objections = new Map<string, string>();
-      if (!epoch) this.giveUp(names, objections);
-      if (epoch.nodes.length === 0) {
+      if (epoch?.nodes.length === 0) {
         if (await this.staysEmpty(epoch)) return;
-      } else {
-        await this.askNodes(epoch, { names, prefixes: scope.prefixes }, writeId, holdMs, objections);
+      } else if (epoch) {
+        // A prefix needs every node of one epoch, so a new epoch starts it over.
+        const nodes = epoch === asked ? [...objections.keys()] : prefixes.length > 0 ? epoch.nodes : [];
+        const request = { names, prefixes, writeId, holdMs, generation: epoch.generation, epoch: epoch.epoch };
+        [asked, objections] = [epoch, await this.ask(epoch, nodes, request)];
         if (objections.size === 0) return;
         names = names.filter((name) => objections.has(epoch.ring.nodeFor(name) ?? ''));
-        await this.removeOneDead(objections);
+        if (view.source.remove) await this.removeOneDead(objections, epoch.leaseMs);
       }
-      const patience = epoch.leaseMs * (view.source.remove ? PATIENCE_LEASES : FIXED_PATIENCE_LEASES);
+      const leaseMs = epoch?.leaseMs ?? UNKNOWN_LEASE_MS;
+      const patience = leaseMs * (view.source.remove ? PATIENCE_LEASES : FIXED_PATIENCE_LEASES);
       if (context.clock.now() - began > patience) this.giveUp(names, objections);
-      if (view.current === epoch) await sleep(context.clock, epoch.leaseMs / RETRIES_PER_LEASE);
+      if (view.current === epoch) await sleep(context.clock, leaseMs / RETRIES_PER_LEASE);
     }
   }
 
-  /** Names go to their owners, in one batch each. Prefixes go to every node, and all of them again if one objects. */
-  private async askNodes(
-    epoch: KnownEpoch,
-    scope: Scope,
-    writeId: string,
-    holdMs: number,
-    objections: Map<string, string>,
-  ): Promise<void> {
-    const batches = new Map<string, string[]>(scope.prefixes.length > 0 ? epoch.nodes.map((node) => [node, []]) : []);
-    for (const name of scope.names) {
+  /** Asks the given nodes and the owners of the names, each with one batch. */
+  private async ask(epoch: KnownEpoch, nodes: readonly string[], request: ChangeRequest): Promise<Objections> {
+    const batches = new Map<string, string[]>(nodes.map((node) => [node, []]));
+    for (const name of request.names) {
       const owner = epoch.ring.nodeFor(name) as string;
       if (!batches.get(owner)?.push(name)) batches.set(owner, [name]);
     }
-    const common = { prefixes: scope.prefixes, writeId, holdMs, generation: epoch.generation, epoch: epoch.epoch };
-    const ask = async ([node, names]: [string, string[]]): Promise<void> => {
+    const objections: Objections = new Map();
+    const askOne = async ([node, names]: [string, string[]]): Promise<void> => {
       try {
-        const refusal = await this.view.peers.get(node).change({ ...common, names }, callDeadline(epoch.leaseMs));
+        const refusal = await this.view.peers.get(node).change({ ...request, names }, callDeadline(epoch.leaseMs));
         if (!refusal) return;
         objections.set(node, refusal.reason);
         if (!this.view.learn(refusal.epoch) && refusal.reason !== 'settling') this.view.refreshSoon();
@@ -90,17 +93,26 @@ export class Confirmation {
         this.view.refreshSoon();
       }
     };
-    await Promise.all([...batches].map(ask));
+    await Promise.all([...batches].map(askOne));
+    return objections;
   }
 
-  private async removeOneDead(objections: ReadonlyMap<string, string>): Promise<void> {
-    const dead = [...objections].find(
-      ([node, reason]) => reason === 'unreachable' && node === (this.removed ?? node),
-    )?.[0];
-    if (dead === undefined || !this.view.source.remove) return;
-    this.removed = dead;
-    this.context.log.warn({ node: dead }, 'Removing a node that a write cannot reach');
-    await this.view.remove(dead);
+  /** Dead is a node that does not answer, or that has had no lease for a whole one while we could read the roster. */
+  private async removeOneDead(objections: Objections, leaseMs: number): Promise<void> {
+    const { view, context } = this;
+    const suspects = [...objections].filter(([node]) => node === (this.removed ?? node));
+    const [node, reason] =
+      suspects.find(([, why]) => why === 'unreachable') ?? suspects.find(([, why]) => why === 'no-lease') ?? [];
+    if (reason !== 'no-lease' || this.leaseless?.node !== node) this.leaseless = undefined;
+    if (node === undefined || (this.leaseless && context.clock.now() - this.leaseless.since < leaseMs)) return;
+    // Our one removal must not be spent on a node that has left already.
+    if (!(await view.refresh())?.nodes.includes(node)) this.leaseless = undefined;
+    else if (reason === 'no-lease' && !this.leaseless) this.leaseless = { node, since: context.clock.now() };
+    else {
+      this.removed = node;
+      context.log.warn({ node, reason }, 'Removing a node that holds up a write');
+      await view.remove(node);
+    }
   }
 
   /**
@@ -112,7 +124,7 @@ export class Confirmation {
     return sameEpoch(epoch, now) && this.context.clock.now() - epoch.knownSince >= epoch.leaseMs;
   }
 
-  private giveUp(names: readonly string[], objections: ReadonlyMap<string, string>): never {
+  private giveUp(names: readonly string[], objections: Objections): never {
     const error = new NotConfirmed(names, objections);
     this.context.metrics.count('cache.unconfirmed');
     this.context.log.warn({ error }, 'A change was not confirmed');

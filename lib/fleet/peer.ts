@@ -11,7 +11,7 @@ export interface Peer {
   tally(tally: Tally): void;
   /** Resolves to undefined when the change is confirmed. */
   change(request: ChangeRequest, deadlineMs: number): Promise<Refusal | undefined>;
-  ping(deadlineMs: number): Promise<void>;
+  ping(deadlineMs: number): Promise<{ leaseless: boolean }>;
   stats(hottest: number): Promise<NodeStats>;
   inspect(request: HeadAddress): Promise<Inspection>;
 }

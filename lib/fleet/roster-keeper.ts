@@ -9,15 +9,17 @@ export interface RosterVersion {
 
 /** One object in a strongly consistent store. */
 export interface RosterFile {
-  read(): Promise<RosterVersion | undefined>;
+  read(timeoutMs: number): Promise<RosterVersion | undefined>;
   /** Writes only if the object has this ETag, or with none, only if it does not exist. Says whether it did. */
-  write(text: string, etag: string | undefined): Promise<boolean>;
+  write(text: string, etag: string | undefined, timeoutMs: number): Promise<boolean>;
 }
 
 type Snapshot = RosterVersion & { roster: Roster };
 
 /** Each lost race means that somebody else got through, so this many suffice for a large fleet starting at once. */
 const MAX_RACES = 64;
+const MIN_TIMEOUT_MS = 1500;
+const FIRST_TIMEOUT_MS = 3000;
 
 /** Reads and changes the roster, by conditional PUT only, and starts a new generation when it is lost. */
 export class RosterKeeper {
@@ -51,9 +53,18 @@ export class RosterKeeper {
   /** On a store that ignores conditions, two nodes could each believe in a roster of their own. */
   async checkConditionalPut(): Promise<void> {
     const { text } = await this.snapshot();
-    if ((await this.file.write(text, undefined)) || (await this.file.write(text, `"${'0'.repeat(32)}"`))) {
+    if ((await this.write(text, undefined)) || (await this.write(text, `"${'0'.repeat(32)}"`))) {
       throw new Error('The store ignores If-Match or If-None-Match on PUT, which FLEET_ROSTER needs. Use FLEET_NODES.');
     }
+  }
+
+  /** A lost request must end in time for the next to save the lease. The first also has to find credentials. */
+  private get timeoutMs(): number {
+    return this.latest ? Math.max(this.latest.roster.leaseMs / 2, MIN_TIMEOUT_MS) : FIRST_TIMEOUT_MS;
+  }
+
+  private write(text: string, etag: string | undefined): Promise<boolean> {
+    return this.file.write(text, etag, this.timeoutMs);
   }
 
   private async update(edit: (nodes: string[]) => string[]): Promise<Roster> {
@@ -62,7 +73,7 @@ export class RosterKeeper {
       const nodes = edit(roster.nodes);
       if (nodes.length === roster.nodes.length) return roster;
       const next = nextEpoch(roster, nodes);
-      if (await this.file.write(formatRoster(next), etag)) return next;
+      if (await this.write(formatRoster(next), etag)) return next;
     }
     throw contended();
   }
@@ -70,7 +81,7 @@ export class RosterKeeper {
   private async snapshot(): Promise<Snapshot> {
     for (let race = 0; race < MAX_RACES; race++) {
       const before = this.latest;
-      const version = await this.file.read();
+      const version = await this.file.read(this.timeoutMs);
       const roster = version ? parseRoster(version.text) : 'missing';
       if (roster === 'later-format')
         throw new Error('The roster was written by a later release. Upgrade this process.');
@@ -86,7 +97,7 @@ export class RosterKeeper {
       }
       // Leases from the lost roster may still run, so the new one's are no shorter.
       const fresh = newRoster(Math.max(this.leaseMs, before?.roster.leaseMs ?? 0));
-      if (await this.file.write(formatRoster(fresh), version?.etag)) {
+      if (await this.write(formatRoster(fresh), version?.etag)) {
         this.log[before || version ? 'warn' : 'info'](
           { was: snapshot ? 'rolled back' : roster },
           'Started a new roster',

@@ -4,8 +4,6 @@ import type { ObjectAddress } from '../s3/target.ts';
 import type { StoreAccess } from '../settings/store.ts';
 import type { RosterFile, RosterVersion } from './roster-keeper.ts';
 
-/** A lost request must end well within a lease. Callers repeat, so the SDK does not. */
-const TIMEOUT_MS = 2000;
 const MAX_ROSTER_BYTES = MiB;
 
 export class S3RosterFile implements RosterFile {
@@ -21,15 +19,20 @@ export class S3RosterFile implements RosterFile {
       region,
       credentials: async () => ({ ...(await credentials()) }),
       forcePathStyle: true,
+      // Our callers try again, and know how long they can wait.
       maxAttempts: 1,
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
     });
   }
 
-  async read(): Promise<RosterVersion | undefined> {
+  async read(timeoutMs: number): Promise<RosterVersion | undefined> {
     try {
-      const { Body, ETag = '', LastModified } = await this.client.send(new GetObjectCommand(this.object), deadline());
+      const {
+        Body,
+        ETag = '',
+        LastModified,
+      } = await this.client.send(new GetObjectCommand(this.object), deadline(timeoutMs));
       const tooLarge = (): Error => new Error('It is too large to be a roster');
       const body = await collect(Body as AsyncIterable<Buffer>, MAX_ROSTER_BYTES, tooLarge);
       return { text: body.toString(), etag: ETag, modifiedAt: LastModified?.getTime() ?? 0 };
@@ -39,12 +42,12 @@ export class S3RosterFile implements RosterFile {
     }
   }
 
-  async write(text: string, etag: string | undefined): Promise<boolean> {
+  async write(text: string, etag: string | undefined, timeoutMs: number): Promise<boolean> {
     // Ceph 16 matches only an ETag without its quotes.
     const condition = etag === undefined ? { IfNoneMatch: '*' } : { IfMatch: etag.replaceAll('"', '') };
     try {
       const put = new PutObjectCommand({ ...this.object, ...condition, Body: text, ContentType: 'application/json' });
-      await this.client.send(put, deadline());
+      await this.client.send(put, deadline(timeoutMs));
       return true;
     } catch (error) {
       const answer = error instanceof S3ServiceException ? error : undefined;
@@ -62,6 +65,6 @@ export class S3RosterFile implements RosterFile {
   }
 }
 
-function deadline(): { abortSignal: AbortSignal } {
-  return { abortSignal: AbortSignal.timeout(TIMEOUT_MS) };
+function deadline(ms: number): { abortSignal: AbortSignal } {
+  return { abortSignal: AbortSignal.timeout(ms) };
 }

@@ -79,9 +79,12 @@ export class FleetView {
   }
 
   private async adoptFrom(attempt: Promise<Epoch>): Promise<Epoch | undefined> {
+    const before = this.current;
     try {
       const epoch = await attempt;
-      if (!sameEpoch(epoch, this.current)) this.adopt(epoch);
+      const { current } = this;
+      const overtaken = current !== before && epoch.generation === current?.generation && epoch.epoch < current.epoch;
+      if (!overtaken && !sameEpoch(epoch, current)) this.adopt(epoch);
       return epoch;
     } catch (error) {
       this.context.log.warn({ error }, 'The roster is out of reach');

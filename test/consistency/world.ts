@@ -83,8 +83,8 @@ export class World {
     return { clock: process, upstream: this.upstreamOf(process), metrics: new Metrics(), log };
   }
 
-  private askStore<T>(process: Process, work: () => T) {
-    return this.network.call(process, this.store, STORE_TIMEOUT_MS, () => new UpstreamError('timeout', true), work);
+  private askStore<T>(process: Process, work: () => T, timeoutMs = STORE_TIMEOUT_MS) {
+    return this.network.call(process, this.store, timeoutMs, () => new UpstreamError('timeout', true), work);
   }
 
   private upstreamOf(process: Process): Upstream {
@@ -105,7 +105,7 @@ export class World {
 
   private keeperOf(process: Process, { log }: Context) {
     const file: RosterFile = {
-      read: () => this.askStore(process, () => this.roster),
+      read: (timeoutMs) => this.askStore(process, () => this.roster, timeoutMs),
       write: (text, etag) =>
         this.askStore(process, () => {
           if (etag !== this.roster?.etag) return false;

@@ -87,7 +87,9 @@ describe('the events Lambda', () => {
   test('reports what is malformed, and invalidates the rest', async () => {
     const [first, second] = [await outdated(system), await outdated(system)];
     const result = await handlerOf(system)(
-      sqs('{not json', notification(first), { Records: [{ s3: 7 }, null, ...notification(second).Records] }),
+      sqs('{not json', notification(first), {
+        Records: [{ s3: 7 }, null, record('bucket', '\ud800'), ...notification(second).Records],
+      }),
     );
     expect(result).toEqual({ batchItemFailures: [{ itemIdentifier: 'm0' }, { itemIdentifier: 'm2' }] });
     for (const name of [first, second]) expect((await system.client.get(name)).text).toBe('new');

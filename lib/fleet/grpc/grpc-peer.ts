@@ -71,8 +71,8 @@ export class GrpcPeer implements peer.Peer {
     return refusal ? toRefusal(refusal) : undefined;
   }
 
-  async ping(deadlineMs: number): Promise<void> {
-    await this.call<unknown>(deadlineMs, (client, ...rest) => client.Ping({}, ...rest));
+  ping(deadlineMs: number): Promise<{ leaseless: boolean }> {
+    return this.call<{ leaseless: boolean }>(deadlineMs, (client, ...rest) => client.Ping({}, ...rest));
   }
 
   stats(hottest: number): Promise<peer.NodeStats> {
@@ -99,6 +99,7 @@ export class GrpcPeer implements peer.Peer {
 
   close(): void {
     this.retired = true;
+    this.outage = new PeerError(this.address, false, 'The connection was closed');
     for (const lane of Object.values(this.lanes)) lane.close(new Error('The connection was closed'));
     this.control?.client.close();
     this.control = undefined;
@@ -126,6 +127,7 @@ export class GrpcPeer implements peer.Peer {
       if (this.retired) return;
       this.ping(ADMIN_DEADLINE_MS / 3).then(
         () => {
+          if (this.retired) return;
           this.outage = undefined;
           this.log.info({ node: this.address }, 'A node answers again');
         },

@@ -2,7 +2,9 @@
 
 
 export interface PingReply {
+  'leaseless'?: (boolean);
 }
 
 export interface PingReply__Output {
+  'leaseless': (boolean);
 }
