@@ -15,7 +15,7 @@ const requireHttp: Plugin = {
   name: 'require-http',
   setup(bundler): void {
     bundler.onResolve({ filter: /^(node:)?http$/ }, ({ kind }) =>
-      kind === 'import-statement' ? { path: 'http', namespace: 'required' } : undefined,
+      kind === 'require-call' ? undefined : { path: 'http', namespace: 'required' },
     );
     bundler.onLoad({ filter: /^/, namespace: 'required' }, () => ({
       contents: "module.exports = require('node:http')",
