@@ -18,6 +18,7 @@ import { runScenarios } from './rig/scenarios.ts';
 import { wrk } from './rig/wrk.ts';
 
 const ROUNDS = 5;
+const WARM_UP_MISSES = 5000;
 const SHAPES = { 'serve alone': 0, 'with one node': 1 };
 const NO_COPIES = { CACHE_LOCAL_SIZE_BYTES: '0' };
 const LARGE = 256 * MiB;
@@ -87,18 +88,23 @@ await runScenarios({
     using(startCache(origin.url, 1, NO_COPIES), async (cache) => {
       const [small, large] = [madeUp(4 * KiB, 2000), madeUp(MiB, 64)];
       await warm(cache, [...small, ...large]).then(() => wrk(cache.url, small, 2));
-      const speeds: number[] = [];
-      const [p99 = 0] = await interleaved(ROUNDS, async (round) => {
-        const slowMisses = madeUp(4 * KiB, 2000, `slow${round}-`);
-        const [hits, bulk] = await Promise.all([
-          wrk(cache.url, small, 3, 8),
-          wrk(cache.url, large, 3, 4),
-          wrk(cache.url, slowMisses, 3, 16),
-        ]);
-        speeds.push(bulk.perSecond);
-        return hits.p99Ms;
-      });
-      return `p99 of 4 KiB hits (8 connections) beside 1 MiB hits (4, at ${median(speeds).toFixed(0)} MiB/s) and 200 ms misses (16): ${p99} ms`;
+      const lines = [];
+      for (const connections of [0, 1, 4]) {
+        const speeds: number[] = [];
+        const [p99 = 0] = await interleaved(ROUNDS, async (round) => {
+          const [hits, bulk] = await Promise.all([
+            wrk(cache.url, small, 2, 4),
+            connections > 0 ? wrk(cache.url, large, 2, connections) : undefined,
+            wrk(cache.url, madeUp(4 * KiB, 2000, `slow${connections}-${round}-`), 2, 16),
+          ]);
+          speeds.push(bulk?.perSecond ?? 0);
+          return hits.p99Ms;
+        });
+        lines.push(
+          `p99 of 4 KiB hits beside slow misses and ${connections} large readers (${median(speeds).toFixed(0)} MiB/s): ${p99} ms`,
+        );
+      }
+      return lines.join('\n');
     }),
 
   lambda: () =>
@@ -121,12 +127,15 @@ await runScenarios({
     }),
 
   async miss(): Promise<string> {
-    const paths = Array.from({ length: 1500 }, (_, i) => `${bucket}/small/${i}`);
+    const paths = Array.from({ length: 1100 }, (_, i) => `${bucket}/small/${i}`);
     await inParallel(paths.length, 8, (i) => put(ceph, paths[i] as string, randomBytes(4 * KiB)));
     for (let i = 0; i < ROUNDS; i++) await put(ceph, `${bucket}/medium/${i}`, randomBytes(8 * MiB));
     return forEachShape(async ({ url }) => {
-      const timeOf = (via: string) => async (i: number) => (await missOf(via, paths[i] as string)).ms;
-      const [direct = 0, cached = 0] = await interleaved(paths.length, timeOf(ceph), timeOf(url));
+      // So that the compiler has seen the path.
+      const refresh = { headers: { 'cache-control': 'no-cache' } };
+      await inParallel(WARM_UP_MISSES, 16, (i) => send(url, paths[i % 100] as string, refresh));
+      const timeOf = (via: string) => async (i: number) => (await missOf(via, paths[100 + i] as string)).ms;
+      const [direct = 0, cached = 0] = await interleaved(paths.length - 100, timeOf(ceph), timeOf(url));
       const large: Timed[] = [];
       for (let i = 0; i < ROUNDS; i++) large.push(await missOf(url, `${bucket}/medium/${i}`));
       const [first, last] = [median(large.map(({ firstByteMs }) => firstByteMs)), median(large.map(({ ms }) => ms))];

@@ -1,3 +1,4 @@
+import { paceCollector } from '../../lib/collector.ts';
 import type { Log } from '../../lib/telemetry/log.ts';
 
 /** ECS and Kubernetes both kill a process 30 s after SIGTERM. This leaves time to flush metrics. */
@@ -29,6 +30,7 @@ export class Lifecycle {
    * are ignored. With `until`, all are.
    */
   async run(start: () => Promise<void>, until?: Promise<void>): Promise<never> {
+    paceCollector();
     const signalled = new Promise<void>((resolve) => {
       for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, resolve);
     });

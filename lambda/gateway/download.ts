@@ -1,4 +1,5 @@
 import type { ByteBudget } from '../../lib/byte-budget.ts';
+import { NO_BYTES } from '../../lib/bytes.ts';
 import type { Context } from '../../lib/context.ts';
 import {
   align,
@@ -9,7 +10,7 @@ import {
   sliceBlock,
   stripeAt,
 } from '../../lib/fleet/layout.ts';
-import { type BlocksRequest, type Head, PeerError } from '../../lib/fleet/peer.ts';
+import { type BlocksReply, type BlocksRequest, type Head, PeerError } from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { type ContentSource, fetchSpan } from '../../lib/s3/content.ts';
 import type { WriteChunk } from '../../lib/s3/http.ts';
@@ -24,10 +25,16 @@ export interface DownloadContext extends Context {
   budget: ByteBudget;
 }
 
+/**
+ * Bytes in a box that is emptied once they are written. A promise that waited long counts as old to the collector, and
+ * would keep its bytes until a full collection even when it is garbage. Those took half the time of a large hit.
+ */
+type Piece = Pick<BlocksReply, 'data'>;
+
 /** A piece that has been asked for. Its bytes count against the budget until it has been written. */
 interface Pull {
   span: Span;
-  data: Promise<Buffer | Bypass>;
+  piece: Promise<Piece | Bypass>;
 }
 
 /** Stripes that nodes fetch ahead of the client. They start together, so that a change shows before the first byte. */
@@ -82,8 +89,9 @@ export class Download {
         this.prepareAhead(offset);
         const piece = await this.nextPiece();
         if (piece instanceof Bypass) break;
-        await write(piece);
-        offset += piece.length;
+        await write(piece.data);
+        offset += piece.data.length;
+        piece.data = NO_BYTES;
         this.giveBack(this.pulls.shift() as Pull);
       }
     } finally {
@@ -92,7 +100,7 @@ export class Download {
     if (offset < this.span.end) await this.finishFromStore({ start: offset, end: this.span.end }, write, onChanged);
   }
 
-  private async nextPiece(): Promise<Buffer | Bypass> {
+  private async nextPiece(): Promise<Piece | Bypass> {
     const { budget } = this.context;
     if (this.pulls.length === 0) {
       const span = this.pieceAt(this.unasked);
@@ -104,22 +112,23 @@ export class Download {
       if (!budget.takeSpare(costOf(span))) break;
       this.pull(span);
     }
-    return (this.pulls[0] as Pull).data;
+    return (this.pulls[0] as Pull).piece;
   }
 
   private pull(span: Span): void {
     this.unasked = span.end;
-    this.pulls.push({ span, data: this.getPiece(span).catch(toBypass) });
+    this.pulls.push({ span, piece: this.getPiece(span).catch(toBypass) });
   }
 
-  private async getPiece(span: Span): Promise<Buffer> {
+  private async getPiece(span: Span): Promise<Piece> {
     const { local } = this.context;
     if (!local) return this.ask(span, 'send');
     const block = align(span, this.head.blockSize, this.source.content.size);
     const key = blockKey(this.source, block);
-    if (lengthOf(span) === lengthOf(block)) return local.loadBlock(key, () => this.ask(span, 'send'));
     const copy = local.block(key);
-    return copy ? sliceBlock(copy, block, span) : this.ask(span, 'send');
+    if (copy) return { data: sliceBlock(copy, block, span) };
+    if (lengthOf(span) < lengthOf(block)) return this.ask(span, 'send');
+    return { data: await local.loadBlock(key, async () => (await this.ask(span, 'send')).data) };
   }
 
   /** Asks a stripe's node about the blocks that we lack, if we lack any. */
@@ -142,15 +151,17 @@ export class Download {
     void this.lookAt(next, 'prepare');
   }
 
-  private async ask(span: Span, action: BlocksRequest['action']): Promise<Buffer> {
+  private async ask(span: Span, action: BlocksRequest['action']): Promise<Piece> {
     const { blockSize } = this.head;
     const peer = this.context.view.peerFor(this.source.name, stripeAt(span.start, blockSize));
     if (!peer) throw new Bypass('unreachable');
-    const { status, missing, data } = await peer.blocks({ ...this.source, ...span, action, blockSize });
+    const { name, versionId, content } = this.source;
+    const reply = await peer.blocks({ name, versionId, content, start: span.start, end: span.end, action, blockSize });
+    const { status, missing, data } = reply;
     if (status === 'changed') throw new Bypass('changed');
     if (status === 'failed' || (action === 'send' && data.length !== lengthOf(span))) throw new Bypass('fetch-failed');
     if (missing > 0) this.fetched = true;
-    return data;
+    return reply;
   }
 
   /** Bytes have gone out, so the rest is of the same content or does not come at all. */
@@ -191,7 +202,7 @@ export class Download {
   }
 
   private dropPulls(): void {
-    for (const pull of this.pulls.splice(0)) void pull.data.then(() => this.giveBack(pull));
+    for (const pull of this.pulls.splice(0)) void pull.piece.then(() => this.giveBack(pull));
   }
 }
 

@@ -40,12 +40,14 @@ class StaleConnection extends Error {}
 export class HttpUpstream implements Upstream {
   private readonly options: HttpUpstreamOptions;
   private readonly transport: typeof http | typeof https;
+  private readonly server: http.RequestOptions;
   private readonly agent: http.Agent;
   private readonly signer: Signer;
 
   constructor(options: HttpUpstreamOptions) {
     this.options = options;
     this.transport = options.endpoint.protocol === 'https:' ? https : http;
+    this.server = urlToHttpOptions(options.endpoint);
     this.agent = new this.transport.Agent({ keepAlive: true, timeout: IDLE_CONNECTION_MS });
     this.signer = new Signer(options.region);
   }
@@ -82,7 +84,7 @@ export class HttpUpstream implements Upstream {
   }
 
   private exchange({ method, body }: UpstreamRequest, path: string, headers: Headers): Promise<UpstreamResponse> {
-    const { hostname, port } = urlToHttpOptions(this.options.endpoint);
+    const { hostname, port } = this.server;
     const reads = method === 'GET' || method === 'HEAD';
     const timeout = this.options.timeoutMs * (reads ? 1 : WRITE_TIMEOUT_FACTOR);
     return new Promise((resolve, reject) => {

@@ -53,7 +53,9 @@ export function joinHeaders(raw: readonly string[]): Headers {
 }
 
 export function filterHeaders(headers: Headers, keep: (name: string) => boolean): Headers {
-  return Object.fromEntries(Object.entries(headers).filter(([name]) => keep(name)));
+  const kept: Headers = {};
+  for (const name in headers) if (keep(name)) kept[name] = headers[name] as string;
+  return kept;
 }
 
 export function isForm(headers: Headers): boolean {
