@@ -22,6 +22,8 @@ interface Fill {
 const FETCH_BUDGET_BYTES = 64 * MiB;
 /** A reader who would wait longer for the budget is better off going to S3. */
 const BUDGET_PATIENCE_MS = 10_000;
+/** A response that waits for the budget holds socket buffers. Behind more than this, asking again later costs less. */
+const MAX_WAITING_RESPONSES = 48;
 
 /** Fetches blocks. Concurrent misses share a fetch, which goes on when its callers give up. */
 export class BlockFetcher {
@@ -57,11 +59,14 @@ export class BlockFetcher {
     return data ? reply('ok', sliceBlock(data, aligned, request)) : reply('failed');
   }
 
-  /**
-   * Stores the whole blocks of `run` one by one as they arrive, from a request of its own or from a response that
-   * starts with them. The rest of that response is not read.
-   */
-  fill(source: ContentSource, run: Span, blockSize: number, response: UpstreamResponse | undefined): void {
+  /** Takes the whole blocks of `run` from a response that starts with them. The rest of it is not read. */
+  adopt(source: ContentSource, run: Span, blockSize: number, response: UpstreamResponse): void {
+    if (this.budget.waiting < MAX_WAITING_RESPONSES) this.fill(source, run, blockSize, response);
+    else response.discard();
+  }
+
+  /** Stores blocks one by one as they arrive, from the given response or from a request of its own. */
+  private fill(source: ContentSource, run: Span, blockSize: number, response: UpstreamResponse | undefined): void {
     const accepted = deferred<Status>();
     const blocks = [...cut(run, blockSize)].map((span) => {
       const data = deferred<Buffer | undefined>();
@@ -89,7 +94,7 @@ export class BlockFetcher {
         await receive().catch(() => {});
         this.budget.giveBack(lengthOf(run));
       } else response?.discard();
-      accepted.resolve('failed');
+      accepted.resolve(granted ? 'failed' : 'busy');
       for (const block of blocks) block.settle(undefined);
     });
   }

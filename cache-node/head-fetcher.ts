@@ -128,7 +128,7 @@ export class HeadFetcher {
     const run = !small && wanted ? this.inFirstStripe(wanted, size) : undefined;
     if (run && run.start === sent?.start && run.start < run.end && run.end <= sent.end) {
       const source = { name: request.name, versionId: request.versionId, content };
-      this.blocks.fill(source, run, this.settings.CACHE_BLOCK_SIZE_BYTES, response);
+      this.blocks.adopt(source, run, this.settings.CACHE_BLOCK_SIZE_BYTES, response);
     } else response.discard();
     return size === 0 ? NO_BYTES : undefined;
   }

@@ -17,6 +17,10 @@ export class ByteBudget {
     this.clock = clock;
   }
 
+  get waiting(): number {
+    return this.waiters.size;
+  }
+
   /** Takes bytes that the caller could do without, and only while most of the budget is free. */
   takeSpare(bytes: number): boolean {
     if (this.waiters.size > 0 || this.used + bytes > this.capacity / 2) return false;

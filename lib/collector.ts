@@ -2,7 +2,7 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { MiB } from './bytes.ts';
 
 /** How much garbage may gather between two full collections. */
-const SLACK_BYTES = 64 * MiB;
+const SLACK_BYTES = 48 * MiB;
 const MIN_GROWTH_PERCENT = 15;
 const INTERVAL_MS = 1000;
 

@@ -158,8 +158,8 @@ export class Download {
     const { name, versionId, content } = this.source;
     const reply = await peer.blocks({ name, versionId, content, start: span.start, end: span.end, action, blockSize });
     const { status, missing, data } = reply;
-    if (status === 'changed') throw new Bypass('changed');
-    if (status === 'failed' || (action === 'send' && data.length !== lengthOf(span))) throw new Bypass('fetch-failed');
+    if (status === 'changed' || status === 'busy') throw new Bypass(status);
+    if (status !== 'ok' || (action === 'send' && data.length !== lengthOf(span))) throw new Bypass('fetch-failed');
     if (missing > 0) this.fetched = true;
     return reply;
   }

@@ -18,6 +18,7 @@ import { type ObjectRead, parseObjectRead } from './object-read.ts';
 import { classify, type Operation } from './operation.ts';
 import { OperationsApi } from './operations-api.ts';
 import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
+import { Overflow } from './overflow.ts';
 import { RateLimits } from './rate-limit.ts';
 import { Reader } from './reader.ts';
 import { Uploads } from './uploads.ts';
@@ -37,6 +38,7 @@ export class Gateway {
   private readonly policy: AccessPolicy;
   private readonly rateLimits: RateLimits;
   private readonly reader: Reader;
+  private readonly overflow: Overflow;
   private readonly uploads: Uploads;
   private readonly operations: OperationsApi;
   private readonly domains: readonly string[];
@@ -53,6 +55,7 @@ export class Gateway {
     this.policy = new AccessPolicy(settings.FLEET_ROSTER);
     this.rateLimits = new RateLimits(context.clock);
     this.reader = new Reader(view, settings.CACHE_LOCAL_SIZE_BYTES, context);
+    this.overflow = new Overflow(context.clock);
     this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, context);
     this.operations = new OperationsApi(view, context);
   }
@@ -105,7 +108,10 @@ export class Gateway {
   private async read(call: Call, read: ObjectRead): Promise<HttpResponse> {
     if (!this.settings.CACHE_ENABLED) return this.forward(call, 'disabled');
     const answer = await this.reader.read(read);
-    if (answer instanceof Bypass) return this.forward(call, answer.reason);
+    if (answer instanceof Bypass) {
+      const forward = (): Promise<HttpResponse> => this.forward(call, answer.reason);
+      return answer.reason === 'busy' ? this.overflow.run(forward) : forward();
+    }
     if (!this.settings.CACHE_DRYRUN) return answer;
     return dryRun(read, answer, () => this.forward(call, 'dry-run'), this.reader, this.context);
   }

@@ -10,7 +10,7 @@ export type BypassReason =
   /** The object changed around the cache. */
   | 'changed'
   | 'too-large'
-  /** Other responses hold all the memory that responses may. */
+  /** Other responses, or other fetches, hold all the memory that they may. */
   | 'busy'
   /** A parameter, header, range or condition that only S3 can answer. */
   | 'request'

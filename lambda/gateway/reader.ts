@@ -21,7 +21,7 @@ export interface CachedResponse extends HttpResponse {
 }
 
 /** The most that all responses together hold of blocks, however many clients read slowly. */
-const RESPONSE_BUDGET_BYTES = 48 * MiB;
+const RESPONSE_BUDGET_BYTES = 40 * MiB;
 
 /** What AWS repeats on a 304. */
 const NOT_MODIFIED_HEADER = /^(etag|last-modified|cache-control|expires|vary|server|x-amz-version-id)$/;

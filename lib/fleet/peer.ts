@@ -90,7 +90,7 @@ export interface BlocksRequest extends ContentSource, Span, Traceable {
 }
 
 export interface BlocksReply {
-  status: 'ok' | 'changed' | 'failed';
+  status: 'ok' | 'changed' | 'busy' | 'failed';
   missing: number;
   data: Buffer;
 }

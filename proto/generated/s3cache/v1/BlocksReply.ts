@@ -7,6 +7,7 @@ export const _s3cache_v1_BlocksReply_Status = {
   failed: 'failed',
   ok: 'ok',
   changed: 'changed',
+  busy: 'busy',
 } as const;
 
 export type _s3cache_v1_BlocksReply_Status =
@@ -16,6 +17,8 @@ export type _s3cache_v1_BlocksReply_Status =
   | 1
   | 'changed'
   | 2
+  | 'busy'
+  | 3
 
 export type _s3cache_v1_BlocksReply_Status__Output = typeof _s3cache_v1_BlocksReply_Status[keyof typeof _s3cache_v1_BlocksReply_Status]
 
