@@ -112,7 +112,7 @@ test('no read is stale, mixed or failed while nodes and front ends are killed, f
 
   expect(result).toMatchObject({ stale: 0, mixed: 0, failedReads: 0, failedWrites: 0 });
   expect(result.reads).toBeGreaterThanOrEqual(READS);
-  expect(Math.min(result.hits, result.largeReads, result.writes)).toBeGreaterThan(50);
+  expect(Math.min(result.hits, result.largeReads, result.writes)).toBeGreaterThan(20);
   expect(cutOff.output.stdout).toContain(`"node":"${cuttable.address}"`);
   expect(started.map(({ output }) => output.stderr).join('')).toBe('');
 

@@ -4,16 +4,11 @@ import { KiB } from '../../lib/bytes.ts';
 import { exchange, RawClient } from '../rig/client.ts';
 
 /** With 64 KiB blocks: inside the head, one block and a bit, and three stripes. */
-const SIZES = [
-  ...Array(24).fill(2 * KiB),
-  ...Array(4).fill(64 * KiB),
-  68 * KiB,
-  68 * KiB,
-  1200 * KiB,
-  1200 * KiB,
-] as number[];
-const READERS = 24;
-const WRITE_PAUSE_MS = 1500;
+const SIZES = [...Array(27).fill(2), 64, 68, 68, 1200, 1200].map((kibibytes) => kibibytes * KiB);
+const READERS = 48;
+const WRITE_PAUSE_MS = 4000;
+/** The share of reads that choose among all objects. The others choose among those of one block. */
+const MIXED_READS = 0.1;
 const REQUEST_TIMEOUT_MS = 60_000;
 
 /** While `excuses` is odd, something is down that a request cannot do without. It goes up at each start and end. */
@@ -27,6 +22,7 @@ export async function startWorkload(bucket: string, endpoints: Endpoint[]) {
   const written = { writes: 0, failedWrites: 0, longestWriteMs: 0 };
   const failures: string[] = [];
   const objects = SIZES.map((size, i) => ({ name: `${bucket}/object-${i}`, size, sent: 0, acknowledged: 0 }));
+  const ofOneBlock = objects.filter(({ size }) => size <= 64 * KiB);
   type Entry = (typeof objects)[number];
   const pick = <T>(items: T[]) => items[Math.floor(Math.random() * items.length)] as T;
   const contentOf = (version: number, size: number) => Buffer.from(new Uint32Array(size / 4).fill(version).buffer);
@@ -66,7 +62,7 @@ export async function startWorkload(bucket: string, endpoints: Endpoint[]) {
   }
 
   async function read() {
-    const object = pick(objects);
+    const object = pick(Math.random() < MIXED_READS ? objects : ofOneBlock);
     const { url, excused } = choose();
     const floor = object.acknowledged;
     const answer = await exchange(url, 'GET', paths.get(url + object.name) as string).catch((error: Error) => error);

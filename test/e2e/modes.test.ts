@@ -25,17 +25,16 @@ describe.each(ENTRY_POINTS)('a dry run through $entry', ({ mode }) => {
     async (size) => {
       const [name, body] = [system.newName(), randomBytes(size)];
       const { etag } = (await system.client.put(name, body, { headers: { 'x-amz-meta-a': 'b' } })).headers;
-      await system.flush();
-      for (let i = 0; i < 2; i++) expect(await system.client.get(name)).toMatchObject({ cache: 'BYPASS', body });
+      const hitsBefore = system.total('cache.hit');
+      for (let i = 0; i < 2; i++) {
+        const answer = await system.client.get(name);
+        expect([answer.cache, answer.body.equals(body)]).toEqual(['BYPASS', true]);
+      }
       await system.client.head(name);
       await system.client.get(name, { headers: { range: 'bytes=5-50' } });
       await system.client.get(name, { headers: { 'if-none-match': etag as string } });
-      await vi.waitFor(() => expect(system.total('cache.hit') % 4).toBe(0));
-      expect([
-        system.total('cache.hit') > 0,
-        system.total('cache.mismatch'),
-        system.store.requests(name).length,
-      ]).toEqual([true, 0, 7]);
+      await vi.waitFor(() => expect(system.total('cache.hit') - hitsBefore).toBe(4));
+      expect([system.total('cache.mismatch'), system.store.requests(name).length]).toEqual([0, 7]);
     },
   );
 
