@@ -18,12 +18,14 @@ import { DEMO_BUCKET, printWelcome, runTour } from './tour.ts';
 
 const LOOPBACK = '127.0.0.1';
 const NODE_COUNT = 3;
+const PARENT_CHECK_MS = 250;
 const ROSTER_BUCKET = 'fleet';
 const SHUTDOWN_GRACE_MS = 500;
 const SETTLING_PATIENCE_LEASES = 10;
 
 /** The whole system in one process, so that Ctrl-C leaves nothing behind. Its parts talk over real sockets. */
 export async function runDev(port: number): Promise<never> {
+  if (process.env.npm_lifecycle_event) stopWithParent();
   const environment = withDevDefaults(process.env);
   const given = loadSettings(environment, 'front-end');
   const { clock, log } = createContext(given);
@@ -89,6 +91,12 @@ async function checkFree(port: number): Promise<void> {
     throw new Error(`${LOOPBACK}:${port} ${why}. Choose other ports with --port.`);
   });
   await once(probe.close(), 'close');
+}
+
+/** npm passes a SIGTERM on to the shell that runs a script, and that dies without telling us. */
+function stopWithParent(): void {
+  const parent = process.ppid;
+  setInterval(() => process.ppid === parent || process.kill(process.pid, 'SIGTERM'), PARENT_CHECK_MS).unref();
 }
 
 function withDevDefaults(environment: Environment): Environment {

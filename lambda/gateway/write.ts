@@ -10,7 +10,7 @@ import type { HttpResponse, WriteChunk } from '../../lib/s3/http.ts';
 import { UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../../lib/s3/upstream.ts';
 
 /** How long a key stays uncached after its writer was last heard of. S3 should be done with the write by then. */
-export const HOLD_MS = 15_000;
+const HOLD_MS = 15_000;
 const EXTENSIONS_PER_HOLD = 3;
 
 /** S3 keeps a slow copy or completion alive with spaces. After this long the client needs to see them too. */

@@ -16,7 +16,7 @@ export interface Roster extends Epoch {
 }
 
 /** A release reads every format up to its own, and never overwrites a later one. */
-export const ROSTER_FORMAT = 1;
+const ROSTER_FORMAT = 1;
 
 /** A node that has missed more epochs than this starts cold. */
 const HISTORY_LENGTH = 16;

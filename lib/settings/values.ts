@@ -34,7 +34,7 @@ export function oneOf<T extends string>(choices: readonly T[], aliases: Record<s
 }
 
 /** A number and an optional unit. `1,000` and `1.000` mean different things in different countries, and are refused. */
-export function parseQuantity(value: string, units: Record<string, number>): number | undefined {
+function parseQuantity(value: string, units: Record<string, number>): number | undefined {
   const [, digits, unit = ''] = /^(\d+(?:_\d{3})*(?:\.\d+)?) ?([a-z]*)$/i.exec(value) ?? [];
   if (digits === undefined || /^[1-9]\d{0,2}\.\d{3}$/.test(digits) || !Object.hasOwn(units, unit.toLowerCase()))
     return undefined;
