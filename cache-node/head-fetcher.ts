@@ -5,7 +5,7 @@ import { align, BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../lib/fleet/layou
 import type { Head, ReadRequest, RefusalReason } from '../lib/fleet/peer.ts';
 import { CHECKSUM_PREFIX } from '../lib/s3/checksums.ts';
 import { type Content, describeContent } from '../lib/s3/content.ts';
-import { filterHeaders, type Headers } from '../lib/s3/http.ts';
+import { filterHeaders, type Headers, PER_RESPONSE } from '../lib/s3/http.ts';
 import { formatRange, lengthOf, parseRange, resolveRange, type Span } from '../lib/s3/range.ts';
 import { splitName } from '../lib/s3/target.ts';
 import { UpstreamError, type UpstreamResponse } from '../lib/s3/upstream.ts';
@@ -21,8 +21,8 @@ interface Plan {
   range?: string;
 }
 
-/** Headers about one exchange, and not about the object. */
-const PER_RESPONSE = /^(date|age|content-length|content-range|set-cookie|x-amz-request-id|x-amz-id-2|x-ratelimit-.*)$/;
+/** These depend on the range that was asked for. */
+const EXTENT = /^content-(length|range)$/;
 const MAX_ERROR_BYTES = 64 * KiB;
 
 /** Fetches a head, and in the same request as much of what the reader wants as belongs on the owner. */
@@ -148,7 +148,10 @@ export class HeadFetcher {
     return {
       stamp: `${this.stampPrefix}${sequence.toString(36)}`,
       content,
-      headers: filterHeaders(headers, (name) => !PER_RESPONSE.test(name) && !name.startsWith(CHECKSUM_PREFIX)),
+      headers: filterHeaders(
+        headers,
+        (name) => !PER_RESPONSE.test(name) && !EXTENT.test(name) && !name.startsWith(CHECKSUM_PREFIX),
+      ),
       // On a partial answer a checksum may be that of one part.
       checksums: filterHeaders(headers, (name) => status === 200 && name.startsWith(CHECKSUM_PREFIX)),
       blockSize: this.settings.CACHE_BLOCK_SIZE_BYTES,

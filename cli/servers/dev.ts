@@ -7,6 +7,7 @@ import { sleep, systemClock } from '../../lib/clock.ts';
 import { type Context, createContext } from '../../lib/context.ts';
 import { listen } from '../../lib/s3/http-server.ts';
 import { clientKeys, type Environment, loadSettings, type Settings } from '../../lib/settings/settings.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
 import { addUp, type Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { type Notify, SANDBOX_KEY, sandboxHandler } from '../../sandbox/s3/server.ts';
@@ -28,7 +29,7 @@ export async function runDev(port: number): Promise<never> {
   if (process.env.npm_lifecycle_event) stopWithParent();
   const environment = withDevDefaults(process.env);
   const given = loadSettings(environment, 'front-end');
-  const { clock, log } = createContext(given);
+  const log = createLog(given.LOG_LEVEL);
   const lifecycle = new Lifecycle(log, SHUTDOWN_GRACE_MS);
   return lifecycle.run(async () => {
     for (const at of port ? [port, port + 1] : []) await checkFree(at);
@@ -40,7 +41,7 @@ export async function runDev(port: number): Promise<never> {
       return context;
     };
     const snapshots: Snapshots = async () => addUp(contexts.flatMap(({ metrics }) => metrics.snapshot()));
-    await startExporters(given, snapshots, { clock, log }, lifecycle);
+    await startExporters(given, snapshots, { clock: systemClock, log }, lifecycle);
 
     const usesSandbox = !given.UPSTREAM_ENDPOINT && !given.UPSTREAM_ACCESS_KEY_ID;
     let invalidator: Invalidator | undefined;

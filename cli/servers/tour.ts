@@ -4,6 +4,7 @@ import { HttpUpstream } from '../../lib/s3/http-upstream.ts';
 import type { Credentials } from '../../lib/s3/sigv4.ts';
 import type { Upstream } from '../../lib/s3/upstream.ts';
 import { SANDBOX_KEY } from '../../sandbox/s3/server.ts';
+import { print } from '../operate/terminal.ts';
 
 export const DEMO_BUCKET = 'demo';
 const KEY = 'hello.txt';
@@ -68,8 +69,4 @@ Try it in another terminal:
 ${commands.map((command) => `  ${command} --endpoint-url ${endpoint}`).join('\n')}
 
 Ready. Ctrl-C stops everything.`);
-}
-
-function print(text: string): void {
-  process.stdout.write(`${text}\n`);
 }

@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import type { Context } from '../../lib/context.ts';
-import { type HttpResponse, writeBody } from '../../lib/s3/http.ts';
+import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
+import { type HttpResponse, PER_RESPONSE, writeBody } from '../../lib/s3/http.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import type { ObjectRead } from './object-read.ts';
 import type { CachedResponse, Reader } from './reader.ts';
 
-/** Headers that differ between any two answers. */
-const INCIDENTAL = /^(date|age|set-cookie|x-amz-request-id|x-amz-id-2|x-ratelimit-.*|x-cache|cache-status)$/;
+const OUR_OWN = /^(x-cache|cache-status)$/;
 
 /** Runs the cache for a read, answers it from S3 all the same, and on a hit compares the two. */
 export async function dryRun(
@@ -49,6 +49,6 @@ function differingHeaders({ status, headers }: CachedResponse, truth: HttpRespon
   const names = status < 300 ? Object.keys({ ...headers, ...truth }) : [];
   // AWS adds the checksum to a range that happens to cover the object or one part of it. We never do.
   const ignored = (name: string): boolean =>
-    INCIDENTAL.test(name) || (status === 206 && name.startsWith('x-amz-checksum-'));
+    PER_RESPONSE.test(name) || OUR_OWN.test(name) || (status === 206 && name.startsWith(CHECKSUM_PREFIX));
   return names.filter((name) => !ignored(name) && headers[name] !== truth[name]);
 }

@@ -1,3 +1,5 @@
+import { mix } from '../mix.ts';
+
 /**
  * Consistent hashing by highest random weight: every node draws a number for a key, and the highest wins. That spreads
  * keys as evenly as chance allows with no virtual nodes, and a node that joins or leaves moves only its own share.
@@ -35,11 +37,4 @@ function fnv1a(text: string): number {
   let hash = 0x811c9dc5 | 0;
   for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193);
   return hash;
-}
-
-/** MurmurHash3's finaliser: each bit of the input flips about half of the output. */
-function mix(value: number): number {
-  const once = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
-  const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);
-  return twice ^ (twice >>> 16);
 }

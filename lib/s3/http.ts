@@ -40,6 +40,9 @@ export const HOP_BY_HOP: ReadonlySet<string> = new Set([
   'upgrade',
 ]);
 
+/** Headers that differ between any two answers about one object. */
+export const PER_RESPONSE = /^(date|age|set-cookie|x-amz-request-id|x-amz-id-2|x-ratelimit-.*)$/;
+
 /** From node:http's flat `rawHeaders`. Its parsed `headers` drop some repeats, which a signature covers. */
 export function joinHeaders(raw: readonly string[]): Headers {
   const headers: Headers = {};

@@ -1,3 +1,5 @@
+import { mix } from '../mix.ts';
+
 /** 2^14 registers give a standard error of 0.8%. */
 const INDEX_BITS = 14;
 const REGISTERS = 2 ** INDEX_BITS;
@@ -42,10 +44,4 @@ export class WorkingSet {
     this.#odds += 2 ** -rank - 2 ** -before;
     this.#ranks[register] = rank;
   }
-}
-
-function mix(hash: number): number {
-  const once = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-  const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);
-  return twice ^ (twice >>> 16);
 }
