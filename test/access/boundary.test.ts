@@ -1,9 +1,7 @@
 // What crosses the front end, in either direction, and what does not.
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { Agent, type IncomingMessage } from 'node:http';
 import https from 'node:https';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { PutObjectCommand } from '@aws-sdk/client-s3';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -12,6 +10,7 @@ import { listen } from '../../lib/s3/http-server.ts';
 import { writeCertificate } from '../rig/certificate.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { exchange, RawClient, readAnswer, sdkClient } from '../rig/client.ts';
+import { temporaryFolder } from '../rig/folder.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
 import { CLIENT_ENV, useSystem } from '../rig/system.ts';
 
@@ -162,8 +161,7 @@ describe('addressing', () => {
 
 describe('TLS', () => {
   function certificate() {
-    const folder = mkdtempSync(join(tmpdir(), 's3-cache-tls-'));
-    onTestFinished(() => rmSync(folder, { recursive: true }));
+    const folder = temporaryFolder();
     return writeCertificate(folder);
   }
 

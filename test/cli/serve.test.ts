@@ -1,22 +1,31 @@
-import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, it, onTestFinished, vi } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { freePort, runCli } from '../rig/cli.ts';
 import { exchange } from '../rig/client.ts';
+import { temporaryFolder } from '../rig/folder.ts';
 import { gate } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
 import { parseMetrics, serveForTest } from './processes.ts';
 
-/** With this, Node names every module that it loads on standard error. */
-const SHOW_LOADS = { NODE_DEBUG: 'esm' };
 const OPTIONAL = /@opentelemetry|powertools|chunks\/(prometheus|access-log)/g;
 
+/** With `env`, a process leaves V8's list of its scripts in a file as it exits. A log on a pipe could be cut short. */
+function recordLoads() {
+  const directory = temporaryFolder();
+  const optional = () => {
+    const [file] = readdirSync(directory);
+    const { result } = JSON.parse(readFileSync(join(directory, file as string), 'utf8'));
+    return new Set(result.flatMap(({ url }: { url: string }) => url.match(OPTIONAL) ?? []));
+  };
+  return { env: { NODE_V8_COVERAGE: directory }, optional };
+}
+
 it("runs on easybill/s3-cache's variables alone, and flushes its metrics though the collector is down", async () => {
-  const directory = mkdtempSync(join(tmpdir(), 's3-cache-'));
-  onTestFinished(() => rmSync(directory, { recursive: true }));
+  const directory = temporaryFolder();
+  const loads = recordLoads();
   const { client, bucket, stop, logs } = await serveForTest({
-    ...SHOW_LOADS,
+    ...loads.env,
     UPSTREAM_REGION: 'us-east-1',
     CACHE_ENABLED: 'true',
     CACHE_DRYRUN: 'false',
@@ -34,17 +43,18 @@ it("runs on easybill/s3-cache's variables alone, and flushes its metrics though 
   await client.put(`${bucket}/key`, 'text');
   for (const cache of ['MISS', 'HIT', 'HIT']) expect(await client.get(`${bucket}/key`)).toMatchObject({ cache });
 
-  const { status, stderr } = await stop();
+  const { status } = await stop();
   expect(status).toBe(0);
   expect(file()).toMatchObject({ s3_cache_cache_hit_total: 2, s3_cache_cache_miss_total: 1 });
   expect(readdirSync(directory)).toEqual(['s3_cache.prom']);
   expect(logs().at(-1)).toMatchObject({ level: 'warn', error: expect.stringContaining('ECONNREFUSED') });
-  expect(new Set(stderr.match(OPTIONAL))).toEqual(new Set(['@opentelemetry', 'chunks/prometheus']));
+  expect(loads.optional()).toEqual(new Set(['@opentelemetry', 'chunks/prometheus']));
 });
 
 it('finishes the requests in flight on SIGTERM, no longer ready meanwhile, and loads no exporter that is off', async () => {
+  const loads = recordLoads();
   const { client, bucket, store, url, adminUrl, stop } = await serveForTest({
-    ...SHOW_LOADS,
+    ...loads.env,
     ADMIN_ADDR: '127.0.0.1:0',
   });
   const probe = async (path: string) => (await exchange(adminUrl as string, 'GET', path)).status;
@@ -61,8 +71,8 @@ it('finishes the requests in flight on SIGTERM, no longer ready meanwhile, and l
   await expect(fetch(url)).rejects.toThrow();
   release.open();
   expect(await Promise.all(inFlight)).toMatchObject([{ text: 'read' }, { status: 200 }]);
-  const { status, stderr } = await stopped;
-  expect([status, stderr.match(OPTIONAL)]).toEqual([0, null]);
+  expect((await stopped).status).toBe(0);
+  expect(loads.optional()).toEqual(new Set());
 });
 
 it('names every bad setting in one message, repeats no value, and exits with 2', async () => {

@@ -1,9 +1,9 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command } from 'commander';
-import { onTestFinished, vi } from 'vitest';
+import { vi } from 'vitest';
 import { addSimCommand } from '../../cli/commands/sim.ts';
+import { temporaryFolder } from '../rig/folder.ts';
 
 /** Runs `s3-cache sim` in this process. */
 export async function sim(...args: string[]) {
@@ -31,8 +31,7 @@ export async function report(...args: string[]) {
 }
 
 export function scratchFolder() {
-  const folder = mkdtempSync(join(tmpdir(), 'sim-'));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const folder = temporaryFolder();
   return folder;
 }
 

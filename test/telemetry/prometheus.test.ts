@@ -1,13 +1,13 @@
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, statSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { mkdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, it, onTestFinished, vi } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { type Definition, METRICS, type MetricName } from '../../lib/telemetry/definitions.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { prometheusName, renderPrometheus, startTextfile } from '../../lib/telemetry/prometheus.ts';
 import { addUp } from '../../lib/telemetry/snapshots.ts';
 import { parseMetrics } from '../cli/processes.ts';
+import { temporaryFolder } from '../rig/folder.ts';
 import { systemForTest } from '../rig/system.ts';
 
 it('has every name of easybill/s3-cache, at 0 from the start', async () => {
@@ -43,8 +43,7 @@ it('adds processes up, but for the size of their fleet, and gives times in secon
 });
 
 it('replaces the text file whole at each tick, and carries on after a write has failed', async () => {
-  const directory = mkdtempSync(join(tmpdir(), 's3-cache-'));
-  onTestFinished(() => rmSync(directory, { recursive: true }));
+  const directory = temporaryFolder();
   const path = join(directory, 's3_cache.prom');
   let tick = () => {};
   const clock = {

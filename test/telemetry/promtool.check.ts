@@ -1,13 +1,12 @@
 import { spawnSync } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, it, onTestFinished } from 'vitest';
+import { expect, it } from 'vitest';
 import { parseMetrics, serveForTest } from '../cli/processes.ts';
+import { temporaryFolder } from '../rig/folder.ts';
 
 it('promtool finds no fault with /metrics or with the text file', async () => {
-  const directory = mkdtempSync(join(tmpdir(), 's3-cache-'));
-  onTestFinished(() => rmSync(directory, { recursive: true }));
+  const directory = temporaryFolder();
   const server = await serveForTest({ ADMIN_ADDR: '127.0.0.1:0', PROMETHEUS_TEXTFILE_DIR: directory });
   const { client, bucket } = server;
   await client.put(`${bucket}/key`, 'text');
