@@ -160,10 +160,7 @@ describe('addressing', () => {
 });
 
 describe('TLS', () => {
-  function certificate() {
-    const folder = temporaryFolder();
-    return writeCertificate(folder);
-  }
+  const certificate = () => writeCertificate(temporaryFolder());
 
   test('is served from a certificate and a key, and outlives a client that speaks plain HTTP', async () => {
     const { ca, env } = certificate();

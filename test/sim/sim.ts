@@ -30,12 +30,7 @@ export async function report(...args: string[]) {
   return JSON.parse((await sim('--json', ...args)).out);
 }
 
-export function scratchFolder() {
-  const folder = temporaryFolder();
-  return folder;
-}
-
-export function saved(content: string | Buffer, path = join(scratchFolder(), 'trace')) {
+export function saved(content: string | Buffer, path = join(temporaryFolder(), 'trace')) {
   writeFileSync(path, content);
   return path;
 }

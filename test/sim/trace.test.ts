@@ -6,7 +6,8 @@ import type { Accesses } from '../../cli/sim/accesses.ts';
 import { runSweep } from '../../cli/sim/sweep.ts';
 import { runTrace } from '../../cli/sim/trace-run.ts';
 import { Workload } from '../../cli/sim/workload.ts';
-import { report, saved, scratchFolder, sim } from './sim.ts';
+import { temporaryFolder } from '../rig/folder.ts';
+import { report, saved, sim } from './sim.ts';
 
 const CLEAN = 'key,size\ncafé,1024\nb,2000000\ncafé,1024\ncafè,1024\nb,2000000\n';
 const SCORE = { requests: 5, hits: 2, uniqueKeys: 3, uniqueBytes: 2_002_048, byteHitRatio: 2_001_024 / 4_003_072 };
@@ -93,7 +94,7 @@ describe('an S3 access log', () => {
   });
 
   it('is read from a folder in order of name, and a fault names its file', async () => {
-    const folder = scratchFolder();
+    const folder = temporaryFolder();
     saved(get(1, 'a'), join(folder, '3'));
     saved(gzipSync(get(0, 'a') + record(0, 'REST.DELETE.OBJECT', 'a', '204 - - -')), join(folder, '1'));
     saved('', join(folder, '2'));
@@ -106,7 +107,7 @@ describe('an S3 access log', () => {
 describe('a sweep', () => {
   it('shows each size beside LRU, in the terminal and as an SVG', async () => {
     const loop = Array.from({ length: 1000 }, (_, i) => `${i % 100},1024\n`).join('');
-    const svg = join(scratchFolder(), 'chart.svg');
+    const svg = join(temporaryFolder(), 'chart.svg');
     const flags = ['--sweep', '128KiB,64KiB', '--svg', svg];
     const { sweep } = await replay(loop, ...flags);
     expect(sweep).toMatchObject([
