@@ -13,7 +13,7 @@ import { CLIENT_KEY, digest, RawClient } from '../rig/client.ts';
 import { startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
 
-/** Where .ci/clients puts what Debian lacks. */
+/** Where test/rig/install puts what Debian lacks. */
 const TOOLS = fileURLToPath(new URL('../../.cache/clients', import.meta.url));
 
 export type Entry = 'HTTP' | 'TLS' | 'the Lambda handler';
@@ -58,7 +58,7 @@ async function startFleet() {
   /** Runs a client as a new user would: an empty home, the usual two variables, and the certificate. */
   async function run(command: string, args: string[], extra: Record<string, string> = {}) {
     const env = {
-      PATH: `${TOOLS}/bin:${TOOLS}/python/bin:/usr/bin:/bin`,
+      PATH: `${TOOLS}/bin:/usr/bin:/bin`,
       HOME: home,
       LANG: 'C.UTF-8',
       AWS_ACCESS_KEY_ID: CLIENT_KEY.accessKeyId,

@@ -14,10 +14,9 @@ vi.setConfig({ testTimeout: 90_000 });
 const attributesOf = ({ attributes = [] }) =>
   Object.fromEntries(attributes.map(({ key, value }) => [key, Object.values(value)[0]]));
 
-/** OTLP_PYTHON has the packages that otlp-receiver.py needs. */
 async function startReceiver() {
   const script = join(import.meta.dirname, 'otlp-receiver.py');
-  const child = spawn(process.env.OTLP_PYTHON ?? 'python3', [script], { stdio: ['pipe', 'pipe', 'inherit'] });
+  const child = spawn('.cache/otlp-receiver/bin/python', [script], { stdio: ['pipe', 'pipe', 'inherit'] });
   onTestFinished(() => void child.kill());
   const lines = createInterface(child.stdout);
   const [port] = await once(lines, 'line');

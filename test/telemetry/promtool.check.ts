@@ -17,7 +17,7 @@ it('promtool finds no fault with /metrics or with the text file', async () => {
 
   for (const input of [scraped, readFileSync(join(directory, 's3_cache.prom'), 'utf8')]) {
     expect(parseMetrics(input).s3_cache_cache_hit_total).toBe(1);
-    const verdict = spawnSync('promtool', ['check', 'metrics'], { input, encoding: 'utf8' });
+    const verdict = spawnSync('.cache/promtool/usr/bin/promtool', ['check', 'metrics'], { input, encoding: 'utf8' });
     expect(verdict).toMatchObject({ status: 0, stdout: '', stderr: '' });
   }
 });
