@@ -3,7 +3,6 @@ import { finished } from 'node:stream/promises';
 import { KiB, NO_BYTES } from '../lib/bytes.ts';
 import {
   type BufferedHandler,
-  type FunctionUrlEvent,
   MAX_PAYLOAD_BYTES,
   MAX_STREAMED_BYTES,
   type ResponsePrelude,
@@ -11,15 +10,8 @@ import {
   type StreamingRuntime,
 } from '../lib/function-url.ts';
 import { errorResponse, S3Error } from '../lib/s3/errors.ts';
-import {
-  fromHeaderValue,
-  type Headers,
-  type HttpHandler,
-  type HttpRequest,
-  type HttpResponse,
-  toHeaderValue,
-  writeBody,
-} from '../lib/s3/http.ts';
+import { fromHeaderValue, type HttpHandler, type HttpRequest, type HttpResponse, writeBody } from '../lib/s3/http.ts';
+import { explained, toRequest } from './function-url-request.ts';
 
 /** What is left for the body once base64 and the headers have had their share. */
 const MAX_BUFFERED_BYTES = ((MAX_PAYLOAD_BYTES - 32 * KiB) / 4) * 3;
@@ -64,32 +56,6 @@ export function streamingHandler(
       throw error;
     }
   };
-}
-
-function toRequest(event: FunctionUrlEvent): HttpRequest {
-  const headers: Headers = {};
-  for (const [name, value] of Object.entries(event.headers)) headers[name.toLowerCase()] = toHeaderValue(value ?? '');
-  if (event.cookies) headers.cookie ??= toHeaderValue(event.cookies.join('; '));
-  // A text body may have lost bytes that are not UTF-8. It then disagrees with its length or hash, and is refused.
-  const bytes = Buffer.from(event.body ?? '', event.isBase64Encoded ? 'base64' : 'utf8');
-  if (bytes.length > 0 || event.requestContext.http.method === 'PUT')
-    headers['content-length'] ??= String(bytes.length);
-  const body = Number(headers['content-length']) > 0 || bytes.length > 0 ? once(bytes) : undefined;
-  return { method: event.requestContext.http.method, path: event.rawPath, query: event.rawQueryString, headers, body };
-}
-
-/** When we refuse a body that Lambda has damaged, the check that failed would not tell the user why. */
-function explained({ isBase64Encoded, body, requestContext }: FunctionUrlEvent, response: HttpResponse): HttpResponse {
-  const refusedByUs = response.status === 400 && response.headers['x-cache'] === undefined;
-  if (!refusedByUs || isBase64Encoded || !body?.includes('\ufffd')) return response;
-  const advice =
-    'A Lambda URL passes a body with a text Content-Type on as UTF-8, and this one is not UTF-8. ' +
-    'Send it as application/octet-stream.';
-  return errorResponse(new S3Error('InvalidRequest', advice), requestContext.http.method);
-}
-
-async function* once(bytes: Buffer): AsyncGenerator<Buffer> {
-  yield bytes;
 }
 
 function toPrelude({ status, headers }: HttpResponse): ResponsePrelude {

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
 import { alterAfter, CHUNKED_FORMS, chunkedPut } from '../rig/chunked.ts';
@@ -117,11 +117,24 @@ describe.each(ENTRY_POINTS)('signatures through $entry', ({ mode }) => {
     expect(await system.client.get(name)).toMatchObject({ status: 200, text: '' });
   });
 
-  test('text that is not UTF-8 is stored as it is, or where Lambda damages it, refused with the reason', async () => {
-    const [name, body] = [system.newName(), Buffer.from('café', 'latin1')];
-    const { text } = await system.client.put(name, body, { headers: { 'content-type': 'text/plain' } });
+  test.each([
+    ['Latin-1', Buffer.from('café', 'latin1'), {}],
+    ['a cut emoji, unhashed', Buffer.from('ok 😀').subarray(0, -1), { 'x-amz-content-sha256': 'UNSIGNED-PAYLOAD' }],
+  ])('%s is stored as it is, or where Lambda damages it, refused with the reason', async (_, body, headers) => {
+    const name = system.newName();
+    const { text } = await system.client.put(name, body, { headers: { 'content-type': 'text/plain', ...headers } });
     expect(await system.store.direct.get(name)).toMatchObject(mode ? { status: 404 } : { body });
     expect(text.includes('Send it as application/octet-stream')).toBe(mode !== undefined);
+  });
+
+  test('text that really holds the replacement character is stored, if a hash or a checksum proves it', async () => {
+    const text = 'lost \ufffd long ago';
+    const md5 = createHash('md5').update(text).digest('base64');
+    for (const proof of [{}, { 'x-amz-content-sha256': 'UNSIGNED-PAYLOAD', 'content-md5': md5 }]) {
+      const name = system.newName();
+      await system.client.put(name, text, { headers: { 'content-type': 'text/plain', ...proof } });
+      expect(await system.store.direct.get(name)).toMatchObject({ text });
+    }
   });
 
   test('a body that only looks framed is stored as it is', async () => {
