@@ -104,7 +104,8 @@ export class GrpcServer {
       this.unanswered--;
       open--;
       bytes += (answer.blocks?.data ?? answer.found?.body ?? answer.storeError?.body)?.length ?? 0;
-      if (answers.push(answer) === 1) setImmediate(flush);
+      // The hits of one batch are all ready by then. An immediate would make them wait for other streams' blocks.
+      if (answers.push(answer) === 1) process.nextTick(flush);
       if (bytes >= BATCH_BYTES) flush();
     };
     stream.on('data', ({ questions, tally }: Questions__Output) => {
