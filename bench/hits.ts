@@ -1,4 +1,4 @@
-// Hits per second beside nginx's. Options: --rounds N, --seconds N, --sizes KiB,KiB, --chart FILE.svg
+// Hits per second beside nginx's. Options: --seconds N, --sizes KiB,KiB, --chart FILE.svg
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
@@ -7,7 +7,8 @@ import type { FleetStats } from '../lib/fleet/operations.ts';
 import { drawRatios, type Ratio } from './hits-chart.ts';
 import { startNginx } from './rig/nginx.ts';
 import { cpuSeconds, type Server, startCache, stop } from './rig/processes.ts';
-import { cephBucket, check, inParallel, median, put, send } from './rig/requests.ts';
+import { cephBucket, check, inParallel, put, send } from './rig/requests.ts';
+import { measure } from './rig/rounds.ts';
 import { type Load, SIGNATURES, wrk } from './rig/wrk.ts';
 
 /** Of each size. It fits a front end's default memory. */
@@ -15,8 +16,7 @@ const WORKING_SET_BYTES = 64 * MiB;
 
 const { values: options } = parseArgs({
   options: {
-    rounds: { type: 'string', default: '5' },
-    seconds: { type: 'string', default: '3' },
+    seconds: { type: 'string', default: '2' },
     sizes: { type: 'string', default: '4,64,1024' },
     chart: { type: 'string' },
   },
@@ -39,15 +39,15 @@ async function countHits({ url }: Server): Promise<number> {
   return nodes.reduce((sum, node) => sum + ('stats' in node ? node.stats.hits : 0), 0);
 }
 
-async function measure(name: string, server: Server, paths: string[], size: number): Promise<Load & { cpuUs: number }> {
+async function load(name: string, server: Server, paths: string[], size: number): Promise<Load & { cpuUs: number }> {
   const hitsBefore = name === 'nginx' ? undefined : await countHits(server);
   const cpuBefore = cpuSeconds(server);
-  const load = await wrk(server.url, paths, Number(options.seconds));
-  const cpuUs = ((cpuSeconds(server) - cpuBefore) / load.requests) * 1e6;
-  check(load.bytes >= load.requests * size, 'whole bodies');
+  const found = await wrk(server.url, paths, Number(options.seconds));
+  const cpuUs = ((cpuSeconds(server) - cpuBefore) / found.requests) * 1e6;
+  check(found.bytes >= found.requests * size, 'whole bodies');
   if (hitsBefore !== undefined)
-    check((await countHits(server)) - hitsBefore >= load.requests * 0.999, 'nothing but hits');
-  return { ...load, cpuUs };
+    check((await countHits(server)) - hitsBefore >= found.requests * 0.999, 'nothing but hits');
+  return { ...found, cpuUs };
 }
 
 const { ceph, bucket } = await cephBucket();
@@ -68,19 +68,20 @@ for (const size of options.sizes.split(',').map((kibibytes) => Number(kibibytes)
     'front end and one node': await startCache(ceph, 1),
   });
   for (const [, server] of servers) await checkAnswers(server, objects, false).then(() => wrk(server.url, paths, 2));
-  const rounds: Awaited<ReturnType<typeof measure>>[][] = [];
-  while (rounds.length < Number(options.rounds)) {
-    const round = [];
-    for (const [name, server] of servers) round.push(await measure(name, server, paths, size));
-    rounds.push(round);
-  }
-  for (const [i, [name, server]] of servers.entries()) {
+  const figures = await measure(async () => {
+    const round: Record<string, number> = {};
+    for (const [name, server] of servers) {
+      const found = await load(name, server, paths, size);
+      const ratio = found.perSecond / (round['nginx perSecond'] ?? found.perSecond);
+      for (const [field, value] of Object.entries({ ...found, ratio })) round[`${name} ${field}`] = value;
+    }
+    return round;
+  });
+  for (const [name, server] of servers) {
     await checkAnswers(server, objects, true).then(() => stop(server));
-    const middle = (field: keyof Load | 'cpuUs', digits: number): number =>
-      Number(median(rounds.map((round) => round[i]?.[field] ?? 0)).toFixed(digits));
-    const ratio = Number(
-      median(rounds.map((round) => (round[i]?.perSecond ?? 0) / (round[0]?.perSecond ?? 0))).toFixed(2),
-    );
+    const middle = (field: keyof Load | 'cpuUs' | 'ratio', digits: number): number =>
+      Number(figures[`${name} ${field}`]?.toFixed(digits));
+    const ratio = middle('ratio', 2);
     ratios.push({ size: label, server: name, ratio });
     rows.push({
       size: label,
@@ -90,6 +91,7 @@ for (const size of options.sizes.split(',').map((kibibytes) => Number(kibibytes)
       'p50 ms': middle('p50Ms', 2),
       'p99 ms': middle('p99Ms', 2),
       'CPU µs': middle('cpuUs', 1),
+      'host took %': Math.round(figures.stolen),
     });
   }
 }
