@@ -50,8 +50,8 @@ async function churn(cache: Server, size: number, range?: string): Promise<void>
 }
 
 /** Takes the headers and then nothing, for a while, and hangs up. */
-async function stall({ url }: Server, id: string, ms: number): Promise<void> {
-  const response = await open(url, `/bench/${8 * MiB}/${id}`);
+async function stall({ url }: Server, id: string, ms: number, size = 8 * MiB): Promise<void> {
+  const response = await open(url, `/bench/${size}/${id}`);
   await setTimeout(ms);
   response.destroy();
 }
@@ -116,6 +116,11 @@ const scenarios = {
   ranges: (): Promise<string> => peaks((cache) => churn(cache, GiB, 'bytes=100-199')),
   stampede: (): Promise<string> => peaks((cache) => inParallel(500, 500, (id) => read(cache, 8 * MiB, id))),
   stalled: (): Promise<string> => peaks((cache) => inParallel(1000, 500, (id) => stall(cache, String(id), 5000))),
+  crowd: (): Promise<string> =>
+    peaks(async (cache) => {
+      await churn(cache, 5 * MiB);
+      await inParallel(2000, 2000, (id) => stall(cache, String(id % 4), 5000, 64 * MiB));
+    }),
   huge: (): Promise<string> => peaks((cache) => Promise.all([read(cache, 2 * GiB, 0), upload(cache, 2 * GiB)])),
 };
 await runScenarios({ ...scenarios, soak }, Object.keys(scenarios));

@@ -18,9 +18,9 @@ import { type ObjectRead, parseObjectRead } from './object-read.ts';
 import { classify, type Operation } from './operation.ts';
 import { OperationsApi } from './operations-api.ts';
 import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
-import { Overflow } from './overflow.ts';
 import { RateLimits } from './rate-limit.ts';
 import { Reader } from './reader.ts';
+import { StoreReads } from './store-reads.ts';
 import { Uploads } from './uploads.ts';
 import { Write } from './write.ts';
 
@@ -38,7 +38,7 @@ export class Gateway {
   private readonly policy: AccessPolicy;
   private readonly rateLimits: RateLimits;
   private readonly reader: Reader;
-  private readonly overflow: Overflow;
+  private readonly storeReads: StoreReads;
   private readonly uploads: Uploads;
   private readonly operations: OperationsApi;
   private readonly domains: readonly string[];
@@ -55,7 +55,7 @@ export class Gateway {
     this.policy = new AccessPolicy(settings.FLEET_ROSTER);
     this.rateLimits = new RateLimits(context.clock);
     this.reader = new Reader(view, settings.CACHE_LOCAL_SIZE_BYTES, context);
-    this.overflow = new Overflow(context.clock);
+    this.storeReads = new StoreReads(settings.MAX_REQUESTS, context.clock);
     this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, context);
     this.operations = new OperationsApi(view, context);
   }
@@ -102,21 +102,22 @@ export class Gateway {
     };
     this.policy.check(verified.key, method, call.operation, target, headers);
     if (cacheable) return this.read(call, read);
-    return this.forward(call, read?.reason);
+    return read ? this.bypass(call, read.reason) : this.forward(call);
   }
 
   private async read(call: Call, read: ObjectRead): Promise<HttpResponse> {
-    if (!this.settings.CACHE_ENABLED) return this.forward(call, 'disabled');
+    if (!this.settings.CACHE_ENABLED) return this.bypass(call, 'disabled');
     const answer = await this.reader.read(read);
-    if (answer instanceof Bypass) {
-      const forward = (): Promise<HttpResponse> => this.forward(call, answer.reason);
-      return answer.reason === 'busy' ? this.overflow.run(forward) : forward();
-    }
+    if (answer instanceof Bypass) return this.bypass(call, answer.reason);
     if (!this.settings.CACHE_DRYRUN) return answer;
-    return dryRun(read, answer, () => this.forward(call, 'dry-run'), this.reader, this.context);
+    return dryRun(read, answer, () => this.bypass(call, 'dry-run'), this.reader, this.context);
   }
 
-  private async forward(call: Call, reason: BypassReason | undefined): Promise<HttpResponse> {
+  private bypass(call: Call, reason: BypassReason): Promise<HttpResponse> {
+    return this.storeReads.run(reason, () => this.forward(call, reason));
+  }
+
+  private async forward(call: Call, reason?: BypassReason): Promise<HttpResponse> {
     const { request, target, operation, verified } = call;
     if (reason) this.context.metrics.count('cache.bypass', 1, reason);
     const vouchedFor = hasFullRights(verified.key) ? verified.claim.signedHeaders : [];

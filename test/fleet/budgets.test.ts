@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Overflow } from '../../lambda/gateway/overflow.ts';
+import { StoreReads } from '../../lambda/gateway/store-reads.ts';
 import { ByteBudget } from '../../lib/byte-budget.ts';
 import { writeBody } from '../../lib/s3/http.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
@@ -21,12 +21,16 @@ test('a budget serves its waiters in order, and one who gives up lets the next t
   expect(outcomes).toEqual(['large false', 'small true']);
 });
 
-test('past the bound on reads that overflow to the store, a read waits for a place and then gets SlowDown', async () => {
+test.each([
+  { reason: 'too-large', maxRequests: 1024, places: 384 },
+  { reason: 'too-large', maxRequests: 3000, places: 1000 },
+  { reason: 'busy', maxRequests: 1024, places: 128 },
+] as const)('past $places $reason reads from the store, one waits and then gets SlowDown', async (limits) => {
   const clock = new FakeClock();
-  const overflow = new Overflow(clock);
-  const read = () => overflow.run(async () => ({ status: 200, headers: {}, body: Buffer.from('x') }));
-  await expect(overflow.run(() => Promise.reject(new Error('no store')))).rejects.toThrow('no store');
-  const [stalled] = await Promise.all(Array.from({ length: 128 }, read));
+  const reads = new StoreReads(limits.maxRequests, clock);
+  const read = () => reads.run(limits.reason, async () => ({ status: 200, headers: {}, body: Buffer.from('x') }));
+  await expect(reads.run(limits.reason, () => Promise.reject(new Error('no store')))).rejects.toThrow('no store');
+  const [stalled] = await Promise.all(Array.from({ length: limits.places }, read));
   await expect(clock.run(read())).rejects.toMatchObject({ code: 'SlowDown' });
   const waiting = read();
   await writeBody(stalled?.body, () => Promise.reject(new Error('gone'))).catch(() => {});
