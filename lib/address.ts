@@ -1,4 +1,5 @@
-import { BlockList, isIP } from 'node:net';
+import { once } from 'node:events';
+import { type AddressInfo, BlockList, createServer, isIP } from 'node:net';
 
 export interface Address {
   host: string;
@@ -25,4 +26,13 @@ export function isLoopback({ host }: Address): boolean {
 
 export function isWildcard({ host }: Address): boolean {
   return host === '0.0.0.0' || host === '::';
+}
+
+/** A loopback port that was free a moment ago. Calls that are made together get different ones. */
+export async function freePort(): Promise<number> {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address() as AddressInfo;
+  await once(server.close(), 'close');
+  return port;
 }

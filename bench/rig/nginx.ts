@@ -1,7 +1,8 @@
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { freePort, launch, type Server } from './processes.ts';
+import { freePort } from '../../lib/address.ts';
+import { launch, type Server } from './processes.ts';
 
 /** nginx as a cache that checks nothing: one worker, sendfile, open files kept, no access log. */
 export async function startNginx(upstream: string): Promise<Server> {

@@ -1,9 +1,11 @@
 // The servers under test, and what Linux says they use.
+
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
-import { type AddressInfo, connect, createServer } from 'node:net';
+import { connect } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
+import { freePort } from '../../lib/address.ts';
 import { MiB } from '../../lib/bytes.ts';
 import type { Environment } from '../../lib/settings/settings.ts';
 import { KEY } from './requests.ts';
@@ -20,14 +22,6 @@ process.on('exit', () => {
   for (const child of running) child.kill('SIGTERM');
 });
 process.on('SIGINT', () => process.exit(1));
-
-export async function freePort(): Promise<number> {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), 'close');
-  return port;
-}
 
 /** Starts a program, and waits until it listens on `port`. */
 export async function launch(command: string, args: string[], env: Environment, port: number): Promise<ChildProcess> {

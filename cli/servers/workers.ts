@@ -1,10 +1,10 @@
 // WORKER_THREADS: processes that share one port. Without a fleet each is also a node, and together they are a fixed one.
+
 import cluster, { type Worker } from 'node:cluster';
 import { randomUUID } from 'node:crypto';
-import { once } from 'node:events';
-import { type AddressInfo, createServer } from 'node:net';
 import { startNode } from '../../cache-node/start.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { freePort } from '../../lib/address.ts';
 import type { Context } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/fleet/connect.ts';
 import type { Peer } from '../../lib/fleet/peer.ts';
@@ -147,10 +147,6 @@ async function stopWorkers(serving: ReadonlySet<Worker>): Promise<void> {
   await Promise.all(Object.values(cluster.workers ?? {}).map(stop));
 }
 
-async function freeAddresses(count: number): Promise<string[]> {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, '127.0.0.1'));
-  await Promise.all(servers.map((server) => once(server, 'listening')));
-  const addresses = servers.map((server) => `127.0.0.1:${(server.address() as AddressInfo).port}`);
-  await Promise.all(servers.map((server) => once(server.close(), 'close')));
-  return addresses;
+function freeAddresses(count: number): Promise<string[]> {
+  return Promise.all(Array.from({ length: count }, async () => `127.0.0.1:${await freePort()}`));
 }

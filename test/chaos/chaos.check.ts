@@ -1,7 +1,9 @@
 // Real processes in front of a real store, while things break. CHAOS_READS=0 goes through the accidents once.
+
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { freePort, spawnNode, spawnServe } from '../rig/cli.ts';
+import { freePort } from '../../lib/address.ts';
+import { spawnNode, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';

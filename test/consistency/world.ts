@@ -15,6 +15,7 @@ import type { Call } from '../../sandbox/s3/call.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { respond } from '../../sandbox/s3/server.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
+import { asUpstreamResponse } from '../rig/upstream.ts';
 import { LEASE_MS, Network, Process } from './network.ts';
 
 export const BUCKET = 'bucket';
@@ -91,14 +92,11 @@ export class World {
     return {
       send: async ({ body: given = NO_BYTES, ...request }) => {
         const call = { ...request, body: Buffer.isBuffer(given) ? given : await collect(given, Infinity, Error) };
-        const { status, headers, body } = await this.askStore(process, () => {
+        const answer = await this.askStore(process, () => {
           if (call.method !== 'GET' && call.method !== 'HEAD') this.onStored(call);
           return respond(this.s3, call);
         });
-        async function* chunks() {
-          if (Buffer.isBuffer(body)) yield body;
-        }
-        return { status, headers, body: chunks(), discard() {} };
+        return asUpstreamResponse(answer);
       },
     };
   }

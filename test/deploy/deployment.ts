@@ -1,14 +1,15 @@
 // Runs what a template deploys: its assets, on Node 24, with its environment. Only ports and endpoints are changed.
+
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { vi } from 'vitest';
+import { freePort } from '../../lib/address.ts';
 import type { HttpHandler } from '../../lib/s3/http.ts';
 import { listen } from '../../lib/s3/http-server.ts';
 import { bufferedFunctionUrl, streamingFunctionUrl } from '../../sandbox/function-url.ts';
-import { freePort } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { startAccount } from './account.ts';
 import { startRuntimeApi } from './runtime-api.ts';

@@ -1,8 +1,10 @@
 // Ceph's own notifications, sent to the admin port of a front end.
+
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { parseEvents } from '../../lambda/events/parse.ts';
-import { freePort, spawnServe } from '../rig/cli.ts';
+import { freePort } from '../../lib/address.ts';
+import { spawnServe } from '../rig/cli.ts';
 import { RawClient, uniqueName } from '../rig/client.ts';
 import { systemForTest } from '../rig/system.ts';
 

@@ -3,9 +3,10 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Invalidator } from '../../lambda/events/invalidator.ts';
 import { eventsHandler } from '../../lambda/events/lambda-handler.ts';
 import { parseEvents } from '../../lambda/events/parse.ts';
+import { freePort } from '../../lib/address.ts';
 import { MiB } from '../../lib/bytes.ts';
 import { splitName } from '../../lib/s3/target.ts';
-import { freePort, spawnServe } from '../rig/cli.ts';
+import { spawnServe } from '../rig/cli.ts';
 import { exchange, RawClient } from '../rig/client.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 

@@ -11,6 +11,7 @@ import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { respond } from '../../sandbox/s3/server.ts';
+import { asUpstreamResponse } from '../rig/upstream.ts';
 
 function nodeWith(env: Environment) {
   const [clock, s3] = [new FakeClock(), new MemoryS3(['b'])];
@@ -18,11 +19,7 @@ function nodeWith(env: Environment) {
   const upstream: Upstream = {
     async send(request) {
       asked.push(request.key);
-      const { status, headers, body } = respond(s3, { ...request, body: NO_BYTES });
-      async function* chunks() {
-        if (Buffer.isBuffer(body)) yield body;
-      }
-      return { status, headers, body: chunks(), discard() {} };
+      return asUpstreamResponse(respond(s3, { ...request, body: NO_BYTES }));
     },
   };
   const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };

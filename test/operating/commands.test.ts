@@ -1,5 +1,6 @@
 import { describe, expect, it, vi } from 'vitest';
-import { freePort, runCli } from '../rig/cli.ts';
+import { freePort } from '../../lib/address.ts';
+import { runCli } from '../rig/cli.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 import { operate, operateJson, startOperating } from './operate.ts';
 

@@ -1,6 +1,5 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { type AddressInfo, createServer } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
@@ -53,12 +52,4 @@ export async function spawnNode(env: Record<string, string | undefined>) {
   const server = spawnCli(['node'], { FLEET_LISTEN_ADDR: '127.0.0.1:0', ...env });
   const [, address] = await server.printed(/"address":"([^"]+)".*"Serving the fleet"/);
   return { ...server, address: address as string };
-}
-
-export async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), 'close');
-  return port;
 }
