@@ -18,6 +18,12 @@ export const SHARED_OPTIONS: ChannelOptions = {
   'grpc.max_receive_message_length': 32 * MiB,
 };
 
+/**
+ * The most that a node sends ahead, and so the most that one turn of our event loop has to take in before small hits
+ * get theirs. It still allows about 1 GiB a second over a round trip of 1 ms.
+ */
+const WINDOW_BYTES = MiB;
+
 /** Opens a connection of its own: a pooled one may be the very one that has just failed. */
 export function dial(address: string): CacheNodeClient {
   return new CacheNode(address, credentials.createInsecure(), {
@@ -25,7 +31,7 @@ export function dial(address: string): CacheNodeClient {
     'grpc.use_local_subchannel_pool': 1,
     // Only here: a server without channelz keeps its connections open through forceShutdown.
     'grpc.enable_channelz': 0,
-    'grpc-node.flow_control_window': 16 * MiB,
+    'grpc-node.flow_control_window': WINDOW_BYTES,
     'grpc.max_reconnect_backoff_ms': 1000,
     // Retries keep every message of a stream in memory, and we make our own.
     'grpc.enable_retries': 0,
