@@ -1,16 +1,14 @@
 import { execFile } from 'node:child_process';
 import { cpSync, readdirSync, readFileSync } from 'node:fs';
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
+import { temporaryFolder } from '../rig/folder.ts';
 import { NODE_24 } from './deployment.ts';
 
 /** Docker may not be there, so the build stage's COPY and RUN lines are followed by hand. */
 test("the Dockerfile's build stage makes the command from what .dockerignore admits, without the CDK", async () => {
-  const cwd = await mkdtemp(join(tmpdir(), 's3-cache-image-'));
-  onTestFinished(() => rm(cwd, { recursive: true }));
+  const cwd = temporaryFolder();
   const env = { ...process.env, PATH: `${dirname(NODE_24)}:${process.env.PATH}` };
   const shell = (script: string) => promisify(execFile)('sh', ['-c', script], { cwd, env });
   const admitted = readFileSync('.dockerignore', 'utf8').match(/(?<=^!).+/gm) ?? [];
