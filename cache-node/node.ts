@@ -4,21 +4,21 @@ import { headKey } from '../lib/fleet/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
-import { BlockFetcher } from './block-fetcher.ts';
-import { type FetchSettings, HeadFetcher } from './head-fetcher.ts';
+import { BlockFetcher } from './fetch/block-fetcher.ts';
+import { type FetchSettings, HeadFetcher } from './fetch/head-fetcher.ts';
 import { Holds } from './holds.ts';
-import { fixedOwnership, type Ownership } from './ownership.ts';
+import { fixedOwnership, type Ownership } from './membership/ownership.ts';
 import { Rules } from './rules.ts';
-import { type HeadEntry, type HeadFetch, Store, type StoreSettings } from './store.ts';
+import { type HeadEntry, type HeadFetch, Memory, type MemorySettings } from './storage/memory.ts';
 
-export type NodeSettings = StoreSettings & FetchSettings & Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS'>;
+export type NodeSettings = MemorySettings & FetchSettings & Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS'>;
 
 /** How many heads `stats` looks at before it lets reads run. */
 const SCAN_SLICE = 10_000;
 
 /** A cache node, with no transport: gRPC serves this, and a lone `serve` calls it directly. */
 export class CacheNode implements peer.Peer {
-  readonly store: Store;
+  readonly memory: Memory;
   private readonly rules: Rules;
   private readonly holds: Holds;
   private readonly blockFetcher: BlockFetcher;
@@ -33,14 +33,14 @@ export class CacheNode implements peer.Peer {
     this.context = context;
     this.ownership = ownership;
     this.rules = new Rules(settings);
-    this.store = new Store(settings, this.rules, context);
+    this.memory = new Memory(settings, this.rules, context);
     this.holds = new Holds(context.clock);
-    this.blockFetcher = new BlockFetcher(this.store, context);
+    this.blockFetcher = new BlockFetcher(this.memory, context);
     this.headFetcher = new HeadFetcher(settings, this.blockFetcher, context);
 
     const { metrics } = context;
-    metrics.gauge('cache.size_bytes', () => this.store.sizeBytes);
-    metrics.gauge('cache.object_count', () => this.store.objectCount);
+    metrics.gauge('cache.size_bytes', () => this.memory.sizeBytes);
+    metrics.gauge('cache.object_count', () => this.memory.objectCount);
     metrics.gauge('cache.estimated_unique_keys', () => this.workingSet.uniqueKeys);
     metrics.gauge('cache.estimated_unique_bytes', () => this.workingSet.uniqueBytes);
   }
@@ -50,7 +50,7 @@ export class CacheNode implements peer.Peer {
     if (refusal) return refusal;
 
     const tooOld = request.refresh ? this.headFetcher.sequence : 0;
-    const { value, fresh } = await this.store.head(
+    const { value, fresh } = await this.memory.head(
       headKey(request.name, request.versionId),
       (found) => found.sequence > tooOld && this.headFetcher.suits(found, request),
       (unsuitable) => this.fetchHead(request, unsuitable),
@@ -76,7 +76,7 @@ export class CacheNode implements peer.Peer {
   }
 
   async forget({ name, versionId, stamp }: peer.ForgetRequest): Promise<void> {
-    this.store.dropHeadIfStamped(headKey(name, versionId), stamp);
+    this.memory.dropHeadIfStamped(headKey(name, versionId), stamp);
   }
 
   tally({ hits, misses, hitBytes }: peer.Tally): void {
@@ -91,13 +91,13 @@ export class CacheNode implements peer.Peer {
     const { names, prefixes, writeId, holdMs } = request;
     let refusal = prefixes.length > 0 ? this.ownership.refusalIn(request) : undefined;
     for (const name of names) {
-      if (this.store.drop(name)) this.context.metrics.count('cache.invalidation');
+      if (this.memory.drop(name)) this.context.metrics.count('cache.invalidation');
       if (writeId && !this.holds.set(name, writeId, holdMs)) refusal ??= { kind: 'refusal', reason: 'held' };
       refusal ??= this.ownership.refusalFor(name);
     }
     // A purge costs a sweep, and one that is refused comes again.
     if (prefixes.length > 0 && !refusal) {
-      this.store.dropWhere((name) => prefixes.some((prefix) => name.startsWith(prefix)), 'drop blocks');
+      this.memory.dropWhere((name) => prefixes.some((prefix) => name.startsWith(prefix)), 'drop blocks');
       if (holdMs === 0) this.context.metrics.count('cache.invalidation');
     }
     this.ownership.hearOf(request);
@@ -113,10 +113,10 @@ export class CacheNode implements peer.Peer {
     return {
       hits: metrics.total('cache.hit'),
       misses: metrics.total('cache.miss'),
-      sizeBytes: this.store.sizeBytes,
+      sizeBytes: this.memory.sizeBytes,
       maxSizeBytes: this.settings.CACHE_MAX_SIZE_BYTES,
       residentBytes: process.memoryUsage.rss(),
-      objects: this.store.objectCount,
+      objects: this.memory.objectCount,
       evictions: metrics.total('cache.eviction', 'size'),
       uniqueKeys: Math.round(this.workingSet.uniqueKeys),
       uniqueBytes: Math.round(this.workingSet.uniqueBytes),
@@ -126,7 +126,7 @@ export class CacheNode implements peer.Peer {
 
   async inspect({ name, versionId }: peer.HeadAddress): Promise<peer.Inspection> {
     const refusal = this.refusalFor(name)?.reason ?? '';
-    const found = this.store.peekHead(headKey(name, versionId));
+    const found = this.memory.peekHead(headKey(name, versionId));
     if (!found) return { entry: undefined, refusal };
     const now = this.context.clock.now();
     const idleLimit = found.lastReadAt + (this.settings.CACHE_TTI_SECONDS * 1000 || Infinity);
@@ -140,11 +140,11 @@ export class CacheNode implements peer.Peer {
 
   /** For objects that changed owner. Their blocks may stay, because a block is never out of date. */
   forgetHeads(moved: (name: string) => boolean): void {
-    this.store.dropWhere(moved, 'keep blocks');
+    this.memory.dropWhere(moved, 'keep blocks');
   }
 
   close(): void {
-    this.store.close();
+    this.memory.close();
     this.holds.close();
   }
 
@@ -168,7 +168,7 @@ export class CacheNode implements peer.Peer {
     const top = (keys: peer.NodeStats['hottest']): peer.NodeStats['hottest'] =>
       keys.sort((a, b) => b.reads - a.reads).slice(0, count);
     let keys: peer.NodeStats['hottest'] = [];
-    for (const [name, { reads }] of count > 0 ? this.store.heads() : []) {
+    for (const [name, { reads }] of count > 0 ? this.memory.heads() : []) {
       if (keys.push({ name, reads }) < count + SCAN_SLICE) continue;
       keys = top(keys);
       await setImmediate();

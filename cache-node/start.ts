@@ -4,12 +4,12 @@ import type { Tokens } from '../lib/fleet/grpc/contract.ts';
 import { GrpcPeers } from '../lib/fleet/grpc/grpc-peers.ts';
 import { openRoster } from '../lib/fleet/open-roster.ts';
 import type { Settings } from '../lib/settings/settings.ts';
-import { advertisedAddress } from './advertised-address.ts';
 import { GrpcServer } from './grpc-server.ts';
-import { Membership } from './membership.ts';
-import { guardMemory } from './memory-guard.ts';
+import { advertisedAddress } from './membership/advertised-address.ts';
+import { Membership } from './membership/membership.ts';
+import { fixedOwnership, LeasedOwnership } from './membership/ownership.ts';
 import { CacheNode } from './node.ts';
-import { fixedOwnership, LeasedOwnership } from './ownership.ts';
+import { guardMemory } from './storage/memory-guard.ts';
 
 export interface RunningNode {
   /** Its name in the roster, or in FLEET_NODES. */
@@ -42,7 +42,7 @@ export async function startNode(
   const peers = new GrpcPeers(tokens, context.log);
   const membership = leased && new Membership(address, leased, keeper, peers, context);
   if (leased) leased.onMoved = (moved): void => node.forgetHeads(moved);
-  const stopGuard = guardMemory(node.store, settings.CACHE_MAX_SIZE_BYTES, context);
+  const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
   server.serve(context.tracing?.node(node) ?? node);
 
   const shutDown = async (graceMs: number): Promise<void> => {

@@ -1,5 +1,5 @@
-import { guardMemory } from '../../cache-node/memory-guard.ts';
 import { CacheNode } from '../../cache-node/node.ts';
+import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
@@ -40,7 +40,7 @@ export async function startFrontEnd(settings: Settings, context: Context): Promi
 
 async function standAlone(settings: Settings, context: Context): Promise<FrontEnd> {
   const node = new CacheNode(settings, context);
-  const stopGuard = guardMemory(node.store, settings.CACHE_MAX_SIZE_BYTES, context);
+  const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
   const view = viewOfOne(node, context);
   return {
     // The node's memory is as near as a copy would be.

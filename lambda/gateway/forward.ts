@@ -3,7 +3,7 @@ import { S3Error } from '../../lib/s3/errors.ts';
 import { filterHeaders, type Headers, HOP_BY_HOP, type HttpRequest, type HttpResponse } from '../../lib/s3/http.ts';
 import type { Target } from '../../lib/s3/target.ts';
 import type { UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream.ts';
-import { amzFields, type Operation } from './operation.ts';
+import { amzFields, type Operation } from './access/operation.ts';
 
 /** The client's credentials, and what we set anew. */
 const NEVER_FORWARDED =

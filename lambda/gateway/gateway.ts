@@ -11,18 +11,18 @@ import { UpstreamError, type UpstreamRequest } from '../../lib/s3/upstream.ts';
 import { type Verified, Verifier } from '../../lib/s3/verifier.ts';
 import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
 import { recordablePath } from '../../lib/telemetry/exchange.ts';
-import { AccessPolicy, hasFullRights } from './access.ts';
-import { dryRun } from './dry-run.ts';
+import { classify, type Operation } from './access/operation.ts';
+import { AccessPolicy, hasFullRights } from './access/policy.ts';
+import { RateLimits } from './access/rate-limit.ts';
 import { relay, requireContentLength, toUpstream } from './forward.ts';
-import { type ObjectRead, parseObjectRead } from './object-read.ts';
-import { classify, type Operation } from './operation.ts';
 import { OperationsApi } from './operations-api.ts';
 import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
-import { RateLimits } from './rate-limit.ts';
-import { Reader } from './reader.ts';
-import { StoreReads } from './store-reads.ts';
-import { Uploads } from './uploads.ts';
-import { Write } from './write.ts';
+import { dryRun } from './read/dry-run.ts';
+import { type ObjectRead, parseObjectRead } from './read/object-read.ts';
+import { Reader } from './read/reader.ts';
+import { StoreReads } from './read/store-reads.ts';
+import { Uploads } from './write/uploads.ts';
+import { Write } from './write/write.ts';
 
 /** A request that has been authenticated and allowed. */
 interface Call {

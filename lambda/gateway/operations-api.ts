@@ -10,7 +10,7 @@ import { type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/s3/
 import { isBucketName, type Params, param, splitName } from '../../lib/s3/target.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
-import { denied, inScope } from './access.ts';
+import { denied, inScope } from './access/policy.ts';
 
 const DEFAULT_HOTTEST = 10;
 

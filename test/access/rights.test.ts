@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { RateLimits } from '../../lambda/gateway/rate-limit.ts';
+import { RateLimits } from '../../lambda/gateway/access/rate-limit.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { type Answer, exchange, type RawClient, type RequestOptions, uniqueName } from '../rig/client.ts';
 import { useSystem } from '../rig/system.ts';

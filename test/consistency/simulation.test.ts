@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest';
-import { LeasedOwnership } from '../../cache-node/ownership.ts';
+import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { simulate } from './scenario.ts';
 

@@ -1,7 +1,7 @@
 // The real gateway, node and roster code, wired to the simulated network in place of gRPC and HTTP.
-import { Membership } from '../../cache-node/membership.ts';
+import { Membership } from '../../cache-node/membership/membership.ts';
+import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { CacheNode } from '../../cache-node/node.ts';
-import { LeasedOwnership } from '../../cache-node/ownership.ts';
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import { collect, NO_BYTES } from '../../lib/bytes.ts';
 import type { Context } from '../../lib/context.ts';

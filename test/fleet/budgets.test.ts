@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { StoreReads } from '../../lambda/gateway/store-reads.ts';
+import { StoreReads } from '../../lambda/gateway/read/store-reads.ts';
 import { ByteBudget } from '../../lib/byte-budget.ts';
 import { writeBody } from '../../lib/s3/http.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';

@@ -1,7 +1,7 @@
 // What a node keeps and for how long, on a fake clock.
 import { expect, test } from 'vitest';
-import { guardMemory } from '../../cache-node/memory-guard.ts';
 import { CacheNode } from '../../cache-node/node.ts';
+import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { KiB, MiB, NO_BYTES } from '../../lib/bytes.ts';
 import type { Found } from '../../lib/fleet/peer.ts';
 import type { Upstream } from '../../lib/s3/upstream.ts';
@@ -56,9 +56,9 @@ test('an object expires after the TTL however often it is read, and its memory i
   put('a', 2 * MiB);
   await read('a');
   await clock.advance(59_000);
-  expect([await read('a'), node.store.sizeBytes > 2 * MiB]).toEqual(['found hit', true]);
+  expect([await read('a'), node.memory.sizeBytes > 2 * MiB]).toEqual(['found hit', true]);
   await clock.advance(5000);
-  expect([node.store.sizeBytes, metrics.total('cache.eviction', 'expired'), await read('a')]).toEqual([
+  expect([node.memory.sizeBytes, metrics.total('cache.eviction', 'expired'), await read('a')]).toEqual([
     0,
     3,
     'found miss',
@@ -104,7 +104,7 @@ test('missing keys cannot flush real entries', async () => {
   put('real');
   await read('real');
   for (let i = 0; i < 1000; i++) await reply(`missing-${i}`);
-  expect([await read('real'), node.store.sizeBytes <= 200 * KiB]).toEqual(['found hit', true]);
+  expect([await read('real'), node.memory.sizeBytes <= 200 * KiB]).toEqual(['found hit', true]);
 });
 
 test('CACHE_MAX_ENTRIES counts objects rather than blocks, and the byte limit holds', async () => {
@@ -117,16 +117,16 @@ test('CACHE_MAX_ENTRIES counts objects rather than blocks, and the byte limit ho
     for (let i = 0; i < count; i++) await Promise.resolve(put(`k${i}`, 512 * KiB)).then(() => read(`k${i}`));
   };
   await fill(3);
-  expect([node.store.objectCount, node.store.sizeBytes > 3 * 512 * KiB]).toEqual([3, true]);
+  expect([node.memory.objectCount, node.memory.sizeBytes > 3 * 512 * KiB]).toEqual([3, true]);
   await fill(20);
-  expect([node.store.objectCount <= 3, node.store.sizeBytes <= 4 * MiB]).toEqual([true, true]);
+  expect([node.memory.objectCount <= 3, node.memory.sizeBytes <= 4 * MiB]).toEqual([true, true]);
 });
 
 test("a write drops an object's blocks with its head, and no other object's", async () => {
   const { node, put, read, change } = nodeWith({});
   for (const key of ['a', 'ab']) await Promise.resolve(put(key, 3 * MiB)).then(() => read(key));
   await change('a');
-  expect([Math.floor(node.store.sizeBytes / MiB), await read('ab')]).toEqual([3, 'found hit']);
+  expect([Math.floor(node.memory.sizeBytes / MiB), await read('ab')]).toEqual([3, 'found hit']);
 });
 
 test("each write has a hold of its own, and a dead writer's runs out", async () => {
@@ -157,17 +157,17 @@ test('a report of an old head leaves its successor alone', async () => {
 
 test("the cache shrinks near its container's limit, and grows back", async () => {
   const world = nodeWith({ CACHE_MAX_SIZE_BYTES: '2MiB' });
-  const { store } = world.node;
+  const { memory } = world.node;
   const fill = async () => {
     for (let i = 0; i < 100; i++) await Promise.resolve(world.put(`k${i}`, 32 * KiB)).then(() => world.reply(`k${i}`));
   };
   let others = 3 * MiB;
-  guardMemory(store, 2 * MiB, world, { limit: () => 4.5 * MiB, resident: () => others + store.sizeBytes });
+  guardMemory(memory, 2 * MiB, world, { limit: () => 4.5 * MiB, resident: () => others + memory.sizeBytes });
   await fill();
   await world.clock.advance(60_000);
-  expect(store.sizeBytes).toBeLessThan(1.1 * MiB);
+  expect(memory.sizeBytes).toBeLessThan(1.1 * MiB);
   others = 0;
   await world.clock.advance(60_000);
   await fill();
-  expect(store.sizeBytes).toBeGreaterThan(1.9 * MiB);
+  expect(memory.sizeBytes).toBeGreaterThan(1.9 * MiB);
 });

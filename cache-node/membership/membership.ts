@@ -1,7 +1,7 @@
-import type { Context } from '../lib/context.ts';
-import { PeerError, type Peers } from '../lib/fleet/peer.ts';
-import type { Roster } from '../lib/fleet/roster.ts';
-import type { RosterKeeper } from '../lib/fleet/roster-keeper.ts';
+import type { Context } from '../../lib/context.ts';
+import { PeerError, type Peers } from '../../lib/fleet/peer.ts';
+import type { Roster } from '../../lib/fleet/roster.ts';
+import type { RosterKeeper } from '../../lib/fleet/roster-keeper.ts';
 import type { LeasedOwnership } from './ownership.ts';
 
 const RENEWALS_PER_LEASE = 3;

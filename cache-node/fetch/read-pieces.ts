@@ -1,5 +1,5 @@
-import { UpstreamError, type UpstreamResponse } from '../lib/s3/upstream.ts';
-import type { Metrics } from '../lib/telemetry/metrics.ts';
+import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { Metrics } from '../../lib/telemetry/metrics.ts';
 
 /**
  * Reads pieces of the given lengths from the start of a body, each into memory of its own, so that keeping one pins

@@ -1,6 +1,6 @@
-import type { Clock } from '../../lib/clock.ts';
-import { S3Error } from '../../lib/s3/errors.ts';
-import type { ClientKey } from '../../lib/settings/settings.ts';
+import type { Clock } from '../../../lib/clock.ts';
+import { S3Error } from '../../../lib/s3/errors.ts';
+import type { ClientKey } from '../../../lib/settings/settings.ts';
 
 /** A token bucket for each key, which holds one second's worth. It counts in this front end only. */
 export class RateLimits {

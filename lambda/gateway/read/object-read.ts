@@ -1,8 +1,8 @@
-import { SIGNATURE_PARAM } from '../../lib/s3/claim.ts';
-import { type Headers, toHeaderValue } from '../../lib/s3/http.ts';
-import { type ByteRange, parseRange } from '../../lib/s3/range.ts';
-import { objectName, type Target } from '../../lib/s3/target.ts';
-import { Bypass } from './outcome.ts';
+import { SIGNATURE_PARAM } from '../../../lib/s3/claim.ts';
+import { type Headers, toHeaderValue } from '../../../lib/s3/http.ts';
+import { type ByteRange, parseRange } from '../../../lib/s3/range.ts';
+import { objectName, type Target } from '../../../lib/s3/target.ts';
+import { Bypass } from '../outcome.ts';
 
 /** A GET or HEAD of an object, with nothing in it that the cache does not understand. */
 export interface ObjectRead {

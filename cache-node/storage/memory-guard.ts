@@ -1,6 +1,6 @@
-import { every } from '../lib/clock.ts';
-import type { Context } from '../lib/context.ts';
-import type { Store } from './store.ts';
+import { every } from '../../lib/clock.ts';
+import type { Context } from '../../lib/context.ts';
+import type { Memory } from './memory.ts';
 
 export interface MemoryGauge {
   /** The container's limit. Zero, or more than any machine has, where there is none. */
@@ -21,7 +21,7 @@ const STEP = 0.1;
 
 /** Shrinks the cache when the process nears its container's limit, where it would be killed, and lets it grow back. */
 export function guardMemory(
-  store: Store,
+  memory: Memory,
   maxBytes: number,
   context: Pick<Context, 'clock' | 'log'>,
   gauge = PROCESS,
@@ -32,10 +32,10 @@ export function guardMemory(
     const before = allowed;
     // The allocator may keep what we free, so there is a floor: below it, shrinking would only cost hits.
     const floor = Math.min(maxBytes, gauge.limit()) * 2 * STEP;
-    if (used > SHRINK_ABOVE) allowed = Math.max(floor, Math.min(allowed, store.sizeBytes) * (1 - STEP));
+    if (used > SHRINK_ABOVE) allowed = Math.max(floor, Math.min(allowed, memory.sizeBytes) * (1 - STEP));
     else if (used < GROW_BELOW) allowed = Math.min(maxBytes, allowed * (1 + STEP));
     if (allowed === before) return;
-    store.resize(Math.floor(allowed));
+    memory.resize(Math.floor(allowed));
     if (allowed < before) context.log.warn({ maxBytes: Math.floor(allowed) }, 'Memory is short, so the cache shrinks');
   });
 }

@@ -1,6 +1,6 @@
-import { unshared } from '../../lib/bytes.ts';
-import { Cache, ENTRY_OVERHEAD_BYTES } from '../../lib/cache/index.ts';
-import type { Head } from '../../lib/fleet/peer.ts';
+import { unshared } from '../../../lib/bytes.ts';
+import { Cache, ENTRY_OVERHEAD_BYTES } from '../../../lib/cache/index.ts';
+import type { Head } from '../../../lib/fleet/peer.ts';
 
 export interface HeadCopy {
   head: Head;

@@ -1,17 +1,17 @@
-import { ByteBudget } from '../../lib/byte-budget.ts';
-import { MiB } from '../../lib/bytes.ts';
-import type { Context } from '../../lib/context.ts';
-import { headKey } from '../../lib/fleet/layout.ts';
-import { type Head, type Peer, PeerError, type ReadReply, type StoreError } from '../../lib/fleet/peer.ts';
-import type { FleetView } from '../../lib/fleet/view.ts';
-import { nextRequestId } from '../../lib/s3/errors.ts';
-import { filterHeaders, type Headers, type HttpResponse } from '../../lib/s3/http.ts';
-import { formatContentRange, lengthOf, resolveRange, type Span } from '../../lib/s3/range.ts';
+import { ByteBudget } from '../../../lib/byte-budget.ts';
+import { MiB } from '../../../lib/bytes.ts';
+import type { Context } from '../../../lib/context.ts';
+import { headKey } from '../../../lib/fleet/layout.ts';
+import { type Head, type Peer, PeerError, type ReadReply, type StoreError } from '../../../lib/fleet/peer.ts';
+import type { FleetView } from '../../../lib/fleet/view.ts';
+import { nextRequestId } from '../../../lib/s3/errors.ts';
+import { filterHeaders, type Headers, type HttpResponse } from '../../../lib/s3/http.ts';
+import { formatContentRange, lengthOf, resolveRange, type Span } from '../../../lib/s3/range.ts';
+import { Bypass, markCached } from '../outcome.ts';
 import { judgeConditions } from './conditions.ts';
 import { Download, type DownloadContext } from './download.ts';
 import { LocalCopies } from './local-copies.ts';
 import type { ObjectRead } from './object-read.ts';
-import { Bypass, markCached } from './outcome.ts';
 
 export interface CachedResponse extends HttpResponse {
   /** Whether the head or some byte came from S3. */

@@ -1,6 +1,6 @@
-import { fromHeaderValue, type Headers, isForm } from '../../lib/s3/http.ts';
-import { param, type Target } from '../../lib/s3/target.ts';
-import { OVERRIDE_PARAM } from './object-read.ts';
+import { fromHeaderValue, type Headers, isForm } from '../../../lib/s3/http.ts';
+import { param, type Target } from '../../../lib/s3/target.ts';
+import { OVERRIDE_PARAM } from '../read/object-read.ts';
 
 /**
  * What a request does, as far as rights and invalidation care. Whatever is not recognised is `other`, which needs full

@@ -1,7 +1,7 @@
-import type { Clock } from '../lib/clock.ts';
-import type { Refusal } from '../lib/fleet/peer.ts';
-import { Ring } from '../lib/fleet/ring.ts';
-import { type Epoch, type Roster, sameEpoch } from '../lib/fleet/roster.ts';
+import type { Clock } from '../../lib/clock.ts';
+import type { Refusal } from '../../lib/fleet/peer.ts';
+import { Ring } from '../../lib/fleet/ring.ts';
+import { type Epoch, type Roster, sameEpoch } from '../../lib/fleet/roster.ts';
 
 export type EpochId = Pick<Epoch, 'generation' | 'epoch'>;
 

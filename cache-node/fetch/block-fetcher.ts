@@ -1,13 +1,13 @@
-import { ByteBudget } from '../lib/byte-budget.ts';
-import { MiB, NO_BYTES } from '../lib/bytes.ts';
-import type { Context } from '../lib/context.ts';
-import { align, blockKey, cut, sliceBlock } from '../lib/fleet/layout.ts';
-import type { BlocksReply, BlocksRequest } from '../lib/fleet/peer.ts';
-import { type ContentSource, fetchSpan } from '../lib/s3/content.ts';
-import { lengthOf, type Span } from '../lib/s3/range.ts';
-import type { UpstreamResponse } from '../lib/s3/upstream.ts';
+import { ByteBudget } from '../../lib/byte-budget.ts';
+import { MiB, NO_BYTES } from '../../lib/bytes.ts';
+import type { Context } from '../../lib/context.ts';
+import { align, blockKey, cut, sliceBlock } from '../../lib/fleet/layout.ts';
+import type { BlocksReply, BlocksRequest } from '../../lib/fleet/peer.ts';
+import { type ContentSource, fetchSpan } from '../../lib/s3/content.ts';
+import { lengthOf, type Span } from '../../lib/s3/range.ts';
+import type { UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { Memory } from '../storage/memory.ts';
 import { readPieces } from './read-pieces.ts';
-import type { Store } from './store.ts';
 
 type Status = BlocksReply['status'];
 
@@ -29,11 +29,11 @@ const MAX_WAITING_RESPONSES = 48;
 export class BlockFetcher {
   private readonly fills = new Map<string, Fill>();
   private readonly budget: ByteBudget;
-  private readonly store: Store;
+  private readonly memory: Memory;
   private readonly context: Context;
 
-  constructor(store: Store, context: Context) {
-    this.store = store;
+  constructor(memory: Memory, context: Context) {
+    this.memory = memory;
     this.context = context;
     this.budget = new ByteBudget(FETCH_BUDGET_BYTES, context.clock);
   }
@@ -41,10 +41,10 @@ export class BlockFetcher {
   async answer(request: BlocksRequest, mayFetch: boolean): Promise<BlocksReply> {
     const { action, blockSize } = request;
     const aligned = align(request, blockSize, request.content.size);
-    const cached = action === 'send' ? this.store.block(blockKey(request, aligned)) : undefined;
+    const cached = action === 'send' ? this.memory.block(blockKey(request, aligned)) : undefined;
     if (cached) return { status: 'ok', missing: 0, data: sliceBlock(cached, aligned, request) };
 
-    const missing = [...cut(aligned, blockSize)].filter((block) => !this.store.hasBlock(blockKey(request, block)));
+    const missing = [...cut(aligned, blockSize)].filter((block) => !this.memory.hasBlock(blockKey(request, block)));
     const reply = (status: Status, data = NO_BYTES): BlocksReply => ({ status, missing: missing.length, data });
     if (action === 'probe') return reply('ok');
     if (missing.length > 0 && !mayFetch) return reply('failed');
@@ -74,7 +74,7 @@ export class BlockFetcher {
       const key = blockKey(source, span);
       this.fills.set(key, fill);
       const settle = (bytes: Buffer | undefined): void => {
-        if (bytes) this.store.putBlock(key, bytes);
+        if (bytes) this.memory.putBlock(key, bytes);
         if (this.fills.get(key) === fill) this.fills.delete(key);
         data.resolve(bytes);
       };

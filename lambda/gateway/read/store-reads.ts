@@ -1,9 +1,9 @@
-import { ByteBudget } from '../../lib/byte-budget.ts';
-import { KiB } from '../../lib/bytes.ts';
-import type { Clock } from '../../lib/clock.ts';
-import { S3Error } from '../../lib/s3/errors.ts';
-import { type HttpResponse, writeBody } from '../../lib/s3/http.ts';
-import type { BypassReason } from './outcome.ts';
+import { ByteBudget } from '../../../lib/byte-budget.ts';
+import { KiB } from '../../../lib/bytes.ts';
+import type { Clock } from '../../../lib/clock.ts';
+import { S3Error } from '../../../lib/s3/errors.ts';
+import { type HttpResponse, writeBody } from '../../../lib/s3/http.ts';
+import type { BypassReason } from '../outcome.ts';
 
 /** What the buffers of one stream come to, while its client is not reading. */
 const STREAM_BYTES = 256 * KiB;

@@ -1,6 +1,6 @@
-import type { ByteBudget } from '../../lib/byte-budget.ts';
-import { NO_BYTES } from '../../lib/bytes.ts';
-import type { Context } from '../../lib/context.ts';
+import type { ByteBudget } from '../../../lib/byte-budget.ts';
+import { NO_BYTES } from '../../../lib/bytes.ts';
+import type { Context } from '../../../lib/context.ts';
 import {
   align,
   BLOCKS_PER_STRIPE,
@@ -9,14 +9,14 @@ import {
   SMALL_OBJECT_BYTES,
   sliceBlock,
   stripeAt,
-} from '../../lib/fleet/layout.ts';
-import { type BlocksReply, type BlocksRequest, type Head, PeerError } from '../../lib/fleet/peer.ts';
-import type { FleetView } from '../../lib/fleet/view.ts';
-import { type ContentSource, fetchSpan } from '../../lib/s3/content.ts';
-import type { WriteChunk } from '../../lib/s3/http.ts';
-import { lengthOf, type Span } from '../../lib/s3/range.ts';
+} from '../../../lib/fleet/layout.ts';
+import { type BlocksReply, type BlocksRequest, type Head, PeerError } from '../../../lib/fleet/peer.ts';
+import type { FleetView } from '../../../lib/fleet/view.ts';
+import { type ContentSource, fetchSpan } from '../../../lib/s3/content.ts';
+import type { WriteChunk } from '../../../lib/s3/http.ts';
+import { lengthOf, type Span } from '../../../lib/s3/range.ts';
+import { Bypass } from '../outcome.ts';
 import type { LocalCopies } from './local-copies.ts';
-import { Bypass } from './outcome.ts';
 
 export interface DownloadContext extends Context {
   view: FleetView;

@@ -1,18 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import { collect, KiB, NO_BYTES, unshared } from '../lib/bytes.ts';
-import type { Context } from '../lib/context.ts';
-import { align, BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../lib/fleet/layout.ts';
-import type { Head, ReadRequest, RefusalReason } from '../lib/fleet/peer.ts';
-import { CHECKSUM_PREFIX } from '../lib/s3/checksums.ts';
-import { type Content, describeContent } from '../lib/s3/content.ts';
-import { filterHeaders, type Headers, PER_RESPONSE } from '../lib/s3/http.ts';
-import { formatRange, lengthOf, parseRange, resolveRange, type Span } from '../lib/s3/range.ts';
-import { splitName } from '../lib/s3/target.ts';
-import { UpstreamError, type UpstreamResponse } from '../lib/s3/upstream.ts';
-import type { Settings } from '../lib/settings/settings.ts';
+import { collect, KiB, NO_BYTES, unshared } from '../../lib/bytes.ts';
+import type { Context } from '../../lib/context.ts';
+import { align, BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import type { Head, ReadRequest, RefusalReason } from '../../lib/fleet/peer.ts';
+import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
+import { type Content, describeContent } from '../../lib/s3/content.ts';
+import { filterHeaders, type Headers, PER_RESPONSE } from '../../lib/s3/http.ts';
+import { formatRange, lengthOf, parseRange, resolveRange, type Span } from '../../lib/s3/range.ts';
+import { splitName } from '../../lib/s3/target.ts';
+import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
+import type { HeadEntry, HeadFetch } from '../storage/memory.ts';
 import type { BlockFetcher } from './block-fetcher.ts';
 import { readPieces } from './read-pieces.ts';
-import type { HeadEntry, HeadFetch } from './store.ts';
 
 export type FetchSettings = Pick<Settings, 'CACHE_BLOCK_SIZE_BYTES' | 'CACHE_MAX_OBJECT_SIZE_BYTES'>;
 

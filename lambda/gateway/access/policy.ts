@@ -1,7 +1,7 @@
 import { posix } from 'node:path';
-import { SIGNATURE_PARAM } from '../../lib/s3/claim.ts';
-import { S3Error } from '../../lib/s3/errors.ts';
-import type { Headers } from '../../lib/s3/http.ts';
+import { SIGNATURE_PARAM } from '../../../lib/s3/claim.ts';
+import { S3Error } from '../../../lib/s3/errors.ts';
+import type { Headers } from '../../../lib/s3/http.ts';
 import {
   isBucketName,
   type ObjectAddress,
@@ -10,8 +10,8 @@ import {
   percentDecodeLoosely,
   splitName,
   type Target,
-} from '../../lib/s3/target.ts';
-import type { ClientKey } from '../../lib/settings/settings.ts';
+} from '../../../lib/s3/target.ts';
+import type { ClientKey } from '../../../lib/settings/settings.ts';
 import { amzFields, type Operation } from './operation.ts';
 
 const NEEDS: Record<Operation, 'read' | 'write' | 'full'> = {

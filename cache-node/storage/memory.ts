@@ -1,9 +1,9 @@
-import { Cache, ENTRY_OVERHEAD_BYTES, type Loaded, type LoadTicket } from '../lib/cache/index.ts';
-import type { Context } from '../lib/context.ts';
-import { isBlockKey, nameInKey } from '../lib/fleet/layout.ts';
-import type { Head, Refusal, StoreError } from '../lib/fleet/peer.ts';
-import type { Settings } from '../lib/settings/settings.ts';
-import type { Rules } from './rules.ts';
+import { Cache, ENTRY_OVERHEAD_BYTES, type Loaded, type LoadTicket } from '../../lib/cache/index.ts';
+import type { Context } from '../../lib/context.ts';
+import { isBlockKey, nameInKey } from '../../lib/fleet/layout.ts';
+import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
+import type { Rules } from '../rules.ts';
 
 export interface HeadEntry {
   kind: 'head';
@@ -24,7 +24,7 @@ export type HeadFetch = HeadEntry | ((StoreError | Refusal) & { sequence: number
 
 type Stored = HeadFetch | { kind: 'block'; data: Buffer };
 
-export type StoreSettings = Pick<
+export type MemorySettings = Pick<
   Settings,
   'CACHE_MAX_SIZE_BYTES' | 'CACHE_MAX_ENTRIES' | 'CACHE_SHARDS' | 'CACHE_TTI_SECONDS' | 'CACHE_NEGATIVE_TTL_SECONDS'
 >;
@@ -38,14 +38,14 @@ const BUFFER_OVERHEAD_BYTES = 300;
 const ABSENT_SHARE = 0.02;
 
 /** A node's memory: heads and blocks under one budget, and what it takes to drop one object's without a scan. */
-export class Store {
+export class Memory {
   private readonly cache: Cache<string, Stored>;
   private readonly absent: Cache<string, HeadFetch> | undefined;
   /** For each object, the keys of its blocks and older versions, stored or loading. Its current head needs none. */
   private readonly index = new Map<string, Set<string>>();
   private readonly absentBytes: number;
 
-  constructor(settings: StoreSettings, rules: Rules, { clock, metrics }: Pick<Context, 'clock' | 'metrics'>) {
+  constructor(settings: MemorySettings, rules: Rules, { clock, metrics }: Pick<Context, 'clock' | 'metrics'>) {
     const negativeTtlMs = settings.CACHE_NEGATIVE_TTL_SECONDS * 1000;
     const lifetime = (key: string): number => rules.ttlMs(nameInKey(key));
     const expiry = { onCreate: lifetime, onUpdate: lifetime };
