@@ -2,7 +2,7 @@ import { formatAddress } from '../lib/address.ts';
 import type { Context } from '../lib/context.ts';
 import type { Tokens } from '../lib/fleet/grpc/contract.ts';
 import { GrpcPeers } from '../lib/fleet/grpc/grpc-peers.ts';
-import { openRoster } from '../lib/fleet/open-roster.ts';
+import { openRoster } from '../lib/settings/roster.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { GrpcServer } from './grpc-server.ts';
 import { advertisedAddress } from './membership/advertised-address.ts';

@@ -1,9 +1,9 @@
 // From a Function URL's event to a request, without storing text that Lambda has damaged on the way.
 import type { FunctionUrlEvent } from '../lib/function-url.ts';
+import { type Headers, type HttpRequest, type HttpResponse, toHeaderValue } from '../lib/http/message.ts';
+import { UNSIGNED_PAYLOAD } from '../lib/s3/auth/sigv4.ts';
 import { checksumLength } from '../lib/s3/checksums.ts';
 import { errorResponse, S3Error } from '../lib/s3/errors.ts';
-import { type Headers, type HttpRequest, type HttpResponse, toHeaderValue } from '../lib/s3/http.ts';
-import { UNSIGNED_PAYLOAD } from '../lib/s3/sigv4.ts';
 
 export function toRequest(event: FunctionUrlEvent): HttpRequest {
   const headers: Headers = {};

@@ -9,8 +9,14 @@ import {
   type StreamingHandler,
   type StreamingRuntime,
 } from '../lib/function-url.ts';
+import {
+  fromHeaderValue,
+  type HttpHandler,
+  type HttpRequest,
+  type HttpResponse,
+  writeBody,
+} from '../lib/http/message.ts';
 import { errorResponse, S3Error } from '../lib/s3/errors.ts';
-import { fromHeaderValue, type HttpHandler, type HttpRequest, type HttpResponse, writeBody } from '../lib/s3/http.ts';
 import { explained, toRequest } from './function-url-request.ts';
 
 /** What is left for the body once base64 and the headers have had their share. */

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import type { Context } from '../lib/context.ts';
-import type { HttpHandler } from '../lib/s3/http.ts';
-import { listen, type RunningServer } from '../lib/s3/http-server.ts';
+import type { HttpHandler } from '../lib/http/message.ts';
+import { listen, type RunningServer } from '../lib/http/server.ts';
 import { type Settings, SettingsError } from '../lib/settings/settings.ts';
 
 /** The S3 endpoint as a plain HTTP or HTTPS server on LISTEN_ADDR. */

@@ -1,9 +1,9 @@
 import { type Clock, systemClock } from './clock.ts';
-import type { Upstream } from './s3/upstream.ts';
+import { meteredUpstream } from './s3/upstream/metered.ts';
+import type { Upstream } from './s3/upstream/upstream.ts';
 import type { Settings } from './settings/settings.ts';
 import { connectUpstream } from './settings/store.ts';
 import { createLog, type Log } from './telemetry/log.ts';
-import { meteredUpstream } from './telemetry/metered-upstream.ts';
 import { Metrics } from './telemetry/metrics.ts';
 import type { Tracing } from './telemetry/tracing.ts';
 

@@ -17,7 +17,7 @@ import {
   type HttpResponse,
   jsonResponse,
   toHeaderValue,
-} from '../lib/s3/http.ts';
+} from '../lib/http/message.ts';
 
 /** Lambda passes a body of these types on as text, and any other as base64. */
 const TEXT_TYPE = /^(text\/|application\/(json|xml|javascript)\b)/i;

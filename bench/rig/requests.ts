@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import http from 'node:http';
-import type { Headers } from '../../lib/s3/http.ts';
-import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/sigv4.ts';
+import type { Headers } from '../../lib/http/message.ts';
+import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 
 /** The store's key is also the clients', and every request names one host, so the same bytes suit every server. */
 export const KEY = { accessKeyId: 'upstream', secretAccessKey: 'upstream-secret' };

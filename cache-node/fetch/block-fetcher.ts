@@ -5,7 +5,7 @@ import { align, blockKey, cut, sliceBlock } from '../../lib/fleet/layout.ts';
 import type { BlocksReply, BlocksRequest } from '../../lib/fleet/peer.ts';
 import { type ContentSource, fetchSpan } from '../../lib/s3/content.ts';
 import { lengthOf, type Span } from '../../lib/s3/range.ts';
-import type { UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Memory } from '../storage/memory.ts';
 import { readPieces } from './read-pieces.ts';
 

@@ -1,4 +1,4 @@
-import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream.ts';
+import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 
 /**

@@ -3,11 +3,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { XMLParser } from 'fast-xml-parser';
 import { collect, MiB } from '../../lib/bytes.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
-import type { Headers } from '../../lib/s3/http.ts';
-import { HttpUpstream } from '../../lib/s3/http-upstream.ts';
-import type { Credentials } from '../../lib/s3/sigv4.ts';
+import type { Headers } from '../../lib/http/message.ts';
+import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import type { ObjectAddress, Params } from '../../lib/s3/target.ts';
-import { UpstreamError } from '../../lib/s3/upstream.ts';
+import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
+import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
 
 export interface Connection {

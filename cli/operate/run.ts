@@ -1,4 +1,4 @@
-import type { Credentials } from '../../lib/s3/sigv4.ts';
+import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import { SettingsError, tidy } from '../../lib/settings/settings.ts';
 import { Client, explain } from './client.ts';
 import { printable, printJson } from './terminal.ts';

@@ -1,5 +1,5 @@
 import { SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
-import type { Headers } from '../../lib/s3/http.ts';
+import type { Headers } from '../../lib/http/message.ts';
 import { bypassReason } from '../../lib/telemetry/exchange.ts';
 import { explainBypass } from './bypass.ts';
 import { type Client, explain, NoAnswer } from './client.ts';

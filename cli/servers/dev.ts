@@ -5,7 +5,7 @@ import { Invalidator } from '../../lambda/events/invalidator.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
 import { sleep, systemClock } from '../../lib/clock.ts';
 import { type Context, createContext } from '../../lib/context.ts';
-import { listen } from '../../lib/s3/http-server.ts';
+import { listen } from '../../lib/http/server.ts';
 import { clientKeys, type Environment, loadSettings, type Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { addUp, type Snapshots } from '../../lib/telemetry/snapshots.ts';

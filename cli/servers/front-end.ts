@@ -4,7 +4,7 @@ import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts'
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
 import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
-import type { HttpHandler } from '../../lib/s3/http.ts';
+import type { HttpHandler } from '../../lib/http/message.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { bufferedFunctionUrl, sandboxRuntime, streamingFunctionUrl } from '../../sandbox/function-url.ts';
@@ -29,7 +29,7 @@ export function hasFleet(settings: Settings): boolean {
 /** A gateway on the fleet that the settings name, or else on a node of its own. */
 export async function startFrontEnd(settings: Settings, context: Context): Promise<FrontEnd> {
   if (!hasFleet(settings)) return standAlone(settings, context);
-  const { connectFleet } = await import('../../lib/fleet/connect.ts');
+  const { connectFleet } = await import('../../lib/settings/fleet.ts');
   const { view, peers } = await connectFleet(settings, context, await followTokens(settings, context.log));
   return {
     ...(await gatewayOn(view, settings, context)),
@@ -66,7 +66,7 @@ export async function gatewayOn(
   let handle: HttpHandler = (request) => gateway.handle(request);
   if (tracing) handle = tracing.frontEnd(handle);
   if (settings.ACCESS_LOG) {
-    const { withAccessLog } = await import('../../lib/telemetry/access-log.ts');
+    const { withAccessLog } = await import('../../lambda/access-log.ts');
     // It has its own switch, so LOG_LEVEL does not silence it.
     handle = withAccessLog(handle, keys, { clock, log: createLog('info') });
   }

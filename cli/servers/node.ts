@@ -1,6 +1,6 @@
 import { startNode } from '../../cache-node/start.ts';
 import { createContext } from '../../lib/context.ts';
-import { connectFleet } from '../../lib/fleet/connect.ts';
+import { connectFleet } from '../../lib/settings/fleet.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';

@@ -1,8 +1,8 @@
 // What `dev` prints.
 import { collect, MiB } from '../../lib/bytes.ts';
-import { HttpUpstream } from '../../lib/s3/http-upstream.ts';
-import type { Credentials } from '../../lib/s3/sigv4.ts';
-import type { Upstream } from '../../lib/s3/upstream.ts';
+import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
+import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
+import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import { SANDBOX_KEY } from '../../sandbox/s3/server.ts';
 import { print } from '../operate/terminal.ts';
 

@@ -1,7 +1,7 @@
 import { MiB } from '../../lib/bytes.ts';
 import { type Clock, sleep } from '../../lib/clock.ts';
 import { formatContentRange, lengthOf, parseRange, resolveRange } from '../../lib/s3/range.ts';
-import type { Upstream, UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { Upstream, UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 
 export interface Link {
   /** Before the first byte. */

@@ -1,7 +1,7 @@
-import type { HttpHandler } from '../../lib/s3/http.ts';
+import type { HttpHandler } from '../../lib/http/message.ts';
 import { liveClientKeys } from '../../lib/settings/secrets.ts';
-import { withAccessLog } from '../../lib/telemetry/access-log.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
+import { withAccessLog } from '../access-log.ts';
 import { Gateway } from '../gateway/gateway.ts';
 import type { Deployed } from './start.ts';
 

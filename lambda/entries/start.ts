@@ -1,5 +1,5 @@
 import { type Context, createContext } from '../../lib/context.ts';
-import { connectFleet, type FleetConnection } from '../../lib/fleet/connect.ts';
+import { connectFleet, type FleetConnection } from '../../lib/settings/fleet.ts';
 import { type Live, liveTokens } from '../../lib/settings/secrets.ts';
 import { loadSettings, type Role, type Settings } from '../../lib/settings/settings.ts';
 import { CloudWatchExporter } from '../../lib/telemetry/cloudwatch.ts';

@@ -1,5 +1,5 @@
 import { parseAddress } from '../../lib/address.ts';
-import type { HttpHandler } from '../../lib/s3/http.ts';
+import type { HttpHandler } from '../../lib/http/message.ts';
 import { whenSent } from '../../lib/telemetry/exchange.ts';
 import { listenForClients } from '../http-endpoint.ts';
 import { gatewayOf } from './gateway.ts';

@@ -1,6 +1,6 @@
 import { collect, MiB } from '../../lib/bytes.ts';
+import { type HttpHandler, jsonResponse } from '../../lib/http/message.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import { type HttpHandler, jsonResponse } from '../../lib/s3/http.ts';
 import { percentDecodeLoosely } from '../../lib/s3/target.ts';
 import { bearerMatches, tokenMatches } from '../../lib/tokens.ts';
 import type { Invalidator } from './invalidator.ts';

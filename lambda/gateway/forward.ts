@@ -1,8 +1,14 @@
-import { SIGNATURE_PARAM } from '../../lib/s3/claim.ts';
+import {
+  filterHeaders,
+  type Headers,
+  HOP_BY_HOP,
+  type HttpRequest,
+  type HttpResponse,
+} from '../../lib/http/message.ts';
+import { SIGNATURE_PARAM } from '../../lib/s3/auth/claim.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import { filterHeaders, type Headers, HOP_BY_HOP, type HttpRequest, type HttpResponse } from '../../lib/s3/http.ts';
 import type { Target } from '../../lib/s3/target.ts';
-import type { UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import { amzFields, type Operation } from './access/operation.ts';
 
 /** The client's credentials, and what we set anew. */

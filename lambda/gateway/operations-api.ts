@@ -5,8 +5,8 @@ import type { FleetStats, ObjectReport, PurgeReport } from '../../lib/fleet/oper
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Head, HeadAddress } from '../../lib/fleet/peer.ts';
 import type { FleetView, KnownEpoch } from '../../lib/fleet/view.ts';
+import { type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import { type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/s3/http.ts';
 import { isBucketName, type Params, param, splitName } from '../../lib/s3/target.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { describeError } from '../../lib/telemetry/log.ts';

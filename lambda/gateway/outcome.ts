@@ -1,5 +1,5 @@
 import type { RefusalReason } from '../../lib/fleet/peer.ts';
-import type { Headers } from '../../lib/s3/http.ts';
+import type { Headers } from '../../lib/http/message.ts';
 
 /** Why an object read went straight to S3. One set feeds the Cache-Status header, the log and the metric. */
 export type BypassReason =

@@ -1,6 +1,7 @@
 // A node as a front end sees it, over gRPC or in the same process. proto/cache.proto explains each field.
+
+import type { Headers } from '../http/message.ts';
 import type { Content, ContentSource } from '../s3/content.ts';
-import type { Headers } from '../s3/http.ts';
 import type { Span } from '../s3/range.ts';
 import type { Epoch } from './roster.ts';
 

@@ -1,9 +1,9 @@
 import { createHash, hash } from 'node:crypto';
 import { KiB, NO_BYTES } from '../bytes.ts';
+import type { Headers } from '../http/message.ts';
+import { ALGORITHM, EMPTY_SHA256 } from './auth/sigv4.ts';
+import { sameSignature, signatureMismatch, type Verified } from './auth/verifier.ts';
 import { S3Error } from './errors.ts';
-import type { Headers } from './http.ts';
-import { ALGORITHM, EMPTY_SHA256 } from './sigv4.ts';
-import { sameSignature, signatureMismatch, type Verified } from './verifier.ts';
 
 export const UNSIGNED_TRAILER = 'STREAMING-UNSIGNED-PAYLOAD-TRAILER';
 

@@ -1,7 +1,7 @@
-import type { Headers } from './http.ts';
+import type { Headers } from '../http/message.ts';
 import { formatRange, lengthOf, parseContentRange, type Span } from './range.ts';
 import { splitName } from './target.ts';
-import type { Upstream, UpstreamResponse } from './upstream.ts';
+import type { Upstream, UpstreamResponse } from './upstream/upstream.ts';
 
 /** Names one sequence of bytes. Last-Modified is part of it because some stores give every object the same ETag. */
 export interface Content {

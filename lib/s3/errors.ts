@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { HttpResponse } from './http.ts';
+import type { HttpResponse } from '../http/message.ts';
 import { escapeXml, XML_DECLARATION } from './xml.ts';
 
 const STATUS = {

@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
+import type { Headers, HttpRequest } from '../http/message.ts';
+import { EMPTY_SHA256, UNSIGNED_PAYLOAD } from './auth/sigv4.ts';
+import type { Verified } from './auth/verifier.ts';
 import { decodeChunks, FRAMINGS } from './aws-chunked.ts';
 import { CHECKSUM_PREFIX, checksumLength, type Digest, digestFor } from './checksums.ts';
 import { S3Error } from './errors.ts';
-import type { Headers, HttpRequest } from './http.ts';
-import { EMPTY_SHA256, UNSIGNED_PAYLOAD } from './sigv4.ts';
-import type { Verified } from './verifier.ts';
 
 /** A request's body without its framing. */
 export interface Payload {

@@ -1,5 +1,5 @@
+import type { HttpRequest } from '../http/message.ts';
 import { S3Error } from './errors.ts';
-import type { HttpRequest } from './http.ts';
 
 /** Decoded query parameters, in the order sent. `?uploads` and `?uploads=` are the same. */
 export type Params = readonly (readonly [name: string, value: string])[];

@@ -1,6 +1,6 @@
 // Settings that come from AWS Secrets Manager, and change while the process runs.
 import * as z from 'zod/mini';
-import type { Credentials } from '../s3/sigv4.ts';
+import type { Credentials } from '../s3/auth/sigv4.ts';
 import { createLog, type Log } from '../telemetry/log.ts';
 import { clientKeyList } from './schema.ts';
 import type { SecretVersion, Stage } from './secrets-manager.ts';

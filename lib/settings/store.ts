@@ -1,6 +1,7 @@
 // How the settings describe the store behind the cache.
-import { HttpUpstream } from '../s3/http-upstream.ts';
-import type { Credentials } from '../s3/sigv4.ts';
+
+import type { Credentials } from '../s3/auth/sigv4.ts';
+import { HttpUpstream } from '../s3/upstream/http-upstream.ts';
 import { upstreamKey } from './secrets.ts';
 import type { Settings } from './settings.ts';
 

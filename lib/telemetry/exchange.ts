@@ -1,5 +1,5 @@
 // What a log and a span say of a request and its response.
-import type { HttpRequest, HttpResponse } from '../s3/http.ts';
+import type { HttpRequest, HttpResponse } from '../http/message.ts';
 
 export interface Ending {
   /** Of the body, as far as it was sent. */

@@ -1,6 +1,6 @@
 import type { Peer, Peers } from '../fleet/peer.ts';
-import type { HttpHandler } from '../s3/http.ts';
-import type { Upstream } from '../s3/upstream.ts';
+import type { HttpHandler } from '../http/message.ts';
+import type { Upstream } from '../s3/upstream/upstream.ts';
 
 /** Decorators that record spans. They are put in place only when tracing is on, so otherwise it costs nothing. */
 export interface Tracing {

@@ -1,6 +1,6 @@
 import { hash, randomUUID } from 'node:crypto';
+import type { Headers } from '../../lib/http/message.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import type { Headers } from '../../lib/s3/http.ts';
 
 export interface StoredObject {
   body: Buffer;

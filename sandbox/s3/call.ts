@@ -1,4 +1,4 @@
-import type { Headers } from '../../lib/s3/http.ts';
+import type { Headers } from '../../lib/http/message.ts';
 import type { Target } from '../../lib/s3/target.ts';
 import { escapeXml, XML_DECLARATION } from '../../lib/s3/xml.ts';
 

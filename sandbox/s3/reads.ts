@@ -1,6 +1,6 @@
+import { filterHeaders, type Headers, toHeaderValue } from '../../lib/http/message.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import { filterHeaders, type Headers, toHeaderValue } from '../../lib/s3/http.ts';
 import { formatContentRange, parseRange, resolveRange } from '../../lib/s3/range.ts';
 import { param, percentEncode } from '../../lib/s3/target.ts';
 import { type Bucket, compareKeys, type StoredObject } from './bucket.ts';

@@ -1,10 +1,10 @@
 import { collect, GiB, NO_BYTES } from '../../lib/bytes.ts';
+import type { HttpHandler, HttpRequest, HttpResponse } from '../../lib/http/message.ts';
+import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
+import { Verifier } from '../../lib/s3/auth/verifier.ts';
 import { errorResponse, nextRequestId, S3Error } from '../../lib/s3/errors.ts';
-import type { HttpHandler, HttpRequest, HttpResponse } from '../../lib/s3/http.ts';
 import { openPayload, withoutFraming } from '../../lib/s3/payload.ts';
-import type { Credentials } from '../../lib/s3/sigv4.ts';
 import { locate, parseQuery, percentEncode } from '../../lib/s3/target.ts';
-import { Verifier } from '../../lib/s3/verifier.ts';
 import type { Call } from './call.ts';
 import type { Change, MemoryS3 } from './memory-s3.ts';
 

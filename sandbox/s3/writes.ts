@@ -1,7 +1,7 @@
 import { hash, randomUUID } from 'node:crypto';
+import { filterHeaders, type Headers } from '../../lib/http/message.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import { filterHeaders, type Headers } from '../../lib/s3/http.ts';
 import { parseRange, resolveRange } from '../../lib/s3/range.ts';
 import { param } from '../../lib/s3/target.ts';
 import { type Bucket, etagOf, type StoredObject, type Upload } from './bucket.ts';

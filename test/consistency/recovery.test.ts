@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { Ring } from '../../lib/fleet/ring.ts';
 import { formatRoster, parseRoster, type Roster } from '../../lib/fleet/roster.ts';
-import { EMPTY_SHA256, Signer } from '../../lib/s3/sigv4.ts';
+import { EMPTY_SHA256, Signer } from '../../lib/s3/auth/sigv4.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { LEASE_MS } from './network.ts';
 import { BUCKET, World } from './world.ts';

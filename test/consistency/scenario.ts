@@ -1,8 +1,8 @@
 // Clients and accidents in a simulated world, and the judge of what the clients saw.
 import { KiB } from '../../lib/bytes.ts';
 import { sleep } from '../../lib/clock.ts';
-import { writeBody } from '../../lib/s3/http.ts';
-import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/sigv4.ts';
+import { writeBody } from '../../lib/http/message.ts';
+import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { LEASE_MS } from './network.ts';
 import { BUCKET, World } from './world.ts';

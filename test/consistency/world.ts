@@ -8,7 +8,7 @@ import type { Context } from '../../lib/context.ts';
 import { type Peer, PeerError, type Peers } from '../../lib/fleet/peer.ts';
 import { type RosterFile, RosterKeeper, type RosterVersion } from '../../lib/fleet/roster-keeper.ts';
 import { FleetView } from '../../lib/fleet/view.ts';
-import { type Upstream, UpstreamError } from '../../lib/s3/upstream.ts';
+import { type Upstream, UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
 import type { Call } from '../../sandbox/s3/call.ts';

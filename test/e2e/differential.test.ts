@@ -2,7 +2,7 @@ import { createCipheriv } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
-import { filterHeaders } from '../../lib/s3/http.ts';
+import { filterHeaders } from '../../lib/http/message.ts';
 import { type Answer, digest, encode, type RawClient, type RequestOptions } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 

@@ -3,7 +3,7 @@ import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { describe, expect, test, vi } from 'vitest';
 import { KiB, MiB } from '../../lib/bytes.ts';
-import { toHeaderValue } from '../../lib/s3/http.ts';
+import { toHeaderValue } from '../../lib/http/message.ts';
 import { digest, exchange, uniqueName } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { StoreReads } from '../../lambda/gateway/read/store-reads.ts';
 import { ByteBudget } from '../../lib/byte-budget.ts';
-import { writeBody } from '../../lib/s3/http.ts';
+import { writeBody } from '../../lib/http/message.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 
 test('a budget serves its waiters in order, and one who gives up lets the next through', async () => {

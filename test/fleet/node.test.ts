@@ -4,7 +4,7 @@ import { CacheNode } from '../../cache-node/node.ts';
 import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { KiB, MiB, NO_BYTES } from '../../lib/bytes.ts';
 import type { Found } from '../../lib/fleet/peer.ts';
-import type { Upstream } from '../../lib/s3/upstream.ts';
+import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import { type Environment, loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';

@@ -5,7 +5,7 @@ import { examine } from '../../cli/operate/doctor/examine.ts';
 import { CHECK_NAMES, type CheckName } from '../../cli/operate/doctor/names.ts';
 import { Invalidator } from '../../lambda/events/invalidator.ts';
 import { freePort } from '../../lib/address.ts';
-import { type HttpResponse, jsonResponse, writeBody } from '../../lib/s3/http.ts';
+import { type HttpResponse, jsonResponse, writeBody } from '../../lib/http/message.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { STORE_KEY, startStore } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';

@@ -2,7 +2,7 @@ import { createHash, createHmac, hash, randomBytes } from 'node:crypto';
 import http from 'node:http';
 import { S3Client, type S3ClientConfig } from '@aws-sdk/client-s3';
 import { SignatureV4 } from '@smithy/signature-v4';
-import { flattenHeaders } from '../../lib/s3/http.ts';
+import { flattenHeaders } from '../../lib/http/message.ts';
 
 export const CLIENT_KEY = { accessKeyId: 'client', secretAccessKey: 'clientsecret' };
 

@@ -1,5 +1,5 @@
-import type { HttpResponse } from '../../lib/s3/http.ts';
-import type { UpstreamResponse } from '../../lib/s3/upstream.ts';
+import type { HttpResponse } from '../../lib/http/message.ts';
+import type { UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 
 /** An answer of the in-memory S3 as the cache gets it, with no socket between. */
 export function asUpstreamResponse({ status, headers, body }: HttpResponse): UpstreamResponse {

@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
-import { filterHeaders, type Headers, joinHeaders } from '../../lib/s3/http.ts';
+import { filterHeaders, type Headers, joinHeaders } from '../../lib/http/message.ts';
 import { digest, type RequestOptions } from '../rig/client.ts';
 import { type Interceptor, STORE_KEY, type Tapped } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';

@@ -3,14 +3,14 @@ import fc from 'fast-check';
 import { XMLParser, XMLValidator } from 'fast-xml-parser';
 import { describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
+import type { Headers, HttpRequest } from '../../lib/http/message.ts';
+import { Verifier } from '../../lib/s3/auth/verifier.ts';
 import { encodeChunks, encodedLength } from '../../lib/s3/aws-chunked.ts';
 import { parseDeleteList } from '../../lib/s3/delete-list.ts';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
-import type { Headers, HttpRequest } from '../../lib/s3/http.ts';
 import { openPayload } from '../../lib/s3/payload.ts';
 import { formatContentRange, parseContentRange, parseRange, resolveRange } from '../../lib/s3/range.ts';
 import { locate, parseQuery } from '../../lib/s3/target.ts';
-import { Verifier } from '../../lib/s3/verifier.ts';
 import { CHUNKED_FORMS, chunkedPut } from '../rig/chunked.ts';
 import { CLIENT_KEY, RawClient } from '../rig/client.ts';
 

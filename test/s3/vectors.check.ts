@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { describe, expect, test } from 'vitest';
-import { joinHeaders } from '../../lib/s3/http.ts';
+import { joinHeaders } from '../../lib/http/message.ts';
+import { Verifier } from '../../lib/s3/auth/verifier.ts';
 import { openPayload } from '../../lib/s3/payload.ts';
 import { parseQuery } from '../../lib/s3/target.ts';
-import { Verifier } from '../../lib/s3/verifier.ts';
 
 interface Vector {
   name: string;

@@ -2,7 +2,13 @@
 import { randomBytes } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { MiB, NO_BYTES } from '../../../lib/bytes.ts';
-import { ALGORITHM, canonicalQuery, formatTimestamp, SigningKey, UNSIGNED_PAYLOAD } from '../../../lib/s3/sigv4.ts';
+import {
+  ALGORITHM,
+  canonicalQuery,
+  formatTimestamp,
+  SigningKey,
+  UNSIGNED_PAYLOAD,
+} from '../../../lib/s3/auth/sigv4.ts';
 import { type ObjectAddress, type Params, pathOf } from '../../../lib/s3/target.ts';
 import { type Connection, explain, Refused } from '../client.ts';
 import { type Check, ensure, ensureBody, type Finding, passed } from './check.ts';

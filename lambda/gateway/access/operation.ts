@@ -1,4 +1,4 @@
-import { fromHeaderValue, type Headers, isForm } from '../../../lib/s3/http.ts';
+import { fromHeaderValue, type Headers, isForm } from '../../../lib/http/message.ts';
 import { param, type Target } from '../../../lib/s3/target.ts';
 import { OVERRIDE_PARAM } from '../read/object-read.ts';
 

@@ -1,7 +1,7 @@
 import { posix } from 'node:path';
-import { SIGNATURE_PARAM } from '../../../lib/s3/claim.ts';
+import type { Headers } from '../../../lib/http/message.ts';
+import { SIGNATURE_PARAM } from '../../../lib/s3/auth/claim.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
-import type { Headers } from '../../../lib/s3/http.ts';
 import {
   isBucketName,
   type ObjectAddress,

@@ -1,5 +1,5 @@
+import type { Headers } from '../../../lib/http/message.ts';
 import type { Content } from '../../../lib/s3/content.ts';
-import type { Headers } from '../../../lib/s3/http.ts';
 
 export type Verdict = 'send' | 'not-modified' | 'ask-store';
 

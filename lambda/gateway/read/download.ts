@@ -12,8 +12,8 @@ import {
 } from '../../../lib/fleet/layout.ts';
 import { type BlocksReply, type BlocksRequest, type Head, PeerError } from '../../../lib/fleet/peer.ts';
 import type { FleetView } from '../../../lib/fleet/view.ts';
+import type { WriteChunk } from '../../../lib/http/message.ts';
 import { type ContentSource, fetchSpan } from '../../../lib/s3/content.ts';
-import type { WriteChunk } from '../../../lib/s3/http.ts';
 import { lengthOf, type Span } from '../../../lib/s3/range.ts';
 import { Bypass } from '../outcome.ts';
 import type { LocalCopies } from './local-copies.ts';

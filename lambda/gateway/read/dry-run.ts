@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { Context } from '../../../lib/context.ts';
+import { type HttpResponse, PER_RESPONSE, writeBody } from '../../../lib/http/message.ts';
 import { CHECKSUM_PREFIX } from '../../../lib/s3/checksums.ts';
-import { type HttpResponse, PER_RESPONSE, writeBody } from '../../../lib/s3/http.ts';
 import { splitName } from '../../../lib/s3/target.ts';
 import type { ObjectRead } from './object-read.ts';
 import type { CachedResponse, Reader } from './reader.ts';

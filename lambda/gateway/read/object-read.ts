@@ -1,5 +1,5 @@
-import { SIGNATURE_PARAM } from '../../../lib/s3/claim.ts';
-import { type Headers, toHeaderValue } from '../../../lib/s3/http.ts';
+import { type Headers, toHeaderValue } from '../../../lib/http/message.ts';
+import { SIGNATURE_PARAM } from '../../../lib/s3/auth/claim.ts';
 import { type ByteRange, parseRange } from '../../../lib/s3/range.ts';
 import { objectName, type Target } from '../../../lib/s3/target.ts';
 import { Bypass } from '../outcome.ts';

@@ -1,8 +1,8 @@
 import { ByteBudget } from '../../../lib/byte-budget.ts';
 import { KiB } from '../../../lib/bytes.ts';
 import type { Clock } from '../../../lib/clock.ts';
+import { type HttpResponse, writeBody } from '../../../lib/http/message.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
-import { type HttpResponse, writeBody } from '../../../lib/s3/http.ts';
 import type { BypassReason } from '../outcome.ts';
 
 /** What the buffers of one stream come to, while its client is not reading. */

@@ -6,7 +6,7 @@ import { encodeChunks, encodedLength, UNSIGNED_TRAILER } from '../../../lib/s3/a
 import { checksumLength } from '../../../lib/s3/checksums.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
 import type { Payload } from '../../../lib/s3/payload.ts';
-import type { UpstreamRequest } from '../../../lib/s3/upstream.ts';
+import type { UpstreamRequest } from '../../../lib/s3/upstream/upstream.ts';
 
 /** A body this small is read before anything is held or sent. That covers the empty one, which has no last byte to hold back. */
 const SMALL_BODY_BYTES = 64 * KiB;

@@ -5,9 +5,9 @@ import type { Context } from '../../../lib/context.ts';
 import { Confirmation } from '../../../lib/fleet/confirmation.ts';
 import type { Scope } from '../../../lib/fleet/peer.ts';
 import type { FleetView } from '../../../lib/fleet/view.ts';
+import type { HttpResponse, WriteChunk } from '../../../lib/http/message.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
-import type { HttpResponse, WriteChunk } from '../../../lib/s3/http.ts';
-import { UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../../../lib/s3/upstream.ts';
+import { UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../../../lib/s3/upstream/upstream.ts';
 
 /** How long a key stays uncached after its writer was last heard of. S3 should be done with the write by then. */
 const HOLD_MS = 15_000;

@@ -18,9 +18,9 @@ import {
   TracerProvider,
 } from '@opentelemetry/sdk-trace';
 import type { Peer, Peers, Traceable } from '../../fleet/peer.ts';
-import type { HttpHandler } from '../../s3/http.ts';
+import type { HttpHandler } from '../../http/message.ts';
 import { objectName } from '../../s3/target.ts';
-import type { Upstream, UpstreamResponse } from '../../s3/upstream.ts';
+import type { Upstream, UpstreamResponse } from '../../s3/upstream/upstream.ts';
 import { bypassReason, recordablePath, whenSent } from '../exchange.ts';
 import { describeError, type Log } from '../log.ts';
 import type { Tracing } from '../tracing.ts';

@@ -1,7 +1,7 @@
-import { type ErrorCode, S3Error } from './errors.ts';
-import { type Headers, isForm } from './http.ts';
+import { type Headers, isForm } from '../../http/message.ts';
+import { type ErrorCode, S3Error } from '../errors.ts';
+import { type Params, param } from '../target.ts';
 import { ALGORITHM, formatTimestamp } from './sigv4.ts';
-import { type Params, param } from './target.ts';
 
 /** What a request says about its own signature. Nothing in it has been checked against a secret. */
 export interface Claim {

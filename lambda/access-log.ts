@@ -1,8 +1,8 @@
-import type { Context } from '../context.ts';
-import { parseClaim } from '../s3/claim.ts';
-import type { HttpHandler, HttpRequest } from '../s3/http.ts';
-import { parseQuery } from '../s3/target.ts';
-import { bypassReason, recordablePath, whenSent } from './exchange.ts';
+import type { Context } from '../lib/context.ts';
+import type { HttpHandler, HttpRequest } from '../lib/http/message.ts';
+import { parseClaim } from '../lib/s3/auth/claim.ts';
+import { parseQuery } from '../lib/s3/target.ts';
+import { bypassReason, recordablePath, whenSent } from '../lib/telemetry/exchange.ts';
 
 /** One line for each request, once its response has ended. */
 export function withAccessLog(

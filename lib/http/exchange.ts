@@ -1,8 +1,8 @@
 // One request and its response, between node:http's streams and our own types. No client can keep either open for ever.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { KiB } from '../bytes.ts';
-import { errorResponse, S3Error } from './errors.ts';
-import { flattenHeaders, type HttpRequest, type HttpResponse, joinHeaders, type StreamedBody } from './http.ts';
+import { errorResponse, S3Error } from '../s3/errors.ts';
+import { flattenHeaders, type HttpRequest, type HttpResponse, joinHeaders, type StreamedBody } from './message.ts';
 
 /** What a client has to send for each timeout that we spend waiting, so that a trickle counts as silence. */
 const MIN_PROGRESS_BYTES = 4 * KiB;

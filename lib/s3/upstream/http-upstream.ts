@@ -2,12 +2,12 @@ import http from 'node:http';
 import https from 'node:https';
 import { pipeline } from 'node:stream/promises';
 import { urlToHttpOptions } from 'node:url';
-import { KiB } from '../bytes.ts';
-import { S3Error } from './errors.ts';
-import { filterHeaders, flattenHeaders, type Headers, HOP_BY_HOP, joinHeaders } from './http.ts';
-import { lengthOf, parseContentRange } from './range.ts';
-import { type Credentials, canonicalQuery, EMPTY_SHA256, Signer, UNSIGNED_PAYLOAD } from './sigv4.ts';
-import { pathOf } from './target.ts';
+import { KiB } from '../../bytes.ts';
+import { filterHeaders, flattenHeaders, type Headers, HOP_BY_HOP, joinHeaders } from '../../http/message.ts';
+import { type Credentials, canonicalQuery, EMPTY_SHA256, Signer, UNSIGNED_PAYLOAD } from '../auth/sigv4.ts';
+import { S3Error } from '../errors.ts';
+import { lengthOf, parseContentRange } from '../range.ts';
+import { pathOf } from '../target.ts';
 import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
 export interface HttpUpstreamOptions {

@@ -1,6 +1,6 @@
-import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../s3/upstream.ts';
-import type { Log } from './log.ts';
-import type { Metrics } from './metrics.ts';
+import type { Log } from '../../telemetry/log.ts';
+import type { Metrics } from '../../telemetry/metrics.ts';
+import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
 /** Counts the bytes and the failures of every request to the store, whoever makes it. */
 export function meteredUpstream(upstream: Upstream, metrics: Metrics, log: Log): Upstream {

@@ -1,9 +1,9 @@
 import type { Context } from '../context.ts';
-import type { Settings } from '../settings/settings.ts';
-import type { Tokens } from './grpc/contract.ts';
-import { GrpcPeers } from './grpc/grpc-peers.ts';
-import { openRoster } from './open-roster.ts';
-import { FleetView, fixedSource } from './view.ts';
+import type { Tokens } from '../fleet/grpc/contract.ts';
+import { GrpcPeers } from '../fleet/grpc/grpc-peers.ts';
+import { FleetView, fixedSource } from '../fleet/view.ts';
+import { openRoster } from './roster.ts';
+import type { Settings } from './settings.ts';
 
 export interface FleetConnection {
   view: FleetView;

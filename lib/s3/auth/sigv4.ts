@@ -1,6 +1,6 @@
 import { createHmac, hash } from 'node:crypto';
-import type { Headers } from './http.ts';
-import { type Params, percentEncode } from './target.ts';
+import type { Headers } from '../../http/message.ts';
+import { type Params, percentEncode } from '../target.ts';
 
 export const ALGORITHM = 'AWS4-HMAC-SHA256';
 export const EMPTY_SHA256 = hash('sha256', '');

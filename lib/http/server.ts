@@ -4,9 +4,9 @@ import type { AddressInfo } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Address, formatAddress } from '../address.ts';
 import { KiB } from '../bytes.ts';
-import { errorResponse, S3Error } from './errors.ts';
-import type { HttpHandler, HttpResponse } from './http.ts';
-import { drain, send, timedOut, toRequest } from './http-exchange.ts';
+import { errorResponse, S3Error } from '../s3/errors.ts';
+import { drain, send, timedOut, toRequest } from './exchange.ts';
+import type { HttpHandler, HttpResponse } from './message.ts';
 
 export interface HttpServerOptions {
   address: Address;

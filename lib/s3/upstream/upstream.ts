@@ -1,6 +1,6 @@
-import { S3Error } from './errors.ts';
-import type { Headers } from './http.ts';
-import type { Target } from './target.ts';
+import type { Headers } from '../../http/message.ts';
+import { S3Error } from '../errors.ts';
+import type { Target } from '../target.ts';
 
 export interface UpstreamRequest extends Target {
   method: string;

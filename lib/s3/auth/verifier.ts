@@ -1,7 +1,8 @@
 import { timingSafeEqual } from 'node:crypto';
+import type { HttpRequest } from '../../http/message.ts';
+import { S3Error } from '../errors.ts';
+import { encodePath, type Params, param, percentDecode } from '../target.ts';
 import { type Claim, parseClaim } from './claim.ts';
-import { S3Error } from './errors.ts';
-import type { HttpRequest } from './http.ts';
 import {
   type Credentials,
   canonicalQuery,
@@ -10,7 +11,6 @@ import {
   SigningKey,
   UNSIGNED_PAYLOAD,
 } from './sigv4.ts';
-import { encodePath, type Params, param, percentDecode } from './target.ts';
 
 /** A signature that checked out, with what it takes to check the body too. */
 export interface Verified<Key = Credentials> {
