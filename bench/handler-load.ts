@@ -4,7 +4,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { gzipSync } from 'node:zlib';
-import { listen } from '../lib/http/server.ts';
+import { listen } from '../lib/s3/server.ts';
 import { MemoryS3 } from '../sandbox/s3/memory-s3.ts';
 import { SANDBOX_KEY, sandboxHandler } from '../sandbox/s3/server.ts';
 import { startSecretsManager } from '../test/deploy/secrets-manager.ts';

@@ -2,6 +2,7 @@ import { formatAddress } from '../lib/address.ts';
 import type { Context } from '../lib/context.ts';
 import type { Tokens } from '../lib/fleet/grpc/contract.ts';
 import { GrpcPeers } from '../lib/fleet/grpc/grpc-peers.ts';
+import { tracedNode } from '../lib/fleet/traced.ts';
 import { openRoster } from '../lib/settings/roster.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { GrpcServer } from './grpc-server.ts';
@@ -43,7 +44,7 @@ export async function startNode(
   const membership = leased && new Membership(address, leased, keeper, peers, context);
   if (leased) leased.onMoved = (moved): void => node.forgetHeads(moved);
   const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
-  server.serve(context.tracing?.node(node) ?? node);
+  server.serve(context.tracing ? tracedNode(node, context.tracing) : node);
 
   const shutDown = async (graceMs: number): Promise<void> => {
     await server.close(graceMs);

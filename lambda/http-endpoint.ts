@@ -2,7 +2,8 @@ import { readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import type { Context } from '../lib/context.ts';
 import type { HttpHandler } from '../lib/http/message.ts';
-import { listen, type RunningServer } from '../lib/http/server.ts';
+import type { RunningServer } from '../lib/http/server.ts';
+import { listen } from '../lib/s3/server.ts';
 import { type Settings, SettingsError } from '../lib/settings/settings.ts';
 
 /** The S3 endpoint as a plain HTTP or HTTPS server on LISTEN_ADDR. */
@@ -16,7 +17,7 @@ export async function listenForClients(
     tls: readTls(settings),
     maxRequests: settings.MAX_REQUESTS,
     clientTimeoutMs: settings.CLIENT_TIMEOUT_SECONDS * 1000,
-    onRefusal: (error) => metrics.count('cache.refused', 1, error.code),
+    onRefusal: (code) => metrics.count('cache.refused', 1, code),
   });
 }
 

@@ -1,18 +1,17 @@
-import { type Clock, systemClock } from './clock.ts';
+import { systemClock } from './clock.ts';
 import { meteredUpstream } from './s3/upstream/metered.ts';
+import { tracedUpstream } from './s3/upstream/traced.ts';
 import type { Upstream } from './s3/upstream/upstream.ts';
 import type { Settings } from './settings/settings.ts';
 import { connectUpstream } from './settings/store.ts';
+import type { Instruments } from './telemetry/instruments.ts';
 import { createLog, type Log } from './telemetry/log.ts';
 import { Metrics } from './telemetry/metrics.ts';
 import type { Tracing } from './telemetry/tracing.ts';
 
 /** The world outside, as a front end or a node sees it. Tests and the simulator bring their own. */
-export interface Context {
-  clock: Clock;
+export interface Context extends Instruments {
   upstream: Upstream;
-  metrics: Metrics;
-  log: Log;
   tracing?: Tracing | undefined;
 }
 
@@ -23,5 +22,11 @@ export function createContext(
 ): Context {
   const metrics = new Metrics();
   const upstream = meteredUpstream(connectUpstream(settings), metrics, log);
-  return { clock: systemClock, upstream: tracing?.upstream(upstream) ?? upstream, metrics, log, tracing };
+  return {
+    clock: systemClock,
+    upstream: tracing ? tracedUpstream(upstream, tracing) : upstream,
+    metrics,
+    log,
+    tracing,
+  };
 }

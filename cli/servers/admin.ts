@@ -3,7 +3,7 @@ import { eventsWebhook } from '../../lambda/events/webhook.ts';
 import type { Context } from '../../lib/context.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
-import { listen } from '../../lib/http/server.ts';
+import { listen } from '../../lib/s3/server.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import type { Closable } from './lifecycle.ts';

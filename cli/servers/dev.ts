@@ -5,7 +5,7 @@ import { Invalidator } from '../../lambda/events/invalidator.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
 import { sleep, systemClock } from '../../lib/clock.ts';
 import { type Context, createContext } from '../../lib/context.ts';
-import { listen } from '../../lib/http/server.ts';
+import { listen } from '../../lib/s3/server.ts';
 import { clientKeys, type Environment, loadSettings, type Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { addUp, type Snapshots } from '../../lib/telemetry/snapshots.ts';
@@ -65,8 +65,9 @@ export async function runDev(port: number): Promise<never> {
     lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view, snapshots }));
     const open = async (at: number, mode: 'stream' | undefined): Promise<string> => {
       const LISTEN_ADDR = { host: LOOPBACK, port: at };
-      return lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), { ...settings, LISTEN_ADDR }, context))
-        .url;
+      return lifecycle.add(
+        await listenForClients(await entryPoint(frontEnd, mode), { ...settings, LISTEN_ADDR }, context),
+      ).url;
     };
     const endpoint = await open(port, undefined);
     const functionUrl = await open(port && port + 1, 'stream');

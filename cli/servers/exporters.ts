@@ -1,5 +1,5 @@
 import type { Context } from '../../lib/context.ts';
-import type { Settings } from '../../lib/settings/settings.ts';
+import { type Settings, SettingsError } from '../../lib/settings/settings.ts';
 import type { Log } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import type { Tracing } from '../../lib/telemetry/tracing.ts';
@@ -26,7 +26,10 @@ export async function startExporters(
   }
   if (directory) {
     const { startTextfile } = await import('../../lib/telemetry/prometheus.ts');
-    lifecycle.add(await startTextfile(directory, snapshots, context));
+    const unusable = ({ code }: NodeJS.ErrnoException): never => {
+      throw new SettingsError([`PROMETHEUS_TEXTFILE_DIR must be a directory that this user may write to (${code})`]);
+    };
+    lifecycle.add(await startTextfile(directory, snapshots, context).catch(unusable));
   }
 }
 

@@ -3,11 +3,11 @@ import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
+import { tracedPeers } from '../../lib/fleet/traced.ts';
 import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
-import { bufferedFunctionUrl, sandboxRuntime, streamingFunctionUrl } from '../../sandbox/function-url.ts';
 import { followClientKeys, followTokens } from './secrets.ts';
 
 export type InvokeMode = 'stream' | 'buffered';
@@ -59,7 +59,7 @@ export async function gatewayOn(
   context: Context,
 ): Promise<Pick<FrontEnd, 'gateway' | 'handle' | 'view'>> {
   const { tracing, clock } = context;
-  const view = tracing ? new FleetView(fleet.source, tracing.calls(fleet.peers), context) : fleet;
+  const view = tracing ? new FleetView(fleet.source, tracedPeers(fleet.peers, tracing), context) : fleet;
   await view.ready();
   const gateway = new Gateway(settings, view, context);
   const keys = await followClientKeys(settings, context.log, gateway);
@@ -74,7 +74,10 @@ export async function gatewayOn(
 }
 
 /** The gateway itself, or with a mode, the Lambda handler behind a local Function URL. */
-export function entryPoint({ handle, flush }: FrontEnd, mode: InvokeMode | undefined): HttpHandler {
-  if (mode === 'buffered') return bufferedFunctionUrl(bufferedHandler(handle, flush));
-  return mode === 'stream' ? streamingFunctionUrl(streamingHandler(handle, sandboxRuntime, flush)) : handle;
+export async function entryPoint({ handle, flush }: FrontEnd, mode: InvokeMode | undefined): Promise<HttpHandler> {
+  if (!mode) return handle;
+  const { bufferedFunctionUrl, sandboxRuntime, streamingFunctionUrl } = await import('../../sandbox/function-url.ts');
+  return mode === 'buffered'
+    ? bufferedFunctionUrl(bufferedHandler(handle, flush))
+    : streamingFunctionUrl(streamingHandler(handle, sandboxRuntime, flush));
 }

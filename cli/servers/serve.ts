@@ -28,7 +28,7 @@ export async function runServe(mode: InvokeMode | undefined): Promise<never> {
     let listening = false;
     const isReady = (): boolean => listening && !lifecycle.stopping;
     lifecycle.add(await startAdmin(settings, context, { isReady, view: frontEnd.view, snapshots }));
-    const { url } = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
+    const { url } = lifecycle.add(await listenForClients(await entryPoint(frontEnd, mode), settings, context));
     listening = true;
     log.info({ url }, 'Serving S3');
   };

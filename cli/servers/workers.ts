@@ -88,7 +88,7 @@ async function serveAsWorker(
   const frontEnd = lifecycle.add(
     await (process.env[IS_NODE] ? startWithNode(settings, context, lifecycle) : startFrontEnd(settings, context)),
   );
-  const server = lifecycle.add(await listenForClients(entryPoint(frontEnd, mode), settings, context));
+  const server = lifecycle.add(await listenForClients(await entryPoint(frontEnd, mode), settings, context));
   process.on('message', async ({ type }: Message) => {
     if (type === 'measure') await report();
     if (type !== 'drain') return;

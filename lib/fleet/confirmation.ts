@@ -1,6 +1,6 @@
 import { sleep } from '../clock.ts';
-import type { Context } from '../context.ts';
 import { S3Error } from '../s3/errors.ts';
+import type { Instruments } from '../telemetry/instruments.ts';
 import { type ChangeRequest, PeerError, type RefusalReason, type Scope } from './peer.ts';
 import { sameEpoch } from './roster.ts';
 import type { FleetView, KnownEpoch } from './view.ts';
@@ -38,9 +38,9 @@ export class Confirmation {
   private removed: string | undefined;
   private leaseless: { node: string; since: number } | undefined;
   private readonly view: FleetView;
-  private readonly context: Pick<Context, 'clock' | 'metrics' | 'log'>;
+  private readonly context: Instruments;
 
-  constructor(view: FleetView, context: Pick<Context, 'clock' | 'metrics' | 'log'>) {
+  constructor(view: FleetView, context: Instruments) {
     this.view = view;
     this.context = context;
   }

@@ -1,7 +1,7 @@
 import { GetObjectCommand, PutObjectCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
 import { collect, MiB } from '../bytes.ts';
 import type { ObjectAddress } from '../s3/target.ts';
-import type { StoreAccess } from '../settings/store.ts';
+import type { StoreAccess } from '../s3/upstream/http-upstream.ts';
 import type { RosterFile, RosterVersion } from './roster-keeper.ts';
 
 const MAX_ROSTER_BYTES = MiB;

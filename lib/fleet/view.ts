@@ -1,4 +1,4 @@
-import type { Context } from '../context.ts';
+import type { Instruments } from '../telemetry/instruments.ts';
 import type { Peer, Peers } from './peer.ts';
 import { Ring } from './ring.ts';
 import { type Epoch, fixedRoster, sameEpoch } from './roster.ts';
@@ -22,7 +22,7 @@ export function fixedSource(nodes: string[], leaseMs: number): RosterSource {
 }
 
 /** A fleet of one node in this very process. */
-export function viewOfOne(node: Peer, context: Pick<Context, 'clock' | 'log'>): FleetView {
+export function viewOfOne(node: Peer, context: Pick<Instruments, 'clock' | 'log'>): FleetView {
   return new FleetView(fixedSource(['local'], 1), { get: (): Peer => node, keepOnly(): void {} }, context);
 }
 
@@ -34,9 +34,9 @@ export class FleetView {
   current: KnownEpoch | undefined;
   private firstLoad: Promise<unknown> | undefined;
   private nextBackgroundRefresh = 0;
-  private readonly context: Pick<Context, 'clock' | 'log'>;
+  private readonly context: Pick<Instruments, 'clock' | 'log'>;
 
-  constructor(source: RosterSource, peers: Peers, context: Pick<Context, 'clock' | 'log'>) {
+  constructor(source: RosterSource, peers: Peers, context: Pick<Instruments, 'clock' | 'log'>) {
     this.source = source;
     this.peers = peers;
     this.context = context;

@@ -1,7 +1,7 @@
 // One request and its response, between node:http's streams and our own types. No client can keep either open for ever.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { KiB } from '../bytes.ts';
-import { errorResponse, S3Error } from '../s3/errors.ts';
+import type { ErrorDialect } from './faults.ts';
 import { flattenHeaders, type HttpRequest, type HttpResponse, joinHeaders, type StreamedBody } from './message.ts';
 
 /** What a client has to send for each timeout that we spend waiting, so that a trickle counts as silence. */
@@ -9,11 +9,17 @@ const MIN_PROGRESS_BYTES = 4 * KiB;
 /** Many clients read no answer until they have sent the whole body, so a refused upload is drained for this long. */
 const LINGER_MS = 10_000;
 
+export interface Terms {
+  /** How long a client may keep us waiting. */
+  timeoutMs: number;
+  errors: ErrorDialect;
+}
+
 export function toRequest(
   incoming: IncomingMessage,
   outgoing: ServerResponse,
   expects: boolean,
-  timeoutMs: number,
+  terms: Terms,
 ): HttpRequest {
   const target = incoming.url ?? '/';
   const mark = target.indexOf('?');
@@ -26,7 +32,7 @@ export function toRequest(
     path: mark < 0 ? target : target.slice(0, mark),
     query: mark < 0 ? '' : target.slice(mark + 1),
     headers,
-    body: hasBody ? readBody(incoming, expects ? outgoing : undefined, timeoutMs) : undefined,
+    body: hasBody ? readBody(incoming, expects ? outgoing : undefined, terms) : undefined,
   };
 }
 
@@ -34,7 +40,7 @@ export function toRequest(
 async function* readBody(
   incoming: IncomingMessage,
   asker: ServerResponse | undefined,
-  timeoutMs: number,
+  { timeoutMs, errors }: Terms,
 ): AsyncGenerator<Buffer> {
   asker?.writeContinue();
   // The connection has to outlive a body that is refused halfway, or the client would never see why.
@@ -43,12 +49,12 @@ async function* readBody(
   try {
     for (;;) {
       const began = performance.now();
-      const next = await nextWithin(chunks, timeoutMs - waitedMs);
+      const next = await nextWithin(chunks, timeoutMs - waitedMs, errors);
       if (next.done) return;
       progress += next.value.length;
       waitedMs += performance.now() - began;
       if (progress >= MIN_PROGRESS_BYTES) [progress, waitedMs] = [0, 0];
-      else if (waitedMs >= timeoutMs && !incoming.complete) throw timedOut();
+      else if (waitedMs >= timeoutMs && !incoming.complete) throw errors.errorFor('timeout');
       yield next.value;
     }
   } finally {
@@ -56,12 +62,12 @@ async function* readBody(
   }
 }
 
-function nextWithin(chunks: AsyncIterator<Buffer>, ms: number): Promise<IteratorResult<Buffer>> {
+function nextWithin(chunks: AsyncIterator<Buffer>, ms: number, errors: ErrorDialect): Promise<IteratorResult<Buffer>> {
   return new Promise((resolve, reject) => {
-    const deadline = setTimeout(() => reject(timedOut()), Math.max(1, ms));
+    const deadline = setTimeout(() => reject(errors.errorFor('timeout')), Math.max(1, ms));
     void chunks
       .next()
-      .then(resolve, () => reject(new S3Error('IncompleteBody', 'The request body terminated unexpectedly.')))
+      .then(resolve, () => reject(errors.errorFor('incomplete-body')))
       .then(() => clearTimeout(deadline));
   });
 }
@@ -73,11 +79,11 @@ export function drain(incoming: IncomingMessage): void {
 }
 
 /** Rejects if the body failed after part of it had gone out. The connection must then be cut. */
-export function send(response: HttpResponse, outgoing: ServerResponse, timeoutMs: number): Promise<void> | undefined {
+export function send(response: HttpResponse, outgoing: ServerResponse, terms: Terms): Promise<void> | undefined {
   const { status, headers, body } = response;
-  if (typeof body === 'function') return sendStreamed(response, body, outgoing, timeoutMs);
+  if (typeof body === 'function') return sendStreamed(response, body, outgoing, terms);
   outgoing.writeHead(status, flattenHeaders(headers)).end(body);
-  if (!outgoing.writableFinished) cutUnlessTaken(outgoing, timeoutMs);
+  if (!outgoing.writableFinished) cutUnlessTaken(outgoing, terms.timeoutMs);
   return undefined;
 }
 
@@ -92,12 +98,12 @@ async function sendStreamed(
   { status, headers }: HttpResponse,
   body: StreamedBody,
   outgoing: ServerResponse,
-  timeoutMs: number,
+  terms: Terms,
 ): Promise<void> {
   const { socket, method = 'GET' } = outgoing.req;
   let abandon: ((error: Error) => void) | undefined;
   const onClose = (): void => abandon?.(new Error('The client has gone.'));
-  const silence = setTimeout(() => abandon && socket.destroy(), timeoutMs);
+  const silence = setTimeout(() => abandon && socket.destroy(), terms.timeoutMs);
   socket.once('close', onClose);
   const write = (chunk: Buffer): Promise<void> =>
     new Promise((resolve, reject) => {
@@ -116,17 +122,11 @@ async function sendStreamed(
     if (!outgoing.headersSent) outgoing.writeHead(status, flattenHeaders(headers));
     outgoing.end();
   } catch (error) {
-    if (outgoing.headersSent || !(error instanceof S3Error)) throw error;
-    await send(errorResponse(error, method), outgoing, timeoutMs);
+    const refusal = outgoing.headersSent ? undefined : terms.errors.responseFor(error, method);
+    if (!refusal) throw error;
+    await send(refusal, outgoing, terms);
   } finally {
     clearTimeout(silence);
     socket.off('close', onClose);
   }
-}
-
-export function timedOut(): S3Error {
-  return new S3Error(
-    'RequestTimeout',
-    'Your socket connection to the server was not read from or written to within the timeout period.',
-  );
 }

@@ -4,19 +4,20 @@ import type { AddressInfo } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Address, formatAddress } from '../address.ts';
 import { KiB } from '../bytes.ts';
-import { errorResponse, S3Error } from '../s3/errors.ts';
-import { drain, send, timedOut, toRequest } from './exchange.ts';
+import { drain, send, toRequest } from './exchange.ts';
+import type { ErrorDialect, Fault } from './faults.ts';
 import type { HttpHandler, HttpResponse } from './message.ts';
 
 export interface HttpServerOptions {
   address: Address;
   tls?: { cert: Buffer; key: Buffer } | undefined;
-  /** Requests in flight. Past it the answer is 503 SlowDown. */
+  /** Requests in flight. Past it a request is refused as `busy`. */
   maxRequests?: number;
   /** How long a client may keep us waiting: for its headers, for more of its body, or to take more of ours. */
   clientTimeoutMs?: number;
   /** Told of refusals that never reach the handler. */
-  onRefusal?(error: S3Error): void;
+  onRefusal(fault: Fault): void;
+  errors: ErrorDialect;
 }
 
 export interface RunningServer {
@@ -27,15 +28,16 @@ export interface RunningServer {
 }
 
 /** S3 allows 8 KiB of headers. A presigned URL with a long key and a session token needs some more. */
-const MAX_HEADER_BYTES = 32 * KiB;
+export const MAX_HEADER_BYTES = 32 * KiB;
 /** Idle connections cost little, and a refusal needs a connection too. Past this they are dropped. */
 const CONNECTIONS_PER_REQUEST = 4;
 /** Longer than a load balancer's usual 60 s, so that it never reuses a connection that we are closing. */
 const KEEP_ALIVE_MS = 75_000;
 
 /** Serves a handler over HTTP/1.1. This is all that the gateway, the admin port and the stand-ins know of node:http. */
-export async function listen(handler: HttpHandler, options: HttpServerOptions): Promise<RunningServer> {
-  const { address, tls, maxRequests = 2048, clientTimeoutMs = 60_000, onRefusal } = options;
+export async function serveHttp(handler: HttpHandler, options: HttpServerOptions): Promise<RunningServer> {
+  const { address, tls, maxRequests = 2048, clientTimeoutMs = 60_000, onRefusal, errors } = options;
+  const terms = { timeoutMs: clientTimeoutMs, errors };
   const limits: http.ServerOptions = {
     maxHeaderSize: MAX_HEADER_BYTES,
     headersTimeout: clientTimeoutMs,
@@ -53,9 +55,9 @@ export async function listen(handler: HttpHandler, options: HttpServerOptions): 
   let inFlight = 0;
   let closing = false;
 
-  const refuse = (error: S3Error, method: string): HttpResponse => {
-    onRefusal?.(error);
-    return errorResponse(error, method);
+  const refuse = (fault: Fault, method: string): HttpResponse => {
+    onRefusal(fault);
+    return errors.responseFor(errors.errorFor(fault), method) as HttpResponse;
   };
 
   const serve = async (
@@ -65,13 +67,10 @@ export async function listen(handler: HttpHandler, options: HttpServerOptions): 
   ): Promise<void> => {
     inFlight++;
     try {
-      const request = toRequest(incoming, outgoing, expects, clientTimeoutMs);
-      const response =
-        inFlight > maxRequests
-          ? refuse(new S3Error('SlowDown', 'Please reduce your request rate.'), request.method)
-          : await handler(request);
+      const request = toRequest(incoming, outgoing, expects, terms);
+      const response = inFlight > maxRequests ? refuse('busy', request.method) : await handler(request);
       if (closing) outgoing.shouldKeepAlive = false;
-      await send(response, outgoing, clientTimeoutMs);
+      await send(response, outgoing, terms);
       if (request.body && !incoming.readableEnded) drain(incoming);
     } catch {
       outgoing.destroy();
@@ -109,15 +108,9 @@ export async function listen(handler: HttpHandler, options: HttpServerOptions): 
   };
 }
 
-function unreadableRequest(code: string | undefined): S3Error {
-  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') return timedOut();
-  if (code === 'HPE_HEADER_OVERFLOW') {
-    return new S3Error(
-      'RequestHeaderSectionTooLarge',
-      `Your request header section exceeds ${MAX_HEADER_BYTES} bytes.`,
-    );
-  }
-  return new S3Error('InvalidRequest', 'The request is not valid HTTP.');
+function unreadableRequest(code: string | undefined): Fault {
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') return 'timeout';
+  return code === 'HPE_HEADER_OVERFLOW' ? 'headers-too-large' : 'malformed';
 }
 
 function serialize({ status, headers, body }: HttpResponse): string {

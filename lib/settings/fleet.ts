@@ -1,7 +1,7 @@
-import type { Context } from '../context.ts';
 import type { Tokens } from '../fleet/grpc/contract.ts';
 import { GrpcPeers } from '../fleet/grpc/grpc-peers.ts';
 import { FleetView, fixedSource } from '../fleet/view.ts';
+import type { Instruments } from '../telemetry/instruments.ts';
 import { openRoster } from './roster.ts';
 import type { Settings } from './settings.ts';
 
@@ -13,7 +13,7 @@ export interface FleetConnection {
 /** The fleet that FLEET_ROSTER or FLEET_NODES names. Nothing is sent until the view is first used. */
 export async function connectFleet(
   settings: Settings,
-  context: Context,
+  context: Instruments,
   tokens: Tokens = () => settings.FLEET_TOKEN ?? [],
 ): Promise<FleetConnection> {
   const peers = new GrpcPeers(tokens, context.log);

@@ -1,15 +1,9 @@
 // How the settings describe the store behind the cache.
 
 import type { Credentials } from '../s3/auth/sigv4.ts';
-import { HttpUpstream } from '../s3/upstream/http-upstream.ts';
+import { HttpUpstream, type StoreAccess } from '../s3/upstream/http-upstream.ts';
 import { upstreamKey } from './secrets.ts';
 import type { Settings } from './settings.ts';
-
-export interface StoreAccess {
-  endpoint: URL;
-  region: string;
-  credentials(): Promise<Credentials>;
-}
 
 export function storeAccess(settings: Settings): StoreAccess {
   const region = settings.UPSTREAM_REGION;

@@ -2,9 +2,8 @@
 import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { every } from '../clock.ts';
-import type { Context } from '../context.ts';
-import { SettingsError } from '../settings/settings.ts';
 import { BUCKET_BOUNDS, METRICS, type MetricName } from './definitions.ts';
+import type { Instruments } from './instruments.ts';
 import type { Sample } from './metrics.ts';
 import { type Family, families, type Snapshots } from './snapshots.ts';
 
@@ -59,16 +58,14 @@ function renderFamily({ name: metric, definition: { kind, label, help }, samples
 export async function startTextfile(
   directory: string,
   snapshots: Snapshots,
-  { clock, log }: Pick<Context, 'clock' | 'log'>,
+  { clock, log }: Pick<Instruments, 'clock' | 'log'>,
 ): Promise<{ close(): Promise<void> }> {
   const path = join(directory, TEXTFILE);
   const write = async (): Promise<void> => {
     await writeFile(`${path}.tmp`, renderPrometheus(await snapshots()), { flush: true });
     await rename(`${path}.tmp`, path);
   };
-  let latest = write().catch(({ code }: NodeJS.ErrnoException) => {
-    throw new SettingsError([`PROMETHEUS_TEXTFILE_DIR must be a directory that this user may write to (${code})`]);
-  });
+  let latest = write();
   await latest;
   const writeNext = (): Promise<void> => {
     latest = latest.then(write).catch((error: unknown) => log.warn({ error }, 'Could not write the metrics file'));

@@ -1,14 +1,27 @@
-import type { Peer, Peers } from '../fleet/peer.ts';
 import type { HttpHandler } from '../http/message.ts';
-import type { Upstream } from '../s3/upstream/upstream.ts';
 
-/** Decorators that record spans. They are put in place only when tracing is on, so otherwise it costs nothing. */
+export type SpanAttributes = Record<string, string | number | undefined>;
+
+export interface OpenSpan {
+  /** Lets another process continue the trace, as in W3C Trace Context. */
+  traceparent: string;
+  recordStatus(status: number): void;
+}
+
+/** Gets no span if its request is not being traced. */
+export type TracedWork<Result> = (span: OpenSpan | undefined) => Promise<Result>;
+
+/** Records spans. The wrappers that use it are put in place only when tracing is on, so otherwise it costs nothing. */
 export interface Tracing {
   /** Starts a trace for a request, or continues the client's. */
   frontEnd(handle: HttpHandler): HttpHandler;
-  /** Calls to nodes, which take the trace along. */
-  calls(peers: Peers): Peers;
-  /** A node, which continues the traces that calls bring. */
-  node(node: Peer): Peer;
-  upstream(upstream: Upstream): Upstream;
+  /** A call that we make for the request that is running. */
+  call<Result>(name: string, attributes: SpanAttributes, work: TracedWork<Result>): Promise<Result>;
+  /** Our side of a call that another process has made. */
+  answer<Result>(
+    traceparent: string | undefined,
+    name: string,
+    attributes: SpanAttributes,
+    work: TracedWork<Result>,
+  ): Promise<Result>;
 }

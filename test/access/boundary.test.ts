@@ -6,7 +6,7 @@ import { PutObjectCommand } from '@aws-sdk/client-s3';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { toHeaderValue } from '../../lib/http/message.ts';
-import { listen } from '../../lib/http/server.ts';
+import { listen } from '../../lib/s3/server.ts';
 import { writeCertificate } from '../rig/certificate.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { exchange, RawClient, readAnswer, sdkClient } from '../rig/client.ts';

@@ -2,8 +2,8 @@
 import { randomBytes } from 'node:crypto';
 import { MiB } from '../../lib/bytes.ts';
 import { type HttpHandler, type HttpRequest, jsonResponse } from '../../lib/http/message.ts';
-import { listen } from '../../lib/http/server.ts';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
+import { listen } from '../../lib/s3/server.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { SANDBOX_KEY, sandboxHandler } from '../../sandbox/s3/server.ts';
 import { RawClient } from '../rig/client.ts';

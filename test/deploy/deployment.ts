@@ -8,7 +8,7 @@ import { promisify } from 'node:util';
 import { vi } from 'vitest';
 import { freePort } from '../../lib/address.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
-import { listen } from '../../lib/http/server.ts';
+import { listen } from '../../lib/s3/server.ts';
 import { bufferedFunctionUrl, streamingFunctionUrl } from '../../sandbox/function-url.ts';
 import { RawClient } from '../rig/client.ts';
 import { startAccount } from './account.ts';

@@ -1,6 +1,6 @@
 import { onTestFinished } from 'vitest';
 import type { HttpHandler, HttpRequest, HttpResponse } from '../../lib/http/message.ts';
-import { listen } from '../../lib/http/server.ts';
+import { listen } from '../../lib/s3/server.ts';
 import { runCli, spawnCli } from '../rig/cli.ts';
 import { CLIENT_KEY, type Key } from '../rig/client.ts';
 

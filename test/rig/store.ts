@@ -1,7 +1,7 @@
 import http from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { flattenHeaders, joinHeaders } from '../../lib/http/message.ts';
-import { listen } from '../../lib/http/server.ts';
+import { listen } from '../../lib/s3/server.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { sandboxHandler } from '../../sandbox/s3/server.ts';
 import { RawClient, uniqueName } from './client.ts';

@@ -61,7 +61,7 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
   async function addFrontEnd(extra: Environment = {}, entryMode = mode) {
     const { settings, context } = configure('front-end', extra);
     const frontEnd = await startFrontEnd(settings, context);
-    const server = await listenForClients(entryPoint(frontEnd, entryMode), settings, context);
+    const server = await listenForClients(await entryPoint(frontEnd, entryMode), settings, context);
     closers.push(frontEnd.close, () => server.close());
     return { ...frontEnd, context, url: server.url, client: new RawClient(server.url), sdk: sdkClient(server.url) };
   }

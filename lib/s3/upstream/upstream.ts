@@ -1,3 +1,4 @@
+import type { IncomingResponse } from '../../http/client.ts';
 import type { Headers } from '../../http/message.ts';
 import { S3Error } from '../errors.ts';
 import type { Target } from '../target.ts';
@@ -14,14 +15,7 @@ export interface UpstreamRequest extends Target {
   unsigned?: boolean;
 }
 
-/** Its receiver either reads the body or discards it. */
-export interface UpstreamResponse {
-  status: number;
-  headers: Headers;
-  /** Throws if it ends short. Leaving the loop early discards the rest. */
-  body: AsyncIterable<Buffer>;
-  discard(): void;
-}
+export type UpstreamResponse = IncomingResponse;
 
 /** The store behind the cache. Any status is an answer; `send` throws an UpstreamError when there is none. */
 export interface Upstream {

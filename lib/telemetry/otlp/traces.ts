@@ -1,6 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import {
-  type Attributes,
   type Context as Parent,
   ROOT_CONTEXT,
   type Span,
@@ -17,22 +16,11 @@ import {
   TraceIdRatioBasedSampler,
   TracerProvider,
 } from '@opentelemetry/sdk-trace';
-import type { Peer, Peers, Traceable } from '../../fleet/peer.ts';
 import type { HttpHandler } from '../../http/message.ts';
-import { objectName } from '../../s3/target.ts';
-import type { Upstream, UpstreamResponse } from '../../s3/upstream/upstream.ts';
 import { bypassReason, recordablePath, whenSent } from '../exchange.ts';
 import { describeError, type Log } from '../log.ts';
-import type { Tracing } from '../tracing.ts';
+import type { OpenSpan, SpanAttributes, TracedWork, Tracing } from '../tracing.ts';
 import { exporterOptions, logSdkErrors, RESOURCE, SERVICE_NAME } from './connection.ts';
-
-/** Runs one call to a node. */
-type Around = <Request extends Traceable, Reply>(
-  name: string,
-  attributes: Attributes,
-  request: Request,
-  call: (request: Request) => Promise<Reply>,
-) => Promise<Reply>;
 
 export class OtlpTracing implements Tracing {
   private readonly provider: TracerProvider;
@@ -73,35 +61,17 @@ export class OtlpTracing implements Tracing {
     };
   }
 
-  calls(peers: Peers): Peers {
-    const get = (address: string): Peer =>
-      decorate(peers.get(address), (name, attributes, request, call) => {
-        const described = { ...attributes, 'server.address': address };
-        return this.within(this.localParent(), `ask ${name}`, SpanKind.CLIENT, described, (span) =>
-          call(span ? { ...request, traceparent: traceparentOf(span) } : request),
-        );
-      });
-    return { get, keepOnly: (addresses): void => peers.keepOnly(addresses) };
+  call<Result>(name: string, attributes: SpanAttributes, work: TracedWork<Result>): Promise<Result> {
+    return this.within(this.localParent(), name, SpanKind.CLIENT, attributes, work);
   }
 
-  node(node: Peer): Peer {
-    return decorate(node, (name, attributes, request, call) =>
-      this.within(remoteParent(request.traceparent), `node ${name}`, SpanKind.SERVER, attributes, () => call(request)),
-    );
-  }
-
-  /** Its spans end when the store's headers arrive. */
-  upstream(upstream: Upstream): Upstream {
-    const send: Upstream['send'] = (request): Promise<UpstreamResponse> => {
-      const { method, headers } = request;
-      const attributes = { 'http.request.method': method, 's3.object': objectName(request), 's3.range': headers.range };
-      return this.within(this.localParent(), `upstream ${method}`, SpanKind.CLIENT, attributes, async (span) => {
-        const response = await upstream.send(request);
-        if (span) recordStatus(span, response.status);
-        return response;
-      });
-    };
-    return { send };
+  answer<Result>(
+    traceparent: string | undefined,
+    name: string,
+    attributes: SpanAttributes,
+    work: TracedWork<Result>,
+  ): Promise<Result> {
+    return this.within(remoteParent(traceparent), name, SpanKind.SERVER, attributes, work);
   }
 
   /** Exports the spans that are still waiting. */
@@ -119,12 +89,12 @@ export class OtlpTracing implements Tracing {
     parent: Parent | undefined,
     name: string,
     kind: SpanKind,
-    attributes: Attributes,
-    work: (span: Span | undefined) => Promise<Result>,
+    attributes: SpanAttributes,
+    work: TracedWork<Result>,
   ): Promise<Result> {
     const span = parent && this.tracer.startSpan(name, { kind, attributes }, parent);
     try {
-      return await this.active.run(span, work, span);
+      return await this.active.run(span, work, span && opened(span));
     } catch (error) {
       span?.setStatus({ code: SpanStatusCode.ERROR, message: describeError(error) });
       throw error;
@@ -134,37 +104,15 @@ export class OtlpTracing implements Tracing {
   }
 }
 
-/** The calls that a client's request waits for. */
-function decorate(peer: Peer, around: Around): Peer {
-  return {
-    read: (request): ReturnType<Peer['read']> =>
-      around('read', { 's3.object': request.name }, request, (traced) => peer.read(traced)),
-    blocks(request): ReturnType<Peer['blocks']> {
-      const { name, action, start, end } = request;
-      const attributes = { 's3.object': name, 's3.range': `bytes=${start}-${end - 1}`, 'cache.action': action };
-      return around('blocks', attributes, request, (traced) => peer.blocks(traced));
-    },
-    change(request, deadlineMs): ReturnType<Peer['change']> {
-      const attributes = { 'cache.action': request.holdMs > 0 ? 'hold' : 'release' };
-      return around('change', attributes, request, (traced) => peer.change(traced, deadlineMs));
-    },
-    forget: peer.forget.bind(peer),
-    tally: peer.tally.bind(peer),
-    ping: peer.ping.bind(peer),
-    stats: peer.stats.bind(peer),
-    inspect: peer.inspect.bind(peer),
-  };
-}
-
 function recordStatus(span: Span, status: number): void {
   span.setAttribute('http.response.status_code', status);
   if (status >= 500) span.setStatus({ code: SpanStatusCode.ERROR });
 }
 
-/** As in W3C Trace Context. Only a sampled span is ever passed on. */
-function traceparentOf(span: Span): string {
+/** Only a sampled span is ever passed on. */
+function opened(span: Span): OpenSpan {
   const { traceId, spanId } = span.spanContext();
-  return `00-${traceId}-${spanId}-01`;
+  return { traceparent: `00-${traceId}-${spanId}-01`, recordStatus: (status): void => recordStatus(span, status) };
 }
 
 function remoteParent(traceparent: string | undefined): Parent | undefined {

@@ -1,0 +1,50 @@
+import type { SpanAttributes, Tracing } from '../telemetry/tracing.ts';
+import type { Peer, Peers, Traceable } from './peer.ts';
+
+/** Runs one call to a node. */
+type Around = <Request extends Traceable, Reply>(
+  name: string,
+  attributes: SpanAttributes,
+  request: Request,
+  call: (request: Request) => Promise<Reply>,
+) => Promise<Reply>;
+
+/** Calls to nodes, which take the trace along. */
+export function tracedPeers(peers: Peers, tracing: Tracing): Peers {
+  const get = (address: string): Peer =>
+    decorate(peers.get(address), (name, attributes, request, call) =>
+      tracing.call(`ask ${name}`, { ...attributes, 'server.address': address }, (span) =>
+        call(span ? { ...request, traceparent: span.traceparent } : request),
+      ),
+    );
+  return { get, keepOnly: (addresses): void => peers.keepOnly(addresses) };
+}
+
+/** A node, which continues the traces that calls bring. */
+export function tracedNode(node: Peer, tracing: Tracing): Peer {
+  return decorate(node, (name, attributes, request, call) =>
+    tracing.answer(request.traceparent, `node ${name}`, attributes, () => call(request)),
+  );
+}
+
+/** The calls that a client's request waits for. */
+function decorate(peer: Peer, around: Around): Peer {
+  return {
+    read: (request): ReturnType<Peer['read']> =>
+      around('read', { 's3.object': request.name }, request, (traced) => peer.read(traced)),
+    blocks(request): ReturnType<Peer['blocks']> {
+      const { name, action, start, end } = request;
+      const attributes = { 's3.object': name, 's3.range': `bytes=${start}-${end - 1}`, 'cache.action': action };
+      return around('blocks', attributes, request, (traced) => peer.blocks(traced));
+    },
+    change(request, deadlineMs): ReturnType<Peer['change']> {
+      const attributes = { 'cache.action': request.holdMs > 0 ? 'hold' : 'release' };
+      return around('change', attributes, request, (traced) => peer.change(traced, deadlineMs));
+    },
+    forget: peer.forget.bind(peer),
+    tally: peer.tally.bind(peer),
+    ping: peer.ping.bind(peer),
+    stats: peer.stats.bind(peer),
+    inspect: peer.inspect.bind(peer),
+  };
+}

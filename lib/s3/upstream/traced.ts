@@ -1,0 +1,18 @@
+import type { Tracing } from '../../telemetry/tracing.ts';
+import { objectName } from '../target.ts';
+import type { Upstream, UpstreamRequest, UpstreamResponse } from './upstream.ts';
+
+/** Its spans end when the store's headers arrive. */
+export function tracedUpstream(upstream: Upstream, tracing: Tracing): Upstream {
+  return {
+    send(request: UpstreamRequest): Promise<UpstreamResponse> {
+      const { method, headers } = request;
+      const attributes = { 'http.request.method': method, 's3.object': objectName(request), 's3.range': headers.range };
+      return tracing.call(`upstream ${method}`, attributes, async (span) => {
+        const response = await upstream.send(request);
+        span?.recordStatus(response.status);
+        return response;
+      });
+    },
+  };
+}
