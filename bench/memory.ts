@@ -5,18 +5,17 @@ import { tmpdir } from 'node:os';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout } from 'node:timers/promises';
 import { GiB, KiB, MiB } from '../lib/bytes.ts';
-import type { FleetStats } from '../lib/fleet/operations.ts';
-import { residentMiB, type Server, startCache, startScript, using } from './rig/processes.ts';
-import { check, inParallel, open, put, send, sign } from './rig/requests.ts';
+import { residentMiB, type Server, sharedOnceMiB, startCache, startScript, using } from './rig/processes.ts';
+import { check, inParallel, open, put, send, sign, totalOf } from './rig/requests.ts';
 import { runScenarios } from './rig/scenarios.ts';
 
 const BUDGET = Number(process.env.BENCH_BUDGET_MIB ?? 128) * MiB;
 const LIMIT_MIB = (1.25 * BUDGET) / MiB + 250;
 const SETTINGS = {
   CACHE_MAX_SIZE_BYTES: String(BUDGET),
-  CACHE_MAX_ENTRIES: '100000000',
   CACHE_LOCAL_SIZE_BYTES: String(BUDGET),
 };
+const CONTAINER_MIB = 400;
 const SOAK_MINUTES = Number(process.env.BENCH_SOAK_MINUTES ?? 10);
 
 const origin = await startScript('origin');
@@ -34,6 +33,29 @@ async function peaks(load: (cache: Server) => Promise<unknown>): Promise<string>
   return `alone ${found[0]}, front end ${found[1]}, node ${found[2]} MiB; the limit is ${LIMIT_MIB}`;
 }
 
+/**
+ * Runs a load with no budget given, in processes that are told that their container has 400 MiB. Memory that processes
+ * share counts once, as it does in a container.
+ */
+async function inContainer(load: (cache: Server) => Promise<unknown>): Promise<string> {
+  const limit = `process.constrainedMemory=()=>${CONTAINER_MIB * MiB}`;
+  const NODE_OPTIONS = `--import=data:text/javascript,${limit} --max-old-space-size=${CONTAINER_MIB / 2}`;
+  const found = [];
+  for (const WORKER_THREADS of ['1', '2']) {
+    const peak = await using(startCache(origin.url, 0, { NODE_OPTIONS, WORKER_THREADS }), async (cache) => {
+      let most = 0;
+      const sampler = setInterval(() => {
+        most = Math.max(most, sharedOnceMiB(cache));
+      }, 50);
+      await load(cache).finally(() => clearInterval(sampler));
+      return most;
+    });
+    if (peak > CONTAINER_MIB) process.exitCode = 1;
+    found.push(peak);
+  }
+  return `one process ${found[0]}, two workers ${found[1]} MiB; the limit is ${CONTAINER_MIB}`;
+}
+
 async function read({ url }: Server, size: number, id: string | number, range?: string): Promise<void> {
   const { status, bytes } = await send(url, `/bench/${size}/${id}`, range ? { headers: { range } } : {});
   check(range ? status === 206 : status === 200 && bytes === size, `a whole answer, not ${status} with ${bytes} bytes`);
@@ -42,18 +64,28 @@ async function read({ url }: Server, size: number, id: string | number, range?: 
 /** Reads new objects until ten times the budget has gone through, by the cache's own account of what one weighs. */
 async function churn(cache: Server, size: number, range?: string): Promise<void> {
   await read(cache, size, 'first', range);
-  const { nodes }: FleetStats = JSON.parse(
-    (await send(cache.url, '/_cache/stats', { keepBody: true })).body.toString(),
-  );
-  const weight = nodes[0] && 'stats' in nodes[0] ? nodes[0].stats.sizeBytes : Number.NaN;
+  const weight = await totalOf(cache.url, 'sizeBytes');
   await inParallel(Math.ceil((10 * BUDGET) / weight), 32, (id) => read(cache, size, id, range));
 }
 
 /** Takes the headers and then nothing, for a while, and hangs up. */
-async function stall({ url }: Server, id: string, ms: number, size = 8 * MiB): Promise<void> {
-  const response = await open(url, `/bench/${size}/${id}`);
+async function stall({ url }: Server, id: string, ms: number, size = 8 * MiB, headers = {}): Promise<void> {
+  const response = await open(url, `/bench/${size}/${id}`, { headers });
   await setTimeout(ms);
   response.destroy();
+}
+
+/** A full cache, and then at once: stalled readers of hits, of misses and of the store, and cold large downloads. */
+async function everything(cache: Server): Promise<void> {
+  await churn(cache, 5 * MiB);
+  for (let round = 0; round < 3; round++) await inParallel(4, 4, (id) => read(cache, 10 * MiB, id));
+  await Promise.all([
+    inParallel(400, 200, (id) => stall(cache, String(id % 4), 5000, 10 * MiB)),
+    inParallel(400, 200, (id) => stall(cache, String(id), 5000, 64 * MiB)),
+    inParallel(400, 200, (id) => stall(cache, String(id), 5000, 64 * MiB, { 'cache-control': 'no-store' })),
+    inParallel(16, 4, (id) => read(cache, 256 * MiB, id)),
+    inParallel(20_000, 8, (id) => read(cache, 20 * KiB, id)),
+  ]);
 }
 
 async function upload({ url }: Server, size: number): Promise<void> {
@@ -121,6 +153,8 @@ const scenarios = {
       await churn(cache, 5 * MiB);
       await inParallel(2000, 2000, (id) => stall(cache, String(id % 4), 5000, 64 * MiB));
     }),
+  everything: (): Promise<string> => peaks(everything),
+  container: (): Promise<string> => inContainer(everything),
   huge: (): Promise<string> => peaks((cache) => Promise.all([read(cache, 2 * GiB, 0), upload(cache, 2 * GiB)])),
 };
 await runScenarios({ ...scenarios, soak }, Object.keys(scenarios));

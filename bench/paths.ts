@@ -7,14 +7,14 @@ import { PassThrough } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 import { startFrontEnd } from '../cli/servers/front-end.ts';
 import { streamingHandler } from '../lambda/function-url.ts';
-import { KiB, MiB, NO_BYTES } from '../lib/bytes.ts';
+import { GiB, KiB, MiB, NO_BYTES } from '../lib/bytes.ts';
 import { createContext } from '../lib/context.ts';
 import { loadSettings } from '../lib/settings/settings.ts';
 import { sandboxRuntime, toEvent } from '../sandbox/function-url.ts';
 import { transfer } from './rig/curl.ts';
 import { startNginx } from './rig/nginx.ts';
 import { cpuSeconds, type Server, startCache, startScript, stop, using } from './rig/processes.ts';
-import { cephBucket, check, inParallel, median, put, send, sign, type Timed } from './rig/requests.ts';
+import { cephBucket, check, inParallel, median, put, send, sign, type Timed, totalOf } from './rig/requests.ts';
 import { measure, noise } from './rig/rounds.ts';
 import { runScenarios } from './rig/scenarios.ts';
 import { wrk } from './rig/wrk.ts';
@@ -51,6 +51,12 @@ async function putObjects(stem: string, count: number, size: number): Promise<st
   const paths = Array.from({ length: count }, (_, i) => `${bucket}/${stem}/${i}`);
   await inParallel(count, 8, (i) => put(ceph, paths[i] as string, randomBytes(size)));
   return paths;
+}
+
+async function withFile<T>(size: number, work: (file: string) => Promise<T>): Promise<T> {
+  const folder = mkdtempSync(join(tmpdir(), 'bench-'));
+  writeFileSync(join(folder, 'large'), randomBytes(size));
+  return work(join(folder, 'large')).finally(() => rmSync(folder, { recursive: true }));
 }
 
 /** The other loads start earlier and end later, so that their own start is not measured. */
@@ -145,27 +151,37 @@ await runScenarios({
       return `of an 8 MiB miss, the first byte comes after ${found.firstByteMs.toFixed(0)} ms and the last after ${found.ms.toFixed(0)} ${noise(found)}`;
     }),
 
-  async uncached(): Promise<string> {
-    const folder = mkdtempSync(join(tmpdir(), 'bench-'));
-    const [file, path] = [join(folder, 'large'), `${bucket}/uncached`];
-    writeFileSync(file, randomBytes(LARGE));
-    return forEachShape(async ({ url }) => {
-      const compare = async (upload?: string): Promise<string> => {
+  async upload(): Promise<string> {
+    return withFile(LARGE, (file) =>
+      forEachShape(async ({ url }) => {
         const found = await measure(async () => {
-          const direct = await transfer(ceph, path, LARGE, upload);
-          return { direct, share: (await transfer(url, path, LARGE, upload)) / direct };
+          const direct = await transfer(ceph, `${bucket}/upload`, LARGE, file);
+          return { direct, share: (await transfer(url, `${bucket}/upload`, LARGE, file)) / direct };
         });
-        return `${found.share.toFixed(2)} of ${found.direct.toFixed(0)} MiB/s ${noise(found)}`;
-      };
-      return `256 MiB up at ${await compare(file)}, down at ${await compare()}`;
-    }).finally(() => rmSync(folder, { recursive: true }));
+        return `256 MiB up at ${found.share.toFixed(2)} of ${found.direct.toFixed(0)} MiB/s ${noise(found)}`;
+      }),
+    );
+  },
+
+  async cold(): Promise<string> {
+    const path = `${bucket}/cold`;
+    await withFile(GiB, (file) => transfer(ceph, path, GiB, file));
+    return forEachShape(async ({ url }) => {
+      const found = await measure(async () => {
+        await send(url, '/_cache/purge', { method: 'POST', query: `name=${encodeURIComponent(path.slice(1))}` });
+        const direct = await transfer(ceph, path, GiB);
+        return { direct, share: (await transfer(url, path, GiB)) / direct };
+      });
+      check((await totalOf(url, 'bytesFromCache')) === 0, 'every read to be cold');
+      return `a cold 1 GiB read at ${found.share.toFixed(2)} of ${found.direct.toFixed(0)} MiB/s ${noise(found)}`;
+    });
   },
 
   async distant(): Promise<string> {
     const lines = [];
     for (const windowBytes of [4 * MiB, LARGE]) {
       const far = await startScript('distance', Number(new URL(origin.url).port), 30, windowBytes);
-      const cache = await startCache(far.url, 3, { CACHE_MAX_OBJECT_SIZE_BYTES: '1GiB' });
+      const cache = await startCache(far.url, 3);
       const read = ({ url }: Server, id: number | string): Promise<number> =>
         transfer(url, `/bench/${LARGE}/${id}`, LARGE);
       for (let i = 0; i < 4; i++) await read(cache, `warm-up-${i}`);

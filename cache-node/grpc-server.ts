@@ -128,9 +128,11 @@ export class GrpcServer {
   }
 }
 
-async function answer(node: Peer, { id, read, blocks, forget }: Question__Output): Promise<Answer> {
+async function answer(node: Peer, { id, read, blocks, pin, forget }: Question__Output): Promise<Answer> {
   if (read) return toAnswer(id, await node.read(read));
   if (blocks) return { id, blocks: await node.blocks(checked(blocks)) };
+  if (pin?.content && isBlockSize(pin.blockSize))
+    return { id, pinned: { cached: await node.pin({ ...pin, content: pin.content }) } };
   if (forget) await node.forget(forget);
   return { id };
 }
@@ -139,9 +141,13 @@ async function answer(node: Peer, { id, read, blocks, forget }: Question__Output
 function checked(request: BlocksRequest__Output): BlocksRequest {
   const { content, start, end, blockSize, action } = request;
   const unit = blockSize * (action === 'send' ? 1 : BLOCKS_PER_STRIPE);
-  const sane = blockSize >= SMALL_OBJECT_BYTES && blockSize <= MAX_BLOCK_BYTES && start < end;
+  const sane = isBlockSize(blockSize) && start < end;
   if (!content || !sane || end > content.size || Math.floor(start / unit) !== Math.floor((end - 1) / unit)) {
     throw new Error('The request for blocks is malformed');
   }
   return { ...request, content };
+}
+
+function isBlockSize(bytes: number): boolean {
+  return bytes >= SMALL_OBJECT_BYTES && bytes <= MAX_BLOCK_BYTES;
 }

@@ -2,16 +2,19 @@ import { setImmediate } from 'node:timers/promises';
 import type { Context } from '../lib/context.ts';
 import { headKey } from '../lib/fleet/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
-import type { Settings } from '../lib/settings/settings.ts';
+import { addCounts } from '../lib/fleet/tally.ts';
+import type { Span } from '../lib/s3/range.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import { BlockFetcher } from './fetch/block-fetcher.ts';
 import { type FetchSettings, HeadFetcher } from './fetch/head-fetcher.ts';
+import { OpenResponses } from './fetch/open-responses.ts';
 import { Holds } from './holds.ts';
 import { fixedOwnership, type Ownership } from './membership/ownership.ts';
-import { Rules } from './rules.ts';
+import { type RuleSettings, Rules } from './rules.ts';
 import { type HeadEntry, type HeadFetch, Memory, type MemorySettings } from './storage/memory.ts';
+import { RemotePins } from './storage/pins.ts';
 
-export type NodeSettings = MemorySettings & FetchSettings & Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS'>;
+export type NodeSettings = MemorySettings & FetchSettings & RuleSettings;
 
 /** How many heads `stats` looks at before it lets reads run. */
 const SCAN_SLICE = 10_000;
@@ -21,22 +24,28 @@ export class CacheNode implements peer.Peer {
   readonly memory: Memory;
   private readonly rules: Rules;
   private readonly holds: Holds;
+  private readonly pins: RemotePins;
+  private readonly openResponses: OpenResponses;
   private readonly blockFetcher: BlockFetcher;
   private readonly headFetcher: HeadFetcher;
   private readonly workingSet = new WorkingSet();
+  /** As front ends report them. They count the metric themselves. */
+  private readonly bypassReasons: Record<string, number> = {};
   private readonly settings: NodeSettings;
   private readonly context: Context;
   private readonly ownership: Ownership;
 
-  constructor(settings: NodeSettings, context: Context, ownership: Ownership = fixedOwnership()) {
+  constructor(settings: NodeSettings, context: Context, ownership: Ownership = fixedOwnership('alone', ['alone'])) {
     this.settings = settings;
     this.context = context;
     this.ownership = ownership;
     this.rules = new Rules(settings);
     this.memory = new Memory(settings, this.rules, context);
     this.holds = new Holds(context.clock);
-    this.blockFetcher = new BlockFetcher(this.memory, context);
-    this.headFetcher = new HeadFetcher(settings, this.blockFetcher, context);
+    this.pins = new RemotePins(this.memory.blocks, context.clock);
+    this.openResponses = new OpenResponses(this.memory.blocks, context.clock);
+    this.blockFetcher = new BlockFetcher(this.memory.blocks, this.openResponses, context);
+    this.headFetcher = new HeadFetcher(settings, this.openResponses, context);
 
     const { metrics } = context;
     metrics.gauge('cache.size_bytes', () => this.memory.sizeBytes);
@@ -49,24 +58,30 @@ export class CacheNode implements peer.Peer {
     const refusal = this.refusalFor(request.name);
     if (refusal) return refusal;
 
-    const tooOld = request.refresh ? this.headFetcher.sequence : 0;
+    const { ttlMs, revalidate } = this.rules.for(request.name);
+    const now = this.context.clock.now();
+    // To see what was written before this read began, it may share only a fetch that begins after it.
+    const tooOld = request.refresh || revalidate ? this.headFetcher.sequence : 0;
+    const isStale = (found: HeadFetch): boolean =>
+      found.sequence <= tooOld || (found.kind === 'head' && found.fetchedAt + ttlMs <= now);
     const { value, fresh } = await this.memory.head(
       headKey(request.name, request.versionId),
-      (found) => found.sequence > tooOld && this.headFetcher.suits(found, request),
-      (unsuitable) => this.fetchHead(request, unsuitable),
+      (found) => !isStale(found) && this.headFetcher.suits(found, request),
+      (previous) => this.fetchHead(request, previous, previous !== undefined && isStale(previous)),
     );
     const found = value as HeadFetch;
     if (found.kind === 'refusal') return found;
     if (found.kind === 'store-error') return { ...found, fetched: fresh };
 
     found.reads++;
-    found.lastReadAt = this.context.clock.now();
+    found.lastReadAt = Math.max(now, found.lastReadAt);
     const known = found.head.stamp === request.knownStamp;
     return {
       kind: 'found',
       head: known ? undefined : found.head,
       body: known ? undefined : found.body,
       fetched: fresh,
+      revalidated: fresh && found.revalidated,
     };
   }
 
@@ -75,15 +90,23 @@ export class CacheNode implements peer.Peer {
     return this.blockFetcher.answer(request, this.ownership.hasLease());
   }
 
-  async forget({ name, versionId, stamp }: peer.ForgetRequest): Promise<void> {
-    this.memory.dropHeadIfStamped(headKey(name, versionId), stamp);
+  async pin(request: peer.PinRequest): Promise<Span[]> {
+    return this.pins.answer(request);
   }
 
-  tally({ hits, misses, hitBytes }: peer.Tally): void {
+  async forget({ name, versionId, stamp, content }: peer.ForgetRequest): Promise<void> {
+    if (content) this.memory.blocks.drop(name, content);
+    else this.memory.dropHeadIfStamped(headKey(name, versionId), stamp);
+  }
+
+  tally({ hits, misses, hitBytes, bytesFromCache, bytesFromStore, bypasses }: peer.Tally): void {
     const { metrics } = this.context;
-    metrics.count('cache.hit', hits);
-    metrics.count('cache.miss', misses);
-    metrics.count('cache.served_bytes', hitBytes);
+    if (hits) metrics.count('cache.hit', hits);
+    if (misses) metrics.count('cache.miss', misses);
+    if (hitBytes) metrics.count('cache.served_bytes', hitBytes);
+    if (bytesFromCache) metrics.count('cache.read_bytes', bytesFromCache, 'cache');
+    if (bytesFromStore) metrics.count('cache.read_bytes', bytesFromStore, 'store');
+    if (bypasses) addCounts(this.bypassReasons, bypasses);
   }
 
   /** Dropping is always safe, so it comes first. Only the confirmation depends on who owns what. */
@@ -120,6 +143,10 @@ export class CacheNode implements peer.Peer {
       evictions: metrics.total('cache.eviction', 'size'),
       uniqueKeys: Math.round(this.workingSet.uniqueKeys),
       uniqueBytes: Math.round(this.workingSet.uniqueBytes),
+      bytesFromCache: metrics.total('cache.read_bytes', 'cache'),
+      bytesFromStore: metrics.total('cache.read_bytes', 'store'),
+      bypassReasons: { ...this.bypassReasons },
+      evictionLimits: { ...this.memory.evictionLimits },
       hottest: await this.hottest(hottest),
     };
   }
@@ -127,10 +154,11 @@ export class CacheNode implements peer.Peer {
   async inspect({ name, versionId }: peer.HeadAddress): Promise<peer.Inspection> {
     const refusal = this.refusalFor(name)?.reason ?? '';
     const found = this.memory.peekHead(headKey(name, versionId));
-    if (!found) return { entry: undefined, refusal };
     const now = this.context.clock.now();
+    const staleAt = (found?.fetchedAt ?? -Infinity) + this.rules.for(name).ttlMs;
+    if (!found || staleAt <= now) return { entry: undefined, refusal };
     const idleLimit = found.lastReadAt + (this.settings.CACHE_TTI_SECONDS * 1000 || Infinity);
-    const expiresInMs = Math.max(0, Math.round(Math.min(found.fetchedAt + this.rules.ttlMs(name), idleLimit) - now));
+    const expiresInMs = Math.max(0, Math.round(Math.min(staleAt, idleLimit) - now));
     const { head, reads } = found;
     return {
       entry: { head, hasBody: found.body !== undefined, ageMs: Math.round(now - found.fetchedAt), expiresInMs, reads },
@@ -146,20 +174,29 @@ export class CacheNode implements peer.Peer {
   close(): void {
     this.memory.close();
     this.holds.close();
+    this.pins.close();
+    this.openResponses.close();
   }
 
   private refusalFor(name: string): peer.Refusal | undefined {
     if (this.holds.has(name)) return { kind: 'refusal', reason: 'held' };
     return (
-      this.ownership.refusalFor(name) ?? (this.rules.ttlMs(name) > 0 ? undefined : { kind: 'refusal', reason: 'rule' })
+      this.ownership.refusalFor(name) ??
+      (this.rules.for(name).ttlMs > 0 ? undefined : { kind: 'refusal', reason: 'rule' })
     );
   }
 
-  private async fetchHead(request: peer.ReadRequest, unsuitable: HeadEntry | undefined): Promise<HeadFetch> {
+  private async fetchHead(
+    request: peer.ReadRequest,
+    previous: HeadEntry | undefined,
+    isStale: boolean,
+  ): Promise<HeadFetch> {
     // A reader who first waited for a fetch that did not suit starts this one later, perhaps under a hold.
     const refusal = this.refusalFor(request.name);
     if (refusal) return { ...refusal, sequence: Infinity };
-    const found = await this.headFetcher.fetch(request, unsuitable);
+    const hasBlocks = this.memory.blocks.hasAnyOf(request.name);
+    const isAlone = this.ownership.others()?.length === 0;
+    const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, isAlone });
     if (found.kind === 'head') this.workingSet.add(headKey(request.name, request.versionId), found.head.content.size);
     return found;
   }

@@ -1,18 +1,29 @@
 import type { CacheRule, Settings } from '../lib/settings/settings.ts';
 
+export type RuleSettings = Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS' | 'CACHE_REVALIDATE'>;
+
+export interface Rule {
+  /** Zero for an object that is never cached. */
+  ttlMs: number;
+  /** Ask the store for the head on every read. */
+  revalidate: boolean;
+}
+
 /** CACHE_RULES: the longest prefix that matches decides alone. */
 export class Rules {
-  private readonly longestFirst: CacheRule[];
-  private readonly defaultTtlSeconds: number;
+  private readonly longestFirst: (Rule & { prefix: string })[];
 
-  constructor(settings: Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS'>) {
-    this.longestFirst = (settings.CACHE_RULES ?? []).toSorted((a, b) => b.prefix.length - a.prefix.length);
-    this.defaultTtlSeconds = settings.CACHE_TTL_SECONDS;
+  constructor({ CACHE_RULES = [], CACHE_TTL_SECONDS, CACHE_REVALIDATE }: RuleSettings) {
+    this.longestFirst = [...CACHE_RULES.toSorted((a, b) => b.prefix.length - a.prefix.length), { prefix: '' }].map(
+      ({ prefix, cache = true, ttlSeconds = CACHE_TTL_SECONDS, revalidate = CACHE_REVALIDATE }: CacheRule) => ({
+        prefix,
+        ttlMs: cache ? ttlSeconds * 1000 : 0,
+        revalidate,
+      }),
+    );
   }
 
-  /** Zero for an object that is never cached. */
-  ttlMs(name: string): number {
-    const rule = this.longestFirst.find(({ prefix }) => name.startsWith(prefix));
-    return rule?.cache === false ? 0 : (rule?.ttlSeconds ?? this.defaultTtlSeconds) * 1000;
+  for(name: string): Rule {
+    return this.longestFirst.find(({ prefix }) => name.startsWith(prefix)) as Rule;
   }
 }

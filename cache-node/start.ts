@@ -2,6 +2,7 @@ import { formatAddress } from '../lib/address.ts';
 import type { Context } from '../lib/context.ts';
 import type { Tokens } from '../lib/fleet/grpc/contract.ts';
 import { GrpcPeers } from '../lib/fleet/grpc/grpc-peers.ts';
+import { stripeEnd } from '../lib/fleet/layout.ts';
 import { tracedNode } from '../lib/fleet/traced.ts';
 import { openRoster } from '../lib/settings/roster.ts';
 import type { Settings } from '../lib/settings/settings.ts';
@@ -39,10 +40,20 @@ export async function startNode(
   );
 
   const leased = keeper && new LeasedOwnership(address, context.clock);
-  const node = new CacheNode(settings, context, leased ?? fixedOwnership(address, settings.FLEET_NODES));
+  const ownership = leased ?? fixedOwnership(address, settings.FLEET_NODES);
+  const node = new CacheNode(settings, context, ownership);
   const peers = new GrpcPeers(tokens, context.log);
   const membership = leased && new Membership(address, leased, keeper, peers, context);
   if (leased) leased.onMoved = (moved): void => node.forgetHeads(moved);
+  node.memory.onContentGone = (name, content): void => {
+    if (content.size <= stripeEnd(0, settings.CACHE_BLOCK_SIZE_BYTES)) return;
+    // A node that does not hear of it keeps blocks that nobody will ask for, until they are evicted.
+    for (const other of ownership.others() ?? [])
+      peers
+        .get(other)
+        .forget({ name, versionId: '', stamp: '', content })
+        .catch(() => {});
+  };
   const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
   server.serve(context.tracing ? tracedNode(node, context.tracing) : node);
 

@@ -1,29 +1,21 @@
 import type * as ecs from 'aws-cdk-lib/aws-ecs';
 import { Construct } from 'constructs';
-import { KiB, MiB } from '../lib/bytes.ts';
+import { MiB } from '../lib/bytes.ts';
+import { budgetWithin } from '../lib/memory-plan.ts';
 import { ADMIN_PORT, type Containers } from './containers.ts';
 import { GRPC_PORT } from './network.ts';
 import type { Workloads } from './workloads.ts';
 
 /** A full node stays below this share of its task. At 90% it would begin to shrink its cache. */
 const RESIDENT_SHARE = 0.85;
-/** A node needs up to 1.25 times its cache, and 250 MiB besides. */
-const RESIDENT_PER_CACHED_BYTE = 1.25;
-const BASE_MIB = 250;
-/** Heads are on the JavaScript heap, so their number bounds its size and the pauses to collect it. */
-const HEAD_BYTES = 1.5 * KiB;
-const CACHE_BYTES_PER_ENTRY = 8 * KiB;
-const MAX_ENTRIES = 2_000_000;
+/** Heads are on V8's heap. This is room for about two million, and bounds the pauses to collect them. */
+const MAX_HEAP_MIB = 6144;
 
 /** The settings that follow from a task's memory. */
 export function nodeSizing(memoryMiB: number): Record<string, string> {
-  const cacheBytes = Math.floor((memoryMiB * RESIDENT_SHARE - BASE_MIB) / RESIDENT_PER_CACHED_BYTE) * MiB;
-  const entries = Math.min(MAX_ENTRIES, cacheBytes / CACHE_BYTES_PER_ENTRY);
-  const heapMiB = BASE_MIB + Math.ceil((2 * entries * HEAD_BYTES) / MiB);
   return {
-    CACHE_MAX_SIZE_BYTES: String(cacheBytes),
-    CACHE_MAX_ENTRIES: String(entries),
-    NODE_OPTIONS: `--max-old-space-size=${heapMiB}`,
+    CACHE_MAX_SIZE_BYTES: String(budgetWithin(memoryMiB * MiB * RESIDENT_SHARE)),
+    NODE_OPTIONS: `--max-old-space-size=${Math.min(memoryMiB, MAX_HEAP_MIB)}`,
   };
 }
 

@@ -7,7 +7,7 @@ interface Waiter {
 
 /** Bounds the bytes that many tasks hold at once. Those who must wait are served in order. */
 export class ByteBudget {
-  private used = 0;
+  used = 0;
   private readonly waiters = new Set<Waiter>();
   private readonly capacity: number;
   private readonly clock: Clock;
@@ -17,23 +17,30 @@ export class ByteBudget {
     this.clock = clock;
   }
 
-  get waiting(): number {
-    return this.waiters.size;
+  /** What `takeSpare` would grant now. */
+  get spare(): number {
+    return this.waiters.size > 0 ? 0 : Math.max(0, this.capacity / 2 - this.used);
   }
 
   /** Takes bytes that the caller could do without, and only while most of the budget is free. */
   takeSpare(bytes: number): boolean {
-    if (this.waiters.size > 0 || this.used + bytes > this.capacity / 2) return false;
+    return bytes <= this.spare && this.tryTake(bytes);
+  }
+
+  tryTake(bytes: number): boolean {
+    if (this.waiters.size > 0 || !this.fits(bytes)) return false;
     this.used += bytes;
     return true;
   }
 
+  /** Accounts for bytes that exist already, whether they fit or not. */
+  charge(bytes: number): void {
+    this.used += bytes;
+  }
+
   /** Resolves to false, with nothing taken, if the bytes did not come free in time. */
   async take(bytes: number, patienceMs: number): Promise<boolean> {
-    if (this.waiters.size === 0 && this.fits(bytes)) {
-      this.used += bytes;
-      return true;
-    }
+    if (this.tryTake(bytes)) return true;
     return new Promise((resolve) => {
       const cancel = this.clock.after(patienceMs, () => {
         this.waiters.delete(waiter);

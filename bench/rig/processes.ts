@@ -80,11 +80,10 @@ export async function using<T>(starting: Promise<Server>, work: (server: Server)
   return work(server).finally(() => stop(server));
 }
 
-/** User and system time of a server's processes and their children. */
-export function cpuSeconds({ processes }: Server): number {
-  const CLOCK_TICKS = 100;
+/** The fields of /proc/PID/stat after the name, for a server's processes and their children. */
+function family({ processes }: Server): { pid: string; fields: string[] }[] {
   const pids = processes.map(({ pid }) => String(pid));
-  const ticks = readdirSync('/proc')
+  return readdirSync('/proc')
     .filter((name) => /^\d+$/.test(name))
     .map((pid) => ({
       pid,
@@ -92,15 +91,29 @@ export function cpuSeconds({ processes }: Server): number {
         .replace(/^.*\) /s, '')
         .split(' '),
     }))
-    .filter(({ pid, fields }) => pids.includes(pid) || pids.includes(fields[1] ?? ''))
-    .map(({ fields }) => Number(fields[11]) + Number(fields[12]));
-  return ticks.reduce((sum, value) => sum + value, 0) / CLOCK_TICKS;
+    .filter(({ pid, fields }) => pids.includes(pid) || pids.includes(fields[1] ?? ''));
+}
+
+/** User and system time. */
+export function cpuSeconds(server: Server): number {
+  const CLOCK_TICKS = 100;
+  return family(server).reduce((sum, { fields }) => sum + Number(fields[11]) + Number(fields[12]), 0) / CLOCK_TICKS;
+}
+
+/** The memory of each process's own, and once the files that they all map. */
+export function sharedOnceMiB(server: Server): number {
+  const statuses = family(server).map(({ pid }) => readOrEmpty(`/proc/${pid}/status`));
+  const own = statuses.reduce((sum, status) => sum + mebibytes(status, 'RssAnon'), 0);
+  return own + Math.max(...statuses.map((status) => mebibytes(status, 'RssFile')));
 }
 
 /** `VmHWM` is the peak. */
 export function residentMiB({ pid }: ChildProcess, field: 'VmHWM' | 'VmRSS'): number {
-  const kibibytes = new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1];
-  return Math.round((Number(kibibytes) * 1024) / MiB);
+  return mebibytes(readFileSync(`/proc/${pid}/status`, 'utf8'), field);
+}
+
+function mebibytes(status: string, field: string): number {
+  return Math.round((Number(new RegExp(`${field}:\\s*(\\d+)`).exec(status)?.[1]) * 1024) / MiB);
 }
 
 function readOrEmpty(path: string): string {

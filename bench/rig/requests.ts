@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import http from 'node:http';
+import type { FleetStats } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
 import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 
@@ -10,9 +11,9 @@ const HOST = 'localhost';
 const signer = new Signer('us-east-1');
 const agent = new http.Agent({ keepAlive: true, timeout: 3000 });
 
-export function sign(method: string, path: string, headers: Headers = {}, now = Date.now()): Headers {
+export function sign(method: string, path: string, headers: Headers = {}, now = Date.now(), query = ''): Headers {
   return signer.sign(
-    { method, path, query: '', headers: { host: HOST, ...headers }, payloadHash: UNSIGNED_PAYLOAD },
+    { method, path, query, headers: { host: HOST, ...headers }, payloadHash: UNSIGNED_PAYLOAD },
     KEY,
     now,
   );
@@ -30,6 +31,8 @@ export interface Timed {
 
 export interface Sending {
   method?: string;
+  /** In its canonical spelling. */
+  query?: string;
   headers?: Headers;
   body?: Buffer;
   keepBody?: boolean;
@@ -38,12 +41,12 @@ export interface Sending {
 export function open(
   url: string,
   path: string,
-  { method = 'GET', headers, body }: Sending = {},
+  { method = 'GET', query = '', headers, body }: Sending = {},
 ): Promise<http.IncomingMessage> {
-  const signed = sign(method, path, headers);
+  const signed = sign(method, path, headers, Date.now(), query);
   return new Promise((resolve, reject) =>
     http
-      .request(url + path, { agent, method, headers: signed }, resolve)
+      .request(url + path + (query && `?${query}`), { agent, method, headers: signed }, resolve)
       .on('error', reject)
       .end(body),
   );
@@ -68,6 +71,15 @@ export async function send(url: string, path: string, sending: Sending = {}): Pr
     firstByteMs,
     ms: performance.now() - began,
   };
+}
+
+/** One of the figures of `stats`, added up over the nodes. */
+export async function totalOf(
+  url: string,
+  figure: 'sizeBytes' | 'bytesFromCache' | 'hits' | 'misses',
+): Promise<number> {
+  const { nodes }: FleetStats = JSON.parse((await send(url, '/_cache/stats', { keepBody: true })).body.toString());
+  return nodes.reduce((sum, node) => sum + ('stats' in node ? node.stats[figure] : Number.NaN), 0);
 }
 
 /** A figure from wrong answers is worth nothing. */

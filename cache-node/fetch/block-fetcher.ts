@@ -1,119 +1,117 @@
-import { ByteBudget } from '../../lib/byte-budget.ts';
-import { MiB, NO_BYTES } from '../../lib/bytes.ts';
+import { NO_BYTES } from '../../lib/bytes.ts';
 import type { Context } from '../../lib/context.ts';
-import { align, blockKey, cut, sliceBlock } from '../../lib/fleet/layout.ts';
+import type { Blocks } from '../../lib/fleet/blocks.ts';
+import { align, type BlockSource, blockAt, blockKey, cut, sliceBlock, stripeEnd } from '../../lib/fleet/layout.ts';
 import type { BlocksReply, BlocksRequest } from '../../lib/fleet/peer.ts';
-import { type ContentSource, fetchSpan } from '../../lib/s3/content.ts';
-import { lengthOf, type Span } from '../../lib/s3/range.ts';
-import type { UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
-import type { Memory } from '../storage/memory.ts';
-import { readPieces } from './read-pieces.ts';
+import { fetchSpan } from '../../lib/s3/content.ts';
+import { joinAdjacent, lengthOf, type Span } from '../../lib/s3/range.ts';
+import type { OpenResponses } from './open-responses.ts';
+import { PieceReader } from './piece-reader.ts';
 
 type Status = BlocksReply['status'];
+type Trouble = Exclude<Status, 'ok'>;
 
 /** One block on its way. Neither promise rejects. */
 interface Fill {
-  /** Settles when S3 has answered, before any bytes are there. */
-  accepted: Promise<Status>;
-  data: Promise<Buffer | undefined>;
+  /** Settles when the store has answered, before any bytes are there. */
+  accepted: Promise<PieceReader | Trouble>;
+  data: Promise<Buffer | Trouble>;
 }
 
-/** Eight whole stripes at once fill a fast link, and many misses at once cannot take more than this. */
-const FETCH_BUDGET_BYTES = 64 * MiB;
-/** A reader who would wait longer for the budget is better off going to S3. */
-const BUDGET_PATIENCE_MS = 10_000;
-/** A response that waits for the budget holds socket buffers. Behind more than this, asking again later costs less. */
-const MAX_WAITING_RESPONSES = 48;
+/** A reader who would wait longer for room is better off going to the store. */
+const ROOM_PATIENCE_MS = 2000;
 
-/** Fetches blocks. Concurrent misses share a fetch, which goes on when its callers give up. */
+/** Fetches blocks, with one request for each run of missing ones. Concurrent readers share it. */
 export class BlockFetcher {
   private readonly fills = new Map<string, Fill>();
-  private readonly budget: ByteBudget;
-  private readonly memory: Memory;
+  private readonly open: OpenResponses;
+  private readonly blocks: Blocks;
   private readonly context: Context;
 
-  constructor(memory: Memory, context: Context) {
-    this.memory = memory;
+  constructor(blocks: Blocks, open: OpenResponses, context: Context) {
+    this.blocks = blocks;
     this.context = context;
-    this.budget = new ByteBudget(FETCH_BUDGET_BYTES, context.clock);
+    this.open = open;
   }
 
   async answer(request: BlocksRequest, mayFetch: boolean): Promise<BlocksReply> {
-    const { action, blockSize } = request;
-    const aligned = align(request, blockSize, request.content.size);
-    const cached = action === 'send' ? this.memory.block(blockKey(request, aligned)) : undefined;
-    if (cached) return { status: 'ok', missing: 0, data: sliceBlock(cached, aligned, request) };
+    const { action } = request;
+    const cached = action === 'send' ? this.blocks.read(request, request) : undefined;
+    if (cached) return { status: 'ok', missing: 0, data: cached };
 
-    const missing = [...cut(aligned, blockSize)].filter((block) => !this.memory.hasBlock(blockKey(request, block)));
+    const missing = this.missingIn(request, request);
     const reply = (status: Status, data = NO_BYTES): BlocksReply => ({ status, missing: missing.length, data });
-    if (action === 'probe') return reply('ok');
-    if (missing.length > 0 && !mayFetch) return reply('failed');
-
-    for (const run of adjacentRuns(missing.filter((block) => !this.fills.has(blockKey(request, block))))) {
-      this.fill(request, run, blockSize, undefined);
+    if (action === 'probe' || missing.length === 0) return reply('ok');
+    if (request.cachedOnly) return reply('busy');
+    if (!mayFetch) return reply('failed');
+    if (action === 'send') {
+      const data = await this.fetchForReader(request);
+      return typeof data === 'string' ? reply(data) : reply('ok', data);
     }
-    const fills = missing.map((block) => this.fills.get(blockKey(request, block)) as Fill);
-    const trouble = (await Promise.all(fills.map((fill) => fill.accepted))).find((status) => status !== 'ok');
-    if (trouble || action === 'prepare') return reply(trouble ?? 'ok');
-    const data = await fills[0]?.data;
-    return data ? reply('ok', sliceBlock(data, aligned, request)) : reply('failed');
+    for (const run of this.unclaimedIn(request, request)) this.fetchAhead(request, run);
+    const answers = await Promise.all(missing.map((block) => this.fills.get(blockKey(request, block))?.accepted));
+    return reply(answers.find((answer) => typeof answer === 'string') ?? 'ok');
   }
 
-  /** Takes the whole blocks of `run` from a response that starts with them. The rest of it is not read. */
-  adopt(source: ContentSource, run: Span, blockSize: number, response: UpstreamResponse): void {
-    if (this.budget.waiting < MAX_WAITING_RESPONSES) this.fill(source, run, blockSize, response);
-    else response.discard();
+  private async fetchForReader(request: BlocksRequest): Promise<Buffer | Trouble> {
+    const { room } = this.blocks;
+    const block = blockAt(request, request.start);
+    const key = blockKey(request, block);
+    const end = Math.min(Math.max(block.end, request.aheadEnd ?? 0), stripeEnd(block.start, request.blockSize));
+    if (!this.fills.has(key))
+      this.fetchAhead(request, this.unclaimedIn(request, { start: block.start, end })[0] as Span);
+    if (!this.fills.has(key)) {
+      if (!(await room.take(lengthOf(block), ROOM_PATIENCE_MS))) return 'busy';
+      if (this.unclaimedIn(request, block).length > 0) this.fill(request, block);
+      else room.giveBack(lengthOf(block));
+    }
+    const data = await this.fills.get(key)?.data;
+    if (typeof data === 'string') return data;
+    return this.blocks.read(request, request) ?? (data ? sliceBlock(data, block, request) : 'failed');
   }
 
-  /** Stores blocks one by one as they arrive, from the given response or from a request of its own. */
-  private fill(source: ContentSource, run: Span, blockSize: number, response: UpstreamResponse | undefined): void {
-    const accepted = deferred<Status>();
-    const blocks = [...cut(run, blockSize)].map((span) => {
-      const data = deferred<Buffer | undefined>();
-      const fill = { accepted: accepted.promise, data: data.promise };
-      const key = blockKey(source, span);
-      this.fills.set(key, fill);
-      const settle = (bytes: Buffer | undefined): void => {
-        if (bytes) this.memory.putBlock(key, bytes);
-        if (this.fills.get(key) === fill) this.fills.delete(key);
-        data.resolve(bytes);
+  /** Fetches as much of a run as there is room to spare for. */
+  private fetchAhead(source: BlockSource, run: Span): void {
+    const { room } = this.blocks;
+    const length = lengthOf(run) <= room.spare ? lengthOf(run) : room.spare - (room.spare % source.blockSize);
+    if (length > 0 && room.takeSpare(length)) this.fill(source, { start: run.start, end: run.start + length });
+  }
+
+  /** Stores the blocks of a run as they arrive, and gives back the room that was taken for each. */
+  private fill(source: BlockSource, run: Span): void {
+    const open = this.open.take(source, run.start);
+    const end = Math.min(run.end, open?.end ?? Infinity);
+    const accepted = open ? Promise.resolve(open.reader) : this.request(source, run);
+    for (const block of cut({ start: run.start, end }, source.blockSize)) {
+      const key = blockKey(source, block);
+      const settle = (data: Buffer | Trouble): Buffer | Trouble => {
+        this.fills.delete(key);
+        if (typeof data !== 'string') this.blocks.put(source, block.start, data);
+        this.blocks.room.giveBack(lengthOf(block));
+        return data;
       };
-      return { length: lengthOf(span), settle };
-    });
-
-    const receive = async (): Promise<void> => {
-      const answer = response ?? (await fetchSpan(this.context.upstream, source, run));
-      accepted.resolve(typeof answer === 'string' ? answer : 'ok');
-      if (typeof answer === 'string') return;
-      const lengths = blocks.map((block) => block.length);
-      for await (const bytes of readPieces(answer, lengths, this.context.metrics)) blocks.shift()?.settle(bytes);
-    };
-    void this.budget.take(lengthOf(run), BUDGET_PATIENCE_MS).then(async (granted) => {
-      if (granted) {
-        // A failure has been counted and logged where it happened. The readers go to S3.
-        await receive().catch(() => {});
-        this.budget.giveBack(lengthOf(run));
-      } else response?.discard();
-      accepted.resolve(granted ? 'failed' : 'busy');
-      for (const block of blocks) block.settle(undefined);
-    });
+      const read = (from: PieceReader | Trouble): Promise<Buffer | Trouble> =>
+        typeof from === 'string' ? Promise.resolve(from) : from.read(lengthOf(block));
+      // A failure has been counted and logged where it happened.
+      const data = (open ? read(open.reader) : accepted.then(read)).then(settle, () => settle('failed'));
+      this.fills.set(key, { accepted, data });
+    }
+    if (open) this.open.keep(source, { ...open, start: end });
+    if (end < run.end) this.fill(source, { start: end, end: run.end });
   }
-}
 
-function adjacentRuns(blocks: readonly Span[]): Span[] {
-  const runs: Span[] = [];
-  for (const block of blocks) {
-    const last = runs.at(-1);
-    if (last?.end === block.start) last.end = block.end;
-    else runs.push({ ...block });
+  private async request(source: BlockSource, run: Span): Promise<PieceReader | Trouble> {
+    const answer = await fetchSpan(this.context.upstream, source, run).catch((): Trouble => 'failed');
+    return typeof answer === 'string' ? answer : new PieceReader(answer, lengthOf(run), this.context.metrics);
   }
-  return runs;
-}
 
-function deferred<T>(): { promise: Promise<T>; resolve(value: T): void } {
-  let resolve!: (value: T) => void;
-  const promise = new Promise<T>((settle) => {
-    resolve = settle;
-  });
-  return { promise, resolve };
+  private missingIn(source: BlockSource, span: Span): Span[] {
+    const { blockSize, content } = source;
+    return [...cut(align(span, blockSize, content.size), blockSize)].filter((block) => !this.blocks.has(source, block));
+  }
+
+  /** The runs of blocks that are neither here nor on their way. */
+  private unclaimedIn(source: BlockSource, span: Span): Span[] {
+    return joinAdjacent(this.missingIn(source, span).filter((block) => !this.fills.has(blockKey(source, block))));
+  }
 }

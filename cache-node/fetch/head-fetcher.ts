@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { collect, KiB, NO_BYTES, unshared } from '../../lib/bytes.ts';
 import type { Context } from '../../lib/context.ts';
-import { align, BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import { align, SMALL_OBJECT_BYTES, stripeEnd } from '../../lib/fleet/layout.ts';
 import type { Head, ReadRequest, RefusalReason } from '../../lib/fleet/peer.ts';
 import { filterHeaders, type Headers, PER_RESPONSE } from '../../lib/http/message.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
@@ -11,10 +11,21 @@ import { splitName } from '../../lib/s3/target.ts';
 import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { HeadEntry, HeadFetch } from '../storage/memory.ts';
-import type { BlockFetcher } from './block-fetcher.ts';
-import { readPieces } from './read-pieces.ts';
+import type { OpenResponses } from './open-responses.ts';
+import { PieceReader } from './piece-reader.ts';
 
 export type FetchSettings = Pick<Settings, 'CACHE_BLOCK_SIZE_BYTES' | 'CACHE_MAX_OBJECT_SIZE_BYTES'>;
+
+/** What the node knows of an object before it asks the store. */
+export interface Known {
+  /** The head that does not suit the reader. */
+  previous: HeadEntry | undefined;
+  /** Whether that head is no longer to be trusted, rather than lacking something. */
+  isStale: boolean;
+  hasBlocks: boolean;
+  /** Whether every stripe belongs on this node. */
+  isAlone: boolean;
+}
 
 interface Plan {
   method: 'GET' | 'HEAD';
@@ -30,13 +41,15 @@ export class HeadFetcher {
   /** How many fetches have begun. */
   sequence = 0;
   private readonly stampPrefix = randomBytes(9).toString('base64url');
-  private readonly settings: FetchSettings;
-  private readonly blocks: BlockFetcher;
+  private readonly blockSize: number;
+  private readonly maxResponseBytes: number;
+  private readonly open: OpenResponses;
   private readonly context: Context;
 
-  constructor(settings: FetchSettings, blocks: BlockFetcher, context: Context) {
-    this.settings = settings;
-    this.blocks = blocks;
+  constructor(settings: FetchSettings, open: OpenResponses, context: Context) {
+    this.blockSize = settings.CACHE_BLOCK_SIZE_BYTES;
+    this.maxResponseBytes = settings.CACHE_MAX_OBJECT_SIZE_BYTES ?? Number.MAX_SAFE_INTEGER;
+    this.open = open;
     this.context = context;
   }
 
@@ -49,10 +62,17 @@ export class HeadFetcher {
     return found.body !== undefined || size > SMALL_OBJECT_BYTES || !this.cacheableSpan(request, size);
   }
 
-  async fetch(request: ReadRequest, unsuitable: HeadEntry | undefined): Promise<HeadFetch> {
+  async fetch(request: ReadRequest, known: Known): Promise<HeadFetch> {
+    const plan = this.plan(request, known);
+    const found = await this.attempt(request, plan, known);
+    // A HEAD was the wrong guess if the object has gone or is small by now: the reader needs a body.
+    if (plan.method === 'GET' || this.suits(found, request)) return found;
+    return this.attempt(request, { method: 'GET' }, known);
+  }
+
+  private async attempt(request: ReadRequest, { method, range }: Plan, known: Known): Promise<HeadFetch> {
     const sequence = ++this.sequence;
     const refuse = (reason: RefusalReason): HeadFetch => ({ kind: 'refusal', reason, sequence });
-    const { method, range } = this.plan(request, unsuitable);
     try {
       const response = await this.context.upstream.send({
         method,
@@ -62,8 +82,7 @@ export class HeadFetcher {
       });
       const { status, headers } = response;
       // Asking again would only add to the load of a store that is unwell. Other errors may be down to how we asked.
-      // The error of a HEAD has no document, so it cannot answer a GET.
-      if ((status === 404 || status >= 500) && (method === 'GET' || !request.wantsBody)) {
+      if (status === 404 || status >= 500) {
         const document = await collect(
           response.body,
           MAX_ERROR_BYTES,
@@ -78,15 +97,21 @@ export class HeadFetcher {
         return refuse(status < 300 ? 'uncacheable' : 'fetch-failed');
       }
       const head = this.toHead(response, described.content, sequence);
-      const body = await this.takeBody(
-        request,
-        response,
-        described.content,
-        method === 'GET' ? described.span : undefined,
-      );
-      const hasChecksums = status === 200;
+      const sent = method === 'GET' ? described.span : undefined;
+      const body = await this.takeBody(request, response, described.content, sent, known.isAlone);
       const now = this.context.clock.now();
-      return { kind: 'head', head, body, hasChecksums, sequence, fetchedAt: now, lastReadAt: now, reads: 0 };
+      const [hasChecksums, revalidated] = [status === 200, known.isStale];
+      return {
+        kind: 'head',
+        head,
+        body,
+        hasChecksums,
+        revalidated,
+        sequence,
+        fetchedAt: now,
+        lastReadAt: now,
+        reads: 0,
+      };
     } catch (error) {
       if (error instanceof UpstreamError) return refuse('fetch-failed');
       throw error;
@@ -94,54 +119,48 @@ export class HeadFetcher {
   }
 
   /** The size is not known yet, so this guesses the one request that a small object and a large one both can use. */
-  private plan(request: ReadRequest, unsuitable: HeadEntry | undefined): Plan {
-    // A head that only lacks something is completed, in the way that loses nothing it had.
-    if (unsuitable && !request.refresh)
-      return { method: unsuitable.head.content.size <= SMALL_OBJECT_BYTES ? 'GET' : 'HEAD' };
+  private plan(request: ReadRequest, { previous, isStale, hasBlocks }: Known): Plan {
+    // Blocks outlive their head. A conditional GET would not do, because a 304 lacks the object's metadata.
+    if (previous ? previous.head.content.size > SMALL_OBJECT_BYTES : hasBlocks) return { method: 'HEAD' };
+    // A small object that only lacks something is completed, in the way that loses nothing it had.
+    if (previous && !isStale) return { method: 'GET' };
     if (!request.wantsBody) return { method: 'HEAD' };
     const range = parseRange(request.range);
     if (!range) return { method: 'GET' };
     if ('suffix' in range) return { method: 'GET', range: `bytes=-${SMALL_OBJECT_BYTES}` };
-    const first = this.inFirstStripe(range, Infinity);
+    const first = align(range, this.blockSize, stripeEnd(0, this.blockSize));
     return lengthOf(first) > 0 ? { method: 'GET', range: formatRange(first) } : { method: 'HEAD' };
   }
 
-  /** Returns the body of a small object. That of a larger one goes on arriving as blocks after this has returned. */
+  /** Returns the body of a small object. That of a larger one is left open, for the reader's blocks. */
   private async takeBody(
     request: ReadRequest,
     response: UpstreamResponse,
     content: Content,
     sent: Span | undefined,
+    isAlone: boolean,
   ): Promise<Buffer | undefined> {
     const { size } = content;
+    const { blockSize } = this;
+    const reader = new PieceReader(response, sent ? lengthOf(sent) : 0, this.context.metrics);
     const wanted = this.cacheableSpan(request, size);
     const small = size <= SMALL_OBJECT_BYTES;
-    if (
-      small &&
-      sent &&
-      lengthOf(sent) === size &&
-      size > 0 &&
-      (wanted || size <= this.settings.CACHE_MAX_OBJECT_SIZE_BYTES)
-    ) {
-      for await (const body of readPieces(response, [size], this.context.metrics)) return body;
-    }
-    const run = !small && wanted ? this.inFirstStripe(wanted, size) : undefined;
-    if (run && run.start === sent?.start && run.start < run.end && run.end <= sent.end) {
-      const source = { name: request.name, versionId: request.versionId, content };
-      this.blocks.adopt(source, run, this.settings.CACHE_BLOCK_SIZE_BYTES, response);
-    } else response.discard();
+    if (small && sent && lengthOf(sent) === size && size > 0 && (wanted || size <= this.maxResponseBytes))
+      return reader.read(size);
+    const ownEnd = isAlone ? size : Math.min(size, stripeEnd(0, blockSize));
+    const run = !small && wanted ? align(wanted, blockSize, ownEnd) : undefined;
+    if (run && run.start === sent?.start && run.start < run.end) {
+      const end = sent.end < run.end ? sent.end - (sent.end % blockSize) : run.end;
+      const source = { name: request.name, versionId: request.versionId, content, blockSize };
+      this.open.keep(source, { reader, start: run.start, end });
+    } else reader.close();
     return size === 0 ? NO_BYTES : undefined;
   }
 
   /** The bytes that a GET is answered with, unless they are too many to cache. */
   private cacheableSpan(request: ReadRequest, size: number): Span | undefined {
     const span = request.wantsBody ? resolveRange(parseRange(request.range), size) : undefined;
-    return span && lengthOf(span) <= this.settings.CACHE_MAX_OBJECT_SIZE_BYTES ? span : undefined;
-  }
-
-  private inFirstStripe(span: Span, size: number): Span {
-    const blockSize = this.settings.CACHE_BLOCK_SIZE_BYTES;
-    return align(span, blockSize, Math.min(size, blockSize * BLOCKS_PER_STRIPE));
+    return span && lengthOf(span) <= this.maxResponseBytes ? span : undefined;
   }
 
   private toHead({ status, headers }: UpstreamResponse, content: Content, sequence: number): Head {
@@ -154,8 +173,8 @@ export class HeadFetcher {
       ),
       // On a partial answer a checksum may be that of one part.
       checksums: filterHeaders(headers, (name) => status === 200 && name.startsWith(CHECKSUM_PREFIX)),
-      blockSize: this.settings.CACHE_BLOCK_SIZE_BYTES,
-      maxResponseBytes: this.settings.CACHE_MAX_OBJECT_SIZE_BYTES,
+      blockSize: this.blockSize,
+      maxResponseBytes: this.maxResponseBytes,
     };
   }
 }

@@ -11,18 +11,21 @@ export interface Ownership {
   /** For a change to a whole prefix, which holds only if every node of one epoch confirms it. */
   refusalIn(epoch: EpochId): Refusal | undefined;
   hasLease(): boolean;
+  /** The other nodes of the fleet. Undefined if this node was not told of them. */
+  others(): readonly string[] | undefined;
   /** A writer works from this epoch, which may be later than ours. */
   hearOf(epoch: EpochId): void;
 }
 
 /** A node of a fixed list. If it knows the list, it refuses front ends that were given another. */
-export function fixedOwnership(self = '', nodes: readonly string[] = []): Ownership {
+export function fixedOwnership(self: string, nodes: readonly string[] = []): Ownership {
   const ring = nodes.includes(self) ? new Ring(nodes) : undefined;
   return {
     refusalFor: (name: string): Refusal | undefined =>
       ring && ring.nodeFor(name) !== self ? { kind: 'refusal', reason: 'not-owner' } : undefined,
     refusalIn: (): undefined => undefined,
     hasLease: (): boolean => true,
+    others: (): string[] | undefined => ring?.nodes.filter((node) => node !== self),
     hearOf(): void {},
   };
 }
@@ -93,6 +96,10 @@ export class LeasedOwnership implements Ownership {
 
   hasLease(): boolean {
     return this.clock.now() < this.leaseEndsAt;
+  }
+
+  others(): string[] | undefined {
+    return this.roster?.nodes.filter((node) => node !== this.self);
   }
 
   /** For one object, or without a name, for any. */

@@ -1,8 +1,12 @@
-import { Cache, ENTRY_OVERHEAD_BYTES, type Loaded, type LoadTicket } from '../../lib/cache/index.ts';
-import type { Context } from '../../lib/context.ts';
-import { isBlockKey, nameInKey } from '../../lib/fleet/layout.ts';
+import { Cache, type Loaded, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
+import { type Block, Blocks } from '../../lib/fleet/blocks.ts';
+import { blockFootprint, headFootprint } from '../../lib/fleet/footprint.ts';
+import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
 import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
+import { type Footprint, inFlightBytes, Scale } from '../../lib/memory-plan.ts';
+import { type Content, sameContent } from '../../lib/s3/content.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
+import type { Instruments } from '../../lib/telemetry/instruments.ts';
 import type { Rules } from '../rules.ts';
 
 export interface HeadEntry {
@@ -12,6 +16,8 @@ export interface HeadEntry {
   body: Buffer | undefined;
   /** A head taken from a partial answer lacks the checksums, if the object has any. */
   hasChecksums: boolean;
+  /** It took the place of a head that was no longer to be trusted. */
+  revalidated: boolean;
   /** The place of its fetch among this node's fetches. */
   sequence: number;
   fetchedAt: number;
@@ -22,34 +28,44 @@ export interface HeadEntry {
 /** Only a head is kept. The others reach those who shared the fetch. */
 export type HeadFetch = HeadEntry | ((StoreError | Refusal) & { sequence: number });
 
-type Stored = HeadFetch | { kind: 'block'; data: Buffer };
+type Stored = HeadFetch | Block;
 
 export type MemorySettings = Pick<
   Settings,
   'CACHE_MAX_SIZE_BYTES' | 'CACHE_MAX_ENTRIES' | 'CACHE_SHARDS' | 'CACHE_TTI_SECONDS' | 'CACHE_NEGATIVE_TTL_SECONDS'
 >;
 
-// What V8 spends on the objects around the text and the bytes. bench/memory.ts holds the sum to the process's size.
-const HEAD_OVERHEAD_BYTES = 500;
-const HEADER_OVERHEAD_BYTES = 32;
-const BUFFER_OVERHEAD_BYTES = 300;
+type Limit = 'size' | 'entries' | 'heap' | 'container';
 
 /** Missing keys have their own slice of the budget, so that a flood of them cannot flush real entries. */
 const ABSENT_SHARE = 0.02;
 
 /** A node's memory: heads and blocks under one budget, and what it takes to drop one object's without a scan. */
 export class Memory {
+  readonly blocks: Blocks;
+  /** Evictions, by the limit that forced them. */
+  readonly evictionLimits: Partial<Record<Limit, number>> = {};
+  /** Told when a large object's content has been deleted, purged or replaced. */
+  onContentGone: (name: string, content: Content) => void = () => {};
   private readonly cache: Cache<string, Stored>;
   private readonly absent: Cache<string, HeadFetch> | undefined;
-  /** For each object, the keys of its blocks and older versions, stored or loading. Its current head needs none. */
-  private readonly index = new Map<string, Set<string>>();
+  /** For each object, the keys of the heads of its older versions, stored or loading. */
+  private readonly versions = new Map<string, Set<string>>();
+  private readonly scale: Scale;
   private readonly absentBytes: number;
+  private readonly maxBytes: number;
+  private isShrunk = false;
 
-  constructor(settings: MemorySettings, rules: Rules, { clock, metrics }: Pick<Context, 'clock' | 'metrics'>) {
-    const negativeTtlMs = settings.CACHE_NEGATIVE_TTL_SECONDS * 1000;
-    const lifetime = (key: string): number => rules.ttlMs(nameInKey(key));
+  constructor(settings: MemorySettings, rules: Rules, { clock, metrics }: Pick<Instruments, 'clock' | 'metrics'>) {
+    this.maxBytes = settings.CACHE_MAX_SIZE_BYTES;
+    this.scale = new Scale(this.maxBytes);
+    const weigh = (key: string, value: Stored): number => this.scale.weigh(footprintOf(key, value));
+    // Blocks never go out of date, and the head that says which they are is worth keeping after its TTL too.
+    const lifetime = (key: string, value: Stored): number =>
+      value.kind === 'block' || isLarge(value) ? Infinity : rules.for(nameInKey(key)).ttlMs;
     const expiry = { onCreate: lifetime, onUpdate: lifetime };
-    this.absentBytes = negativeTtlMs > 0 ? Math.ceil(settings.CACHE_MAX_SIZE_BYTES * ABSENT_SHARE) : 0;
+    const negativeTtlMs = settings.CACHE_NEGATIVE_TTL_SECONDS * 1000;
+    this.absentBytes = negativeTtlMs > 0 ? Math.ceil(this.maxBytes * ABSENT_SHARE) : 0;
     if (negativeTtlMs > 0)
       this.absent = new Cache<string, HeadFetch>({
         maxWeight: this.absentBytes,
@@ -58,8 +74,9 @@ export class Memory {
         expiry,
         clock,
       });
+    const maxWeight = this.maxBytes - this.absentBytes;
     this.cache = new Cache<string, Stored>({
-      maxWeight: Math.max(1, settings.CACHE_MAX_SIZE_BYTES - this.absentBytes),
+      maxWeight,
       maxEntries: settings.CACHE_MAX_ENTRIES,
       shards: settings.CACHE_SHARDS,
       ttiMs: settings.CACHE_TTI_SECONDS * 1000 || undefined,
@@ -68,11 +85,12 @@ export class Memory {
       weigh,
       counts: (_, value) => value.kind === 'head',
       admit: (_, value) => value.kind === 'head' || value.kind === 'block',
-      onRemove: (key, _, cause) => {
+      onRemove: (key, value, cause) => {
         metrics.count('cache.eviction', 1, cause);
-        this.unindex(key);
+        this.removed(key, value, cause);
       },
     });
+    this.blocks = new Blocks(this.cache, maxWeight, inFlightBytes(this.maxBytes), clock);
   }
 
   get sizeBytes(): number {
@@ -84,33 +102,32 @@ export class Memory {
   }
 
   resize(maxBytes: number): void {
-    this.cache.resize({ maxWeight: Math.max(1, maxBytes - this.absentBytes) });
+    this.isShrunk = maxBytes < this.maxBytes;
+    this.blocks.resize(maxBytes - this.absentBytes);
   }
 
   /** The stored head if it `suits`, or else the outcome of a fetch that concurrent callers share. */
   async head(
     key: string,
     suits: (found: HeadFetch) => boolean,
-    fetch: (unsuitable: HeadEntry | undefined) => Promise<HeadFetch>,
+    fetch: (previous: HeadEntry | undefined) => Promise<HeadFetch>,
   ): Promise<Loaded<HeadFetch>> {
     const absence = this.absent?.get(key);
     if (absence && suits(absence)) return { value: absence, fresh: false };
 
-    let unsuitable: HeadEntry | undefined;
-    const reloadIf = (found: Stored): boolean => {
-      if (found.kind === 'block' || suits(found)) return false;
-      if (found.kind === 'head') unsuitable = found;
-      return true;
-    };
     const load = async (ticket: LoadTicket): Promise<HeadFetch> => {
+      const previous = this.peekHead(key);
       this.absent?.delete(key);
-      this.addToIndex(key);
-      const found = await fetch(unsuitable);
-      if (!ticket.voided && key === nameInKey(key) && isNoSuchKey(found)) this.absent?.set(key, found);
+      this.addVersion(key);
+      const found = await fetch(previous);
+      if (ticket.voided) return found;
+      if (key === nameInKey(key) && isNoSuchKey(found)) this.absent?.set(key, found);
+      if (previous && supersedes(found, previous)) this.contentGone(nameInKey(key), previous);
       return found;
     };
-    const loaded = await this.cache.getOrLoad(key, load, { reloadIf });
-    if (loaded.fresh) this.unindex(key);
+    const reloadIf = (found: Stored): boolean => !suits(found as HeadFetch);
+    const loaded = await this.cache.getOrLoad(key, load, { reloadIf, keepWhileLoading: true });
+    if (loaded.fresh) this.removeVersion(key);
     return loaded as Loaded<HeadFetch>;
   }
 
@@ -123,29 +140,17 @@ export class Memory {
     for (const [key, value] of this.cache.entries()) if (value.kind === 'head') yield [nameInKey(key), value];
   }
 
-  block(key: string): Buffer | undefined {
-    const found = this.cache.get(key);
-    return found?.kind === 'block' ? found.data : undefined;
-  }
-
-  hasBlock(key: string): boolean {
-    return this.cache.has(key);
-  }
-
-  putBlock(key: string, data: Buffer): void {
-    if (this.cache.set(key, { kind: 'block', data })) this.addToIndex(key);
-  }
-
   /** Drops an object's heads and blocks, and voids the fetches of its heads. Says whether anything was stored. */
   drop(name: string): boolean {
     this.absent?.delete(name);
-    const keys = [name, ...(this.index.get(name) ?? [])];
-    this.index.delete(name);
-    return keys.filter((key) => this.cache.delete(key)).length > 0;
+    const keys = [name, ...(this.versions.get(name) ?? [])];
+    this.versions.delete(name);
+    const hadBlocks = this.blocks.drop(name);
+    return keys.filter((key) => this.dropHead(key)).length > 0 || hadBlocks;
   }
 
   dropHeadIfStamped(key: string, stamp: string): void {
-    this.cache.compute(key, (found) => (found?.kind === 'head' && found.head.stamp === stamp ? 'remove' : 'leave'));
+    if (this.peekHead(key)?.head.stamp === stamp) this.dropHead(key);
   }
 
   /** Like `drop` for every object that matches, in force at once and swept in slices. */
@@ -159,18 +164,54 @@ export class Memory {
     this.absent?.close();
   }
 
-  private addToIndex(key: string): void {
-    const name = nameInKey(key);
-    if (name !== key && !this.index.get(name)?.add(key)) this.index.set(name, new Set([key]));
+  private dropHead(key: string): boolean {
+    const entry = this.peekHead(key);
+    if (entry) this.contentGone(nameInKey(key), entry);
+    return this.cache.delete(key);
   }
 
-  private unindex(key: string): void {
+  private contentGone(name: string, entry: HeadEntry): void {
+    if (!isLarge(entry)) return;
+    this.blocks.drop(name, entry.head.content);
+    this.onContentGone(name, entry.head.content);
+  }
+
+  private removed(key: string, value: Stored, cause: RemovalCause): void {
+    if (cause === 'size') {
+      const limit = this.limitBehind(footprintOf(key, value));
+      this.evictionLimits[limit] = (this.evictionLimits[limit] ?? 0) + 1;
+    }
+    if (value.kind === 'block') this.blocks.removed(value, cause);
+    else this.removeVersion(key);
+  }
+
+  private limitBehind(evicted: Footprint): Limit {
+    if (this.cache.count >= this.cache.limits.maxEntries) return 'entries';
+    if (this.isShrunk) return 'container';
+    return this.scale.isBoundByHeap(evicted) ? 'heap' : 'size';
+  }
+
+  private addVersion(key: string): void {
     const name = nameInKey(key);
-    const keys = name === key ? undefined : this.index.get(name);
+    if (name !== key && !this.versions.get(name)?.add(key)) this.versions.set(name, new Set([key]));
+  }
+
+  private removeVersion(key: string): void {
+    const name = nameInKey(key);
+    const keys = name === key ? undefined : this.versions.get(name);
     if (!keys || this.cache.has(key) || this.cache.loading(key)) return;
     keys.delete(key);
-    if (keys.size === 0) this.index.delete(name);
+    if (keys.size === 0) this.versions.delete(name);
   }
+}
+
+function isLarge(found: HeadFetch): boolean {
+  return found.kind === 'head' && found.head.content.size > SMALL_OBJECT_BYTES;
+}
+
+function supersedes(found: HeadFetch, previous: HeadEntry): boolean {
+  if (found.kind === 'head') return !sameContent(found.head.content, previous.head.content);
+  return found.kind === 'store-error' && found.status === 404;
 }
 
 /** The answer to a HEAD has no document to tell a missing key from a missing bucket. Making the bucket purges it. */
@@ -178,13 +219,8 @@ function isNoSuchKey(found: HeadFetch): boolean {
   return found.kind === 'store-error' && found.status === 404 && (found.body?.includes('<Code>NoSuchKey<') ?? true);
 }
 
-function weigh(key: string, value: Stored): number {
-  const entry = ENTRY_OVERHEAD_BYTES + key.length;
-  if (value.kind === 'refusal') return entry;
-  if (value.kind === 'block') return entry + BUFFER_OVERHEAD_BYTES + value.data.length;
-  const headers = Object.entries(
-    value.kind === 'head' ? { ...value.head.headers, ...value.head.checksums } : value.headers,
-  );
-  const headerBytes = headers.reduce((sum, [name, text]) => sum + HEADER_OVERHEAD_BYTES + name.length + text.length, 0);
-  return entry + HEAD_OVERHEAD_BYTES + headerBytes + (value.body ? BUFFER_OVERHEAD_BYTES + value.body.length : 0);
+function footprintOf(key: string, value: Stored): Footprint {
+  if (value.kind === 'block') return blockFootprint(key, value.data);
+  if (value.kind === 'head') return headFootprint(key, [value.head.headers, value.head.checksums], value.body);
+  return value.kind === 'refusal' ? headFootprint(key, [], undefined) : headFootprint(key, [value.headers], value.body);
 }

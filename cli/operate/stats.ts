@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FleetStats } from '../../lib/fleet/operations.ts';
 import type { NodeStats } from '../../lib/fleet/peer.ts';
+import { addCounts } from '../../lib/fleet/tally.ts';
 import { formatBytes, formatCount, formatPercent, formatQuantity, formatTable } from '../format.ts';
+import { explainBypass } from './bypass.ts';
 import { type Client, explain } from './client.ts';
 import type { Operation } from './run.ts';
 import { isLive, paint, print, printable, printJson, s3Url } from './terminal.ts';
@@ -12,7 +14,14 @@ interface StatsFlags {
   interval: number;
 }
 
-type Figures = Omit<NodeStats, 'hottest'> & { hitRatio: number | null };
+interface Figures extends Omit<NodeStats, 'hottest'> {
+  hitRatio: number | null;
+  bypasses: number;
+  /** Bytes from the cache over all bytes of object reads, bypasses included. */
+  byteHitRatio: number | null;
+}
+
+type Breakdown = 'bypassReasons' | 'evictionLimits';
 
 export interface StatsReport {
   time: string;
@@ -23,7 +32,17 @@ export interface StatsReport {
 }
 
 const CLEAR_SCREEN = '\x1b[H\x1b[J';
-const HEADINGS = ['Node', 'Hits', 'Misses', 'Hit ratio', 'Memory', 'Limit', 'Objects', 'Evictions', 'Working set', ''];
+const HEADINGS = [
+  ...['Node', 'Hits', 'Misses', 'Bypasses', 'Hit ratio', 'Bytes from cache'],
+  ...['Memory', 'Limit', 'Objects', 'Evictions', 'Working set', ''],
+];
+
+const LIMITS: Record<string, string> = {
+  size: 'the memory budget is full: raise CACHE_MAX_SIZE_BYTES, or the memory of the container',
+  entries: 'there are as many objects as CACHE_MAX_ENTRIES allows',
+  heap: "small objects fill V8's heap: raise --max-old-space-size in NODE_OPTIONS",
+  container: "the process came near its container's memory limit, and shrank its cache",
+};
 
 export function stats({ hottest, watch, interval }: StatsFlags): Operation {
   return async (cache, json) => {
@@ -51,18 +70,31 @@ export async function fetchStats(cache: Client, hottest: number): Promise<StatsR
 }
 
 function figuresOf(nodes: readonly NodeStats[]): Figures {
-  const sum = (field: Exclude<keyof NodeStats, 'hottest'>): number =>
-    nodes.reduce((total, node) => total + node[field], 0);
-  const [hits, misses] = [sum('hits'), sum('misses')];
+  const sum = (field: Exclude<keyof NodeStats, 'hottest' | Breakdown>): number =>
+    nodes.reduce((total, node) => total + (node[field] ?? 0), 0);
+  const sumEach = (field: Breakdown): Record<string, number> => {
+    const sums = {};
+    // A front end of release 0.1.0 passes none of these on.
+    for (const node of nodes) addCounts(sums, node[field] ?? {});
+    return sums;
+  };
+  const share = (part: number, rest: number): number | null => (part + rest > 0 ? part / (part + rest) : null);
+  const bypassReasons = sumEach('bypassReasons');
   return {
-    hits,
-    misses,
-    hitRatio: hits + misses > 0 ? hits / (hits + misses) : null,
+    hits: sum('hits'),
+    misses: sum('misses'),
+    hitRatio: share(sum('hits'), sum('misses')),
+    bypasses: Object.values(bypassReasons).reduce((total, count) => total + count, 0),
+    bypassReasons,
+    bytesFromCache: sum('bytesFromCache'),
+    bytesFromStore: sum('bytesFromStore'),
+    byteHitRatio: share(sum('bytesFromCache'), sum('bytesFromStore')),
     sizeBytes: sum('sizeBytes'),
     maxSizeBytes: sum('maxSizeBytes'),
     residentBytes: sum('residentBytes'),
     objects: sum('objects'),
     evictions: sum('evictions'),
+    evictionLimits: sumEach('evictionLimits'),
     uniqueKeys: sum('uniqueKeys'),
     uniqueBytes: sum('uniqueBytes'),
   };
@@ -113,23 +145,40 @@ function describe({ nodes, total, hottest }: StatsReport): string {
   if (nodes.length === 0) return 'The fleet has no nodes, so every read goes to the store.';
   const rows = nodes.map((node) => [printable(node.address), ...('error' in node ? ['?'] : cells(node))]);
   if (nodes.length > 1) rows.push(['Total', ...cells(total)]);
-  const [headings = '', ...lines] = formatTable([HEADINGS, ...rows], [0, 9]).split('\n');
+  const [headings = '', ...lines] = formatTable([HEADINGS, ...rows], [0, HEADINGS.length - 1]).split('\n');
   const problems = nodes.flatMap((node) => ('error' in node ? [paint('red', printable(node.error))] : []));
   const keys = hottest.map(({ name, reads }) => [formatCount(reads), s3Url(name)]);
-  const [keyHeadings = '', ...keyLines] = formatTable([['Reads', 'Hottest keys'], ...keys], [1]).split('\n');
   return [
     paint('bold', headings),
     ...lines,
     ...problems,
-    ...(keys.length > 0 ? ['', paint('bold', keyHeadings), ...keyLines] : []),
+    ...section(['Bypasses', 'Reason', 'The store answered, because'], explained(total.bypassReasons, explainBypass)),
+    ...section(
+      ['Evictions', 'Limit', 'They left, because'],
+      explained(total.evictionLimits, (limit) => LIMITS[limit] ?? limit),
+    ),
+    ...section(['Reads', 'Hottest keys'], keys),
   ].join('\n');
+}
+
+function explained(counts: Record<string, number>, meaningOf: (name: string) => string): string[][] {
+  return Object.entries(counts)
+    .sort(([, a], [, b]) => b - a)
+    .map(([name, count]) => [formatCount(count), printable(name), printable(meaningOf(name))]);
+}
+
+/** A table of a count and words, or nothing if it has no rows. */
+function section(headings: string[], rows: string[][]): string[] {
+  const [first = '', ...lines] = formatTable([headings, ...rows], [1, 2]).split('\n');
+  return rows.length > 0 ? ['', paint('bold', first), ...lines] : [];
 }
 
 function cells(figures: Figures): string[] {
   return [
     formatCount(figures.hits),
     formatCount(figures.misses),
-    figures.hitRatio === null ? '-' : formatPercent(figures.hitRatio),
+    formatCount(figures.bypasses),
+    ...[figures.hitRatio, figures.byteHitRatio].map((share) => (share === null ? '-' : formatPercent(share))),
     formatBytes(figures.sizeBytes),
     formatBytes(figures.maxSizeBytes),
     formatCount(figures.objects),

@@ -26,7 +26,7 @@ type Step = [job: Job, work: () => Promise<void>];
 const WITH_CHECKSUMS: Headers = { 'x-amz-checksum-mode': 'ENABLED' };
 /** After so many requests in a row without an answer, the endpoint is taken to be gone. */
 const MAX_UNANSWERED = 16;
-const NO_ROOM = 'there is no room for it within CACHE_MAX_SIZE_BYTES and CACHE_MAX_ENTRIES';
+const NO_ROOM = 'there is no room for it within CACHE_MAX_SIZE_BYTES or CACHE_MAX_ENTRIES';
 
 /** Loads heads, then blocks, and at the very end asks what has stayed, since later objects can push out earlier ones. */
 export class Warming {

@@ -3,6 +3,7 @@ import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
+import type { Blocks } from '../../lib/fleet/blocks.ts';
 import { tracedPeers } from '../../lib/fleet/traced.ts';
 import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
@@ -43,8 +44,7 @@ async function standAlone(settings: Settings, context: Context): Promise<FrontEn
   const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
   const view = viewOfOne(node, context);
   return {
-    // The node's memory is as near as a copy would be.
-    ...(await gatewayOn(view, { ...settings, CACHE_LOCAL_SIZE_BYTES: 0 }, context)),
+    ...(await gatewayOn(view, settings, context, node.memory.blocks)),
     async flush(): Promise<void> {},
     async close(): Promise<void> {
       stopGuard();
@@ -57,11 +57,12 @@ export async function gatewayOn(
   fleet: FleetView,
   settings: Settings,
   context: Context,
+  nodeBlocks?: Blocks,
 ): Promise<Pick<FrontEnd, 'gateway' | 'handle' | 'view'>> {
   const { tracing, clock } = context;
   const view = tracing ? new FleetView(fleet.source, tracedPeers(fleet.peers, tracing), context) : fleet;
   await view.ready();
-  const gateway = new Gateway(settings, view, context);
+  const gateway = new Gateway(settings, view, context, nodeBlocks);
   const keys = await followClientKeys(settings, context.log, gateway);
   let handle: HttpHandler = (request) => gateway.handle(request);
   if (tracing) handle = tracing.frontEnd(handle);

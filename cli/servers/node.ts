@@ -5,14 +5,16 @@ import { loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
+import { fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { hasFleet } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 import { followTokens } from './secrets.ts';
 
 export async function runNode(): Promise<never> {
-  const settings = loadSettings(process.env, 'node');
-  const log = createLog(settings.LOG_LEVEL);
+  const given = loadSettings(process.env, 'node');
+  const log = createLog(given.LOG_LEVEL);
+  const settings = fitToContainer({ ...given, WORKER_THREADS: 1, CACHE_LOCAL_SIZE_BYTES: 0 }, log);
   const lifecycle = new Lifecycle(log);
   return lifecycle.run(async () => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));

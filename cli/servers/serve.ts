@@ -5,14 +5,17 @@ import { loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
+import { fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
 import { toldToStop } from './worker-messages.ts';
 
 export async function runServe(mode: InvokeMode | undefined): Promise<never> {
-  const settings = loadSettings(process.env, 'front-end');
-  const log = createLog(settings.LOG_LEVEL);
+  const given = loadSettings(process.env, 'front-end');
+  const log = createLog(given.LOG_LEVEL);
+  // A worker is given its share of what the primary has fitted.
+  const settings = given.WORKER_THREADS > 1 && cluster.isWorker ? given : fitToContainer(given, log);
   const lifecycle = new Lifecycle(log);
   const start = async (): Promise<void> => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));

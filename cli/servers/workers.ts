@@ -115,7 +115,8 @@ function shareOf(
 ): Environment {
   const part = (total: number): string => String(Math.ceil(total / settings.WORKER_THREADS));
   const { CACHE_LOCAL_SIZE_BYTES, CACHE_MAX_SIZE_BYTES } = settings;
-  if (!own) return { CACHE_LOCAL_SIZE_BYTES: part(CACHE_LOCAL_SIZE_BYTES) };
+  if (!own)
+    return { CACHE_LOCAL_SIZE_BYTES: part(CACHE_LOCAL_SIZE_BYTES), CACHE_MAX_SIZE_BYTES: part(CACHE_MAX_SIZE_BYTES) };
   const local = Math.min(CACHE_LOCAL_SIZE_BYTES, CACHE_MAX_SIZE_BYTES * LOCAL_SHARE);
   return {
     [IS_NODE]: 'true',
@@ -126,7 +127,7 @@ function shareOf(
     FLEET_ADVERTISE_ADDR: '',
     CACHE_LOCAL_SIZE_BYTES: part(local),
     CACHE_MAX_SIZE_BYTES: part(CACHE_MAX_SIZE_BYTES - local),
-    CACHE_MAX_ENTRIES: part(settings.CACHE_MAX_ENTRIES),
+    CACHE_MAX_ENTRIES: settings.CACHE_MAX_ENTRIES ? part(settings.CACHE_MAX_ENTRIES) : '',
   };
 }
 

@@ -44,9 +44,11 @@ export async function runSynthetic(options: SyntheticOptions, progress?: Progres
   const workload = new Workload(options);
   const upstream = new SimulatedS3((key) => workload.sizeOf(key), options, clock);
   const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
-  const node = new CacheNode(settingsFor(options), context);
-  // No local copies, as in a lone `serve`: the node is in the same process.
-  const reader = options.cache ? new Reader(viewOfOne(node, context), 0, context) : undefined;
+  const settings = settingsFor(options);
+  const node = new CacheNode(settings, context);
+  const reader = options.cache
+    ? new Reader(viewOfOne(node, context), settings, context, node.memory.blocks)
+    : undefined;
   const uncachedWorkingSet = new WorkingSet();
 
   const tally = { requests: 0, hits: 0, errors: 0, bytes: 0, hitBytes: 0, waitedMs: 0 };

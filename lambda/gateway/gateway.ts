@@ -1,4 +1,5 @@
 import type { Context } from '../../lib/context.ts';
+import type { Blocks } from '../../lib/fleet/blocks.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Scope } from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
@@ -10,7 +11,7 @@ import { openPayload, withoutFraming } from '../../lib/s3/payload.ts';
 import { bucketOfHost, locate, objectName, parseQuery, type Target } from '../../lib/s3/target.ts';
 import { UpstreamError, type UpstreamRequest } from '../../lib/s3/upstream/upstream.ts';
 import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
-import { recordablePath } from '../../lib/telemetry/exchange.ts';
+import { recordablePath, whenSent } from '../../lib/telemetry/exchange.ts';
 import { classify, type Operation } from './access/operation.ts';
 import { AccessPolicy, hasFullRights } from './access/policy.ts';
 import { RateLimits } from './access/rate-limit.ts';
@@ -20,7 +21,7 @@ import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
 import { dryRun } from './read/dry-run.ts';
 import { type ObjectRead, parseObjectRead } from './read/object-read.ts';
 import { Reader } from './read/reader.ts';
-import { StoreReads } from './read/store-reads.ts';
+import { RelayBudget } from './relay-budget.ts';
 import { Uploads } from './write/uploads.ts';
 import { Write } from './write/write.ts';
 
@@ -38,7 +39,7 @@ export class Gateway {
   private readonly policy: AccessPolicy;
   private readonly rateLimits: RateLimits;
   private readonly reader: Reader;
-  private readonly storeReads: StoreReads;
+  private readonly relayBudget: RelayBudget;
   private readonly uploads: Uploads;
   private readonly operations: OperationsApi;
   private readonly domains: readonly string[];
@@ -46,7 +47,7 @@ export class Gateway {
   private readonly view: FleetView;
   private readonly context: Context;
 
-  constructor(settings: Settings, view: FleetView, context: Context) {
+  constructor(settings: Settings, view: FleetView, context: Context, nodeBlocks?: Blocks) {
     this.settings = settings;
     this.view = view;
     this.context = context;
@@ -54,10 +55,15 @@ export class Gateway {
     this.verifier = new Verifier(clientKeys(settings));
     this.policy = new AccessPolicy(settings.FLEET_ROSTER);
     this.rateLimits = new RateLimits(context.clock);
-    this.reader = new Reader(view, settings.CACHE_LOCAL_SIZE_BYTES, context);
-    this.storeReads = new StoreReads(settings.MAX_REQUESTS, context.clock);
-    this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, context);
+    this.reader = new Reader(view, settings, context, nodeBlocks);
+    this.relayBudget = new RelayBudget(settings, context.clock);
+    this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, this.relayBudget, context.upstream);
     this.operations = new OperationsApi(view, context);
+  }
+
+  /** What requests hold now. All of it is zero when there are none. */
+  get inUse(): Record<string, number> {
+    return { ...this.reader.blocks.inUse, relayedBytes: this.relayBudget.used };
   }
 
   /** For keys that rotate while the front end runs. */
@@ -113,13 +119,19 @@ export class Gateway {
     return dryRun(read, answer, () => this.bypass(call, 'dry-run'), this.reader, this.context);
   }
 
-  private bypass(call: Call, reason: BypassReason): Promise<HttpResponse> {
-    return this.storeReads.run(reason, () => this.forward(call, reason));
+  /** A node adds bypasses up for `stats`, because a front end may be one of many, or never wake again. */
+  private async bypass(call: Call, reason: BypassReason): Promise<HttpResponse> {
+    const node = this.view.accountantFor(objectName(call.target), reason === 'unreachable');
+    const response = await this.relayBudget.stream(() => {
+      this.context.metrics.count('cache.bypass', 1, reason);
+      node?.tally({ bypasses: { [reason]: 1 } });
+      return this.forward(call, reason);
+    });
+    return whenSent(response, ({ bytes }) => node?.tally({ bytesFromStore: bytes }));
   }
 
   private async forward(call: Call, reason?: BypassReason): Promise<HttpResponse> {
     const { request, target, operation, verified } = call;
-    if (reason) this.context.metrics.count('cache.bypass', 1, reason);
     const vouchedFor = hasFullRights(verified.key) ? verified.claim.signedHeaders : [];
     const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
     const payload = openPayload(request, verified);

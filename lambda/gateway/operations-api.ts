@@ -1,12 +1,13 @@
 import type { Context } from '../../lib/context.ts';
 import { Confirmation } from '../../lib/fleet/confirmation.ts';
-import { BLOCKS_PER_STRIPE, cut } from '../../lib/fleet/layout.ts';
 import type { FleetStats, ObjectReport, PurgeReport } from '../../lib/fleet/operations.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Head, HeadAddress } from '../../lib/fleet/peer.ts';
+import { Placement } from '../../lib/fleet/placement.ts';
 import type { FleetView, KnownEpoch } from '../../lib/fleet/view.ts';
 import { type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
+import { lengthOf } from '../../lib/s3/range.ts';
 import { isBucketName, type Params, param, splitName } from '../../lib/s3/target.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
@@ -97,16 +98,9 @@ export class OperationsApi {
 
   /** The blocks of a node that does not answer count as missing. */
   private async countBlocks(address: HeadAddress, { content, blockSize }: Head): Promise<number> {
-    const stripes = [...cut({ start: 0, end: content.size }, blockSize * BLOCKS_PER_STRIPE)];
-    const counts = stripes.map(async (span, stripe) => {
-      const probe = { ...address, ...span, content, blockSize, action: 'probe' } as const;
-      const reply = await this.view
-        .peerFor(address.name, stripe)
-        ?.blocks(probe)
-        .catch(() => undefined);
-      return reply?.status === 'ok' ? Math.ceil((span.end - span.start) / blockSize) - reply.missing : 0;
-    });
-    return (await Promise.all(counts)).reduce((sum, count) => sum + count, 0);
+    const placement = new Placement(this.view, { ...address, content, blockSize }, { start: 0, end: content.size });
+    const runs = await Promise.all(placement.peers.map((peer) => placement.survey(peer).catch(() => [])));
+    return runs.flat().reduce((sum, run) => sum + Math.ceil(lengthOf(run) / blockSize), 0);
   }
 
   private async purge(params: Params, key: ClientKey): Promise<PurgeReport> {

@@ -29,9 +29,9 @@ export class Bypass {
 const CACHE = 's3-cache';
 
 /** These set `X-Cache`, and `Cache-Status` as in RFC 9211. */
-export function markCached(headers: Headers, fetched: boolean, refreshed: boolean): void {
-  headers['x-cache'] = fetched ? 'MISS' : 'HIT';
-  headers['cache-status'] = fetched ? `${CACHE}; fwd=${refreshed ? 'request' : 'miss'}` : `${CACHE}; hit`;
+export function markCached(headers: Headers, fetchedFor: 'miss' | 'stale' | 'request' | false): void {
+  headers['x-cache'] = fetchedFor ? 'MISS' : 'HIT';
+  headers['cache-status'] = fetchedFor ? `${CACHE}; fwd=${fetchedFor}` : `${CACHE}; hit`;
 }
 
 /** Without a reason, the request was no object read. */

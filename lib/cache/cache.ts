@@ -12,6 +12,7 @@ import {
   checkLimits,
   type Key,
   type Loaded,
+  type LoadOptions,
   type RemovalCause,
   systemClock,
 } from './options.ts';
@@ -127,16 +128,18 @@ export class Cache<K extends Key, V> {
   /**
    * Returns the stored value, or joins the load in flight, or calls `load` before it returns.
    * Errors and `undefined` reach everyone who waits and are not stored; nor is the result of a voided load.
-   * `reloadIf` turns down a stored value, which is then removed, or the result of somebody else's load.
+   * `reloadIf` turns down a stored value, or the result of somebody else's load. The stored one is then removed, or with
+   * `keepWhileLoading` stays for other readers until the load replaces it.
    */
-  async getOrLoad(key: K, load: Loader<V>, options?: { reloadIf?: (value: V) => boolean }): Promise<Loaded<V>> {
+  async getOrLoad(key: K, load: Loader<V>, options?: LoadOptions<V>): Promise<Loaded<V>> {
     for (let retrying = false; ; retrying = true) {
       const slot = this.#findOrBury(key);
       if (slot !== undefined && !options?.reloadIf?.(this.#table.valueAt(slot))) {
         return { value: retrying ? this.#table.valueAt(slot) : this.#hit(slot, key), fresh: false };
       }
       if (!retrying) this.#stats.misses++;
-      if (slot !== undefined) this.delete(key);
+      if (slot !== undefined && !options?.keepWhileLoading) this.delete(key);
+      else if (slot !== undefined && !retrying) this.#policy.touch(slot);
 
       const shared = this.#loads.resultOf(key);
       if (!shared) {

@@ -10,5 +10,6 @@ export type {
   ComputeOutcome,
   ExpiryPolicy,
   Loaded,
+  LoadOptions,
   RemovalCause,
 } from './options.ts';

@@ -9,6 +9,11 @@ export interface Loaded<V> {
   fresh: boolean;
 }
 
+export interface LoadOptions<V> {
+  reloadIf?: (value: V) => boolean;
+  keepWhileLoading?: boolean;
+}
+
 /** At least one is compulsory. All shards share them. */
 export interface CacheLimits {
   maxEntries?: number;

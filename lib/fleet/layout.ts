@@ -11,6 +11,11 @@ export const MAX_BLOCK_BYTES = 16 * MiB;
 /** Consecutive blocks on one node: long enough for one efficient fetch, short enough to spread a large object. */
 export const BLOCKS_PER_STRIPE = 8;
 
+/** One content of an object, and how its owner cuts it up. */
+export interface BlockSource extends ContentSource {
+  blockSize: number;
+}
+
 /** Cuts a span wherever it crosses a multiple of `unit`. */
 export function* cut({ start, end }: Span, unit: number): Generator<Span> {
   for (let from = start; from < end; ) {
@@ -25,8 +30,17 @@ export function align({ start, end }: Span, blockSize: number, size: number): Sp
   return { start: start - (start % blockSize), end: Math.min(size, Math.ceil(end / blockSize) * blockSize) };
 }
 
+export function blockAt({ blockSize, content }: BlockSource, offset: number): Span {
+  return align({ start: offset, end: offset + 1 }, blockSize, content.size);
+}
+
 export function stripeAt(offset: number, blockSize: number): number {
   return Math.floor(offset / (blockSize * BLOCKS_PER_STRIPE));
+}
+
+/** Where the stripe ends that holds `offset`, if the object goes on that far. */
+export function stripeEnd(offset: number, blockSize: number): number {
+  return (stripeAt(offset, blockSize) + 1) * blockSize * BLOCKS_PER_STRIPE;
 }
 
 /** The part of a block's bytes that `wanted` selects. Both spans count from the start of the object. */

@@ -1,13 +1,16 @@
 // A node as a front end sees it, over gRPC or in the same process. proto/cache.proto explains each field.
 
 import type { Headers } from '../http/message.ts';
-import type { Content, ContentSource } from '../s3/content.ts';
+import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
+import type { BlockSource } from './layout.ts';
 import type { Epoch } from './roster.ts';
 
 export interface Peer {
   read(request: ReadRequest): Promise<ReadReply>;
   blocks(request: BlocksRequest): Promise<BlocksReply>;
+  /** Resolves to undefined if the node is of a release that has no pins. */
+  pin(request: PinRequest): Promise<Span[] | undefined>;
   forget(request: ForgetRequest): Promise<void>;
   tally(tally: Tally): void;
   /** Resolves to undefined when the change is confirmed. */
@@ -65,6 +68,7 @@ export interface Found {
   head: Head | undefined;
   body: Buffer | undefined;
   fetched: boolean;
+  revalidated: boolean;
 }
 
 export interface StoreError {
@@ -85,9 +89,10 @@ export interface Refusal {
 
 export type ReadReply = Found | StoreError | Refusal;
 
-export interface BlocksRequest extends ContentSource, Span, Traceable {
+export interface BlocksRequest extends BlockSource, Span, Traceable {
   action: 'probe' | 'prepare' | 'send';
-  blockSize: number;
+  aheadEnd?: number;
+  cachedOnly?: boolean;
 }
 
 export interface BlocksReply {
@@ -96,14 +101,27 @@ export interface BlocksReply {
   data: Buffer;
 }
 
+export interface PinRequest extends Omit<BlockSource, 'versionId'>, Span {
+  pinId: string;
+  forHit: boolean;
+  survey: boolean;
+}
+
+/** How long a node keeps a pin that is not named again, in case its front end has gone. */
+export const PIN_LIFE_MS = 30_000;
+
 export interface ForgetRequest extends HeadAddress {
   stamp: string;
+  content?: Content | null;
 }
 
 export interface Tally {
-  hits: number;
-  misses: number;
-  hitBytes: number;
+  hits?: number;
+  misses?: number;
+  hitBytes?: number;
+  bytesFromCache?: number;
+  bytesFromStore?: number;
+  bypasses?: Record<string, number>;
 }
 
 /** What a write, an event or a purge touches. */
@@ -129,6 +147,10 @@ export interface NodeStats {
   evictions: number;
   uniqueKeys: number;
   uniqueBytes: number;
+  bytesFromCache: number;
+  bytesFromStore: number;
+  bypassReasons: Record<string, number>;
+  evictionLimits: Record<string, number>;
   hottest: { name: string; reads: number }[];
 }
 

@@ -41,6 +41,7 @@ function decorate(peer: Peer, around: Around): Peer {
       const attributes = { 'cache.action': request.holdMs > 0 ? 'hold' : 'release' };
       return around('change', attributes, request, (traced) => peer.change(traced, deadlineMs));
     },
+    pin: peer.pin.bind(peer),
     forget: peer.forget.bind(peer),
     tally: peer.tally.bind(peer),
     ping: peer.ping.bind(peer),

@@ -48,8 +48,15 @@ export class FleetView {
     await this.firstLoad;
   }
 
-  peerFor(name: string, stripe = 0): Peer | undefined {
-    const address = this.current?.ring.nodeFor(name, stripe);
+  peerFor(name: string): Peer | undefined {
+    const address = this.current?.ring.nodeFor(name);
+    return address === undefined ? undefined : this.peers.get(address);
+  }
+
+  /** The node that is told how a read of this object ended: its owner, or another if that is out of reach. */
+  accountantFor(name: string, ownerIsDown: boolean): Peer | undefined {
+    const owner = this.current?.ring.nodeFor(name);
+    const address = ownerIsDown ? this.current?.nodes.find((node) => node !== owner) : owner;
     return address === undefined ? undefined : this.peers.get(address);
   }
 

@@ -10,6 +10,10 @@ export interface Content {
   lastModified: string;
 }
 
+export function sameContent(a: Content, b: Content): boolean {
+  return a.etag === b.etag && a.size === b.size && a.lastModified === b.lastModified;
+}
+
 /** Which content a successful GET or HEAD is about, and which of its bytes. Undefined if the answer does not say. */
 export function describeContent(status: number, headers: Headers): { content: Content; span: Span } | undefined {
   const length = /^\d{1,15}$/.test(headers['content-length'] ?? '') ? Number(headers['content-length']) : undefined;
@@ -40,10 +44,7 @@ export async function fetchSpan(
     headers: { range: formatRange(span), 'if-match': content.etag },
   });
   const got = describeContent(response.status, response.headers);
-  const same =
-    got?.content.etag === content.etag &&
-    got.content.size === content.size &&
-    got.content.lastModified === content.lastModified;
+  const same = got !== undefined && sameContent(got.content, content);
   if (same && got.span.start === span.start && got.span.end === span.end) return response;
   response.discard();
   return (got ? !same : [404, 412, 416].includes(response.status)) ? 'changed' : 'failed';

@@ -53,6 +53,10 @@ export class S3Error extends Error {
   }
 }
 
+export function slowDown(): S3Error {
+  return new S3Error('SlowDown', 'Please reduce your request rate.');
+}
+
 const REQUEST_ID_PREFIX = randomBytes(6).toString('hex').toUpperCase();
 let requestCount = 0;
 

@@ -10,6 +10,11 @@ function onlyFields(shape: string): { error: string } {
 const filled = z.string({ error: 'must be text' }).check(z.minLength(1, { error: 'must not be empty' }));
 const positive = z.number({ error: 'must be a number' }).check(z.positive({ error: 'must be above 0' }));
 
+const trueOrFalse = z.boolean({ error: 'must be true or false' });
+const time = z.union([z.number().check(z.nonnegative({ error: 'must be 0 or more' })), read.seconds(0)], {
+  error: 'must be a number of seconds, or a time such as "15m"',
+});
+
 const clientKey = z.strictObject(
   {
     accessKeyId: read.accessKeyId,
@@ -28,12 +33,11 @@ const clientKey = z.strictObject(
 const cacheRule = z.strictObject(
   {
     prefix: read.prefix,
-    ttlSeconds: z.optional(
-      z.number({ error: 'must be a number' }).check(z.nonnegative({ error: 'must be 0 or more' })),
-    ),
-    cache: z.optional(z.boolean({ error: 'must be true or false' })),
+    ttlSeconds: z.optional(time),
+    cache: z.optional(trueOrFalse),
+    revalidate: z.optional(trueOrFalse),
   },
-  onlyFields('prefix, ttlSeconds, cache'),
+  onlyFields('prefix, ttlSeconds, cache, revalidate'),
 );
 
 export const clientKeyList = z.array(clientKey, { error: 'must be a JSON list' });
@@ -66,13 +70,14 @@ export const SCHEMA = z.object({
   CACHE_DRYRUN: z.prefault(read.flag, 'false'),
   CACHE_LOCAL_SIZE_BYTES: z.prefault(read.bytes(0), '128MiB'),
   CACHE_SHARDS: z.prefault(read.wholeNumber(1, 1024), '16'),
-  CACHE_MAX_ENTRIES: z.prefault(read.wholeNumber(1), '10000'),
+  CACHE_MAX_ENTRIES: z.optional(read.wholeNumber(1)),
   CACHE_MAX_SIZE_BYTES: z.prefault(read.bytes(1), '1GiB'),
-  CACHE_MAX_OBJECT_SIZE_BYTES: z.prefault(read.bytes(0), '10MiB'),
+  CACHE_MAX_OBJECT_SIZE_BYTES: z.optional(read.bytes(0)),
   CACHE_BLOCK_SIZE_BYTES: z.prefault(read.bytes(SMALL_OBJECT_BYTES, MAX_BLOCK_BYTES), '1MiB'),
   CACHE_TTL_SECONDS: z.prefault(read.seconds(0.001), '86400'),
   CACHE_TTI_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_NEGATIVE_TTL_SECONDS: z.prefault(read.seconds(0), '0'),
+  CACHE_REVALIDATE: z.prefault(read.flag, 'false'),
   CACHE_RULES: z.optional(read.json(z.array(cacheRule, { error: 'must be a JSON list' }))),
 
   FLEET_ROSTER: z.optional(read.objectUrl),

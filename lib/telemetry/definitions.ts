@@ -52,6 +52,13 @@ export const METRICS = {
     help: 'Writes, events and purges that the fleet did not confirm',
   },
   'cache.served_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes that hits were answered with' },
+  'cache.read_bytes': {
+    kind: 'counter',
+    unit: 'bytes',
+    label: 'source',
+    usualValues: ['cache', 'store'],
+    help: 'Bytes that object reads were answered with, bypasses included',
+  },
   'cache.fetched_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes read from the store' },
   'cache.size_bytes': { kind: 'gauge', unit: 'bytes', help: 'Memory that the cache accounts for' },
   'cache.object_count': { kind: 'gauge', unit: 'count', help: 'Cached objects' },

@@ -15,6 +15,8 @@ import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Ou
 import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from './s3cache/v1/Head.ts';
 import type { InspectReply as _s3cache_v1_InspectReply, InspectReply__Output as _s3cache_v1_InspectReply__Output } from './s3cache/v1/InspectReply.ts';
 import type { InspectRequest as _s3cache_v1_InspectRequest, InspectRequest__Output as _s3cache_v1_InspectRequest__Output } from './s3cache/v1/InspectRequest.ts';
+import type { PinReply as _s3cache_v1_PinReply, PinReply__Output as _s3cache_v1_PinReply__Output } from './s3cache/v1/PinReply.ts';
+import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cache_v1_PinRequest__Output } from './s3cache/v1/PinRequest.ts';
 import type { PingReply as _s3cache_v1_PingReply, PingReply__Output as _s3cache_v1_PingReply__Output } from './s3cache/v1/PingReply.ts';
 import type { PingRequest as _s3cache_v1_PingRequest, PingRequest__Output as _s3cache_v1_PingRequest__Output } from './s3cache/v1/PingRequest.ts';
 import type { Question as _s3cache_v1_Question, Question__Output as _s3cache_v1_Question__Output } from './s3cache/v1/Question.ts';
@@ -47,6 +49,8 @@ export interface ProtoGrpcType {
       Head: MessageTypeDefinition<_s3cache_v1_Head, _s3cache_v1_Head__Output>
       InspectReply: MessageTypeDefinition<_s3cache_v1_InspectReply, _s3cache_v1_InspectReply__Output>
       InspectRequest: MessageTypeDefinition<_s3cache_v1_InspectRequest, _s3cache_v1_InspectRequest__Output>
+      PinReply: MessageTypeDefinition<_s3cache_v1_PinReply, _s3cache_v1_PinReply__Output>
+      PinRequest: MessageTypeDefinition<_s3cache_v1_PinRequest, _s3cache_v1_PinRequest__Output>
       PingReply: MessageTypeDefinition<_s3cache_v1_PingReply, _s3cache_v1_PingReply__Output>
       PingRequest: MessageTypeDefinition<_s3cache_v1_PingRequest, _s3cache_v1_PingRequest__Output>
       Question: MessageTypeDefinition<_s3cache_v1_Question, _s3cache_v1_Question__Output>

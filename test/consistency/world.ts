@@ -126,6 +126,7 @@ export class World {
       return {
         read: (request) => call(LEASE_MS, (node) => node.read(request)),
         blocks: (request) => call(LEASE_MS, (node) => node.blocks(request)),
+        pin: (request) => call(LEASE_MS, (node) => node.pin(request)),
         forget: (request) => call(LEASE_MS, (node) => node.forget(request)),
         change: (request, ms) =>
           call(ms, (node) => node.change(request)).catch(() => call(ms, (node) => node.change(request))),

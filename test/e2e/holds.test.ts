@@ -7,7 +7,7 @@ import { gate } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';
 
 const system = useSystem({
-  env: { CACHE_MAX_OBJECT_SIZE_BYTES: '1GiB', CACHE_BLOCK_SIZE_BYTES: '128KiB', CACHE_LOCAL_SIZE_BYTES: '0' },
+  env: { CACHE_BLOCK_SIZE_BYTES: '128KiB', CACHE_LOCAL_SIZE_BYTES: '0' },
 });
 
 async function cached() {

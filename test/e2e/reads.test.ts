@@ -50,18 +50,19 @@ describe.each(ENTRY_POINTS)('reads through $entry', ({ mode }) => {
     },
   );
 
-  test('a response above the size limit streams past the cache, and a range of it is cached', async () => {
+  test('a response above a size limit that was given streams past the cache, and a range of it is cached', async () => {
     const body = randomBytes(11 * MiB);
     const { name } = await stored(body);
-    const whole = await system.client.get(name);
+    const { client } = await system.addFrontEnd({ FLEET_NODES: '', CACHE_MAX_OBJECT_SIZE_BYTES: '10MiB' });
+    const whole = await client.get(name);
     expect([whole.cache, whole.headers['cache-status'], digest(whole.body)]).toEqual([
       'BYPASS',
       's3-cache; fwd=bypass; detail=too-large',
       digest(body),
     ]);
     const range = { headers: { range: `bytes=${9 * MiB - 10}-${10 * MiB}` } };
-    await system.client.get(name, range);
-    const part = await system.client.get(name, range);
+    await client.get(name, range);
+    const part = await client.get(name, range);
     expect([part.cache, digest(part.body)]).toEqual(['HIT', digest(body.subarray(9 * MiB - 10, 10 * MiB + 1))]);
   });
 

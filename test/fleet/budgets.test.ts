@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
-import { StoreReads } from '../../lambda/gateway/read/store-reads.ts';
+import { RelayBudget } from '../../lambda/gateway/relay-budget.ts';
 import { ByteBudget } from '../../lib/byte-budget.ts';
+import { GiB, MiB } from '../../lib/bytes.ts';
 import { writeBody } from '../../lib/http/message.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 
@@ -22,14 +23,14 @@ test('a budget serves its waiters in order, and one who gives up lets the next t
 });
 
 test.each([
-  { reason: 'too-large', maxRequests: 1024, places: 384 },
-  { reason: 'too-large', maxRequests: 3000, places: 1000 },
-  { reason: 'busy', maxRequests: 1024, places: 128 },
-] as const)('past $places $reason reads from the store, one waits and then gets SlowDown', async (limits) => {
+  { CACHE_MAX_SIZE_BYTES: GiB, MAX_REQUESTS: 1024, places: 256 },
+  { CACHE_MAX_SIZE_BYTES: GiB, MAX_REQUESTS: 4096, places: 1024 },
+  { CACHE_MAX_SIZE_BYTES: 64 * MiB, MAX_REQUESTS: 1024, places: 128 },
+])('past $places reads from the store, one waits and then gets SlowDown', async (limits) => {
   const clock = new FakeClock();
-  const reads = new StoreReads(limits.maxRequests, clock);
-  const read = () => reads.run(limits.reason, async () => ({ status: 200, headers: {}, body: Buffer.from('x') }));
-  await expect(reads.run(limits.reason, () => Promise.reject(new Error('no store')))).rejects.toThrow('no store');
+  const budget = new RelayBudget(limits, clock);
+  const read = () => budget.stream(async () => ({ status: 200, headers: {}, body: Buffer.from('x') }));
+  await expect(budget.stream(() => Promise.reject(new Error('no store')))).rejects.toThrow('no store');
   const [stalled] = await Promise.all(Array.from({ length: limits.places }, read));
   await expect(clock.run(read())).rejects.toMatchObject({ code: 'SlowDown' });
   const waiting = read();

@@ -75,7 +75,7 @@ describe('a healthy fleet', () => {
     for (const name of [large, small]) expect((await system.client.get(name)).cache).toBe('HIT');
     expect(spies.flatMap(({ blocks }) => blocks.mock.calls)).toEqual([]);
     const replies = spies.flatMap(({ read }) => read.mock.settledResults.map(({ value }) => value));
-    expect(replies).toEqual(Array(2).fill({ kind: 'found', fetched: false }));
+    expect(replies).toEqual(Array(2).fill({ kind: 'found', fetched: false, revalidated: false }));
   });
 });
 
@@ -143,7 +143,7 @@ test('a frozen node costs one reader a deadline, and later readers do not wait f
 test('a response whose node dies halfway is finished from the store', async () => {
   const system = await systemForTest({
     nodes: 1,
-    env: { CACHE_MAX_OBJECT_SIZE_BYTES: '1GiB', CACHE_BLOCK_SIZE_BYTES: '256KiB' },
+    env: { CACHE_BLOCK_SIZE_BYTES: '256KiB' },
   });
   const [name, body] = [system.newName(), randomBytes(32 * MiB)];
   await system.store.direct.put(name, body);

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { CacheNode } from '../../cache-node/node.ts';
 import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { KiB, MiB, NO_BYTES } from '../../lib/bytes.ts';
-import type { Found } from '../../lib/fleet/peer.ts';
+import { type Found, type Head, PIN_LIFE_MS } from '../../lib/fleet/peer.ts';
 import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import { type Environment, loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
@@ -43,6 +43,12 @@ function nodeWith(env: Environment) {
       void s3.execute({ method: 'PUT', bucket: 'b', key, params: [], headers: {}, body: Buffer.alloc(size) }),
     async read(key: string) {
       const answer = await reply(key);
+      const head = answer.kind === 'found' && !answer.body ? answer.head : undefined;
+      if (head) {
+        const { content, blockSize } = head;
+        const source = { name: `b/${key}`, versionId: '', content, blockSize };
+        await node.blocks({ ...source, action: 'prepare', start: 0, end: content.size });
+      }
       await clock.advance(0);
       return answer.kind === 'refusal' ? answer.reason : `${answer.kind} ${answer.fetched ? 'miss' : 'hit'}`;
     },
@@ -51,16 +57,16 @@ function nodeWith(env: Environment) {
   };
 }
 
-test('an object expires after the TTL however often it is read, and its memory is freed without a read', async () => {
+test('a small object expires after the TTL however often it is read, and its memory is freed without a read', async () => {
   const { node, clock, put, read, metrics } = nodeWith({ CACHE_TTL_SECONDS: '60' });
-  put('a', 2 * MiB);
+  put('a', 60 * KiB);
   await read('a');
   await clock.advance(59_000);
-  expect([await read('a'), node.memory.sizeBytes > 2 * MiB]).toEqual(['found hit', true]);
+  expect([await read('a'), node.memory.sizeBytes > 60 * KiB]).toEqual(['found hit', true]);
   await clock.advance(5000);
   expect([node.memory.sizeBytes, metrics.total('cache.eviction', 'expired'), await read('a')]).toEqual([
     0,
-    3,
+    1,
     'found miss',
   ]);
 });
@@ -170,4 +176,38 @@ test("the cache shrinks near its container's limit, and grows back", async () =>
   await world.clock.advance(60_000);
   await fill();
   expect(memory.sizeBytes).toBeGreaterThan(1.9 * MiB);
+});
+
+test('with no settings, 16,000 small objects all stay', async () => {
+  const { put, reply, asked } = nodeWith({});
+  for (let i = 0; i < 16_000; i++) put(`k${i}`, 4 * KiB);
+  for (let i = 0; i < 32_000; i++) await reply(`k${i % 16_000}`);
+  expect(asked).toHaveLength(16_000);
+});
+
+test.each([
+  [{ CACHE_MAX_ENTRIES: '3' }, 'entries'],
+  [{ CACHE_MAX_SIZE_BYTES: '100KiB' }, 'size'],
+])('with %j, evictions are put down to %s', async (env, limit) => {
+  const { node, put, read } = nodeWith(env);
+  for (let i = 0; i < 20; i++) await Promise.resolve(put(`k${i}`, 8 * KiB)).then(() => read(`k${i}`));
+  const { evictions, evictionLimits } = await node.stats(0);
+  expect([evictions > 0, evictionLimits]).toEqual([true, { [limit]: evictions }]);
+});
+
+test('a pin keeps blocks through a write for as long as it is named, and runs out if its front end has gone', async () => {
+  const { node, clock, put, read, reply, change } = nodeWith({});
+  put('a', 3 * MiB);
+  await read('a');
+  const { content, blockSize } = ((await reply('a')) as Found).head as Head;
+  const pin = (start: number) =>
+    node.pin({ pinId: 'p', name: 'b/a', content, blockSize, start, end: 3 * MiB, forHit: true, survey: true });
+  await pin(0);
+  await change('a');
+  await clock.advance(PIN_LIFE_MS - 1);
+  expect(await pin(MiB)).toEqual([{ start: MiB, end: 3 * MiB }]);
+  await clock.advance(PIN_LIFE_MS - 1);
+  expect(node.memory.blocks.inUse).toEqual({ pins: 1, bytes: 2 * MiB });
+  await clock.advance(5000);
+  expect([node.memory.blocks.inUse, node.memory.sizeBytes]).toEqual([{ pins: 0, bytes: 0 }, 0]);
 });

@@ -1,12 +1,12 @@
 import { describe, expect, it, vi } from 'vitest';
 import { freePort } from '../../lib/address.ts';
+import { KiB, MiB } from '../../lib/bytes.ts';
 import { runCli } from '../rig/cli.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 import { operate, operateJson, startOperating } from './operate.ts';
 
 const READER = { accessKeyId: 'reader', secretAccessKey: 'reader-secret' };
 const TENANT = { accessKeyId: 'tenant', secretAccessKey: 'tenant-secret' };
-const MiB = 1 << 20;
 
 describe('through a Lambda URL', () => {
   const system = useSystem({ mode: 'stream' });
@@ -30,7 +30,7 @@ describe('through a Lambda URL', () => {
       { name: hot, reads: 4 },
       { name: cool, reads: 1 },
     ]);
-    expect(text.stdout).toMatch(/^Total +3 +2 +60\.0% .* 3 GiB +2 +0 +8 B +in 2 keys$/m);
+    expect(text.stdout).toMatch(/^Total +3 +2 +0 +60\.0% +60\.0% .* 3 GiB +2 +0 +8 B +in 2 keys$/m);
     expect(text.stdout).toContain('/hot\\u001b[2J\\u009b\\u202e\\u000a\n');
   });
 
@@ -145,4 +145,23 @@ describe('with a node down', () => {
     expect(stdout).toContain(`Node ${ghost} did not confirm`);
     expect(status).toBe(1);
   });
+});
+
+it.each([0, 2])('with %i nodes, stats shows bypasses, the share of bytes and the limit that evicts', async (nodes) => {
+  const system = await systemForTest({
+    nodes,
+    env: { CACHE_MAX_OBJECT_SIZE_BYTES: '200KiB', CACHE_MAX_ENTRIES: '2' },
+  });
+  const [large, medium] = [system.newName(), system.newName()];
+  await system.store.direct.put(large, Buffer.alloc(300 * KiB));
+  await system.store.direct.put(medium, Buffer.alloc(100 * KiB));
+  for (const name of [large, large, medium, medium, medium, medium]) await system.client.get(name);
+  for (const name of Array.from({ length: 5 }, () => system.newName()))
+    await system.client.put(name).then(() => system.client.head(name));
+  await system.flush();
+  const { total } = JSON.parse((await operate(system, ['stats', '--json'])).stdout);
+  expect(total).toMatchObject({ hits: 3, bypasses: 2, bypassReasons: { 'too-large': 2 }, byteHitRatio: 0.3 });
+  const { stdout } = await operate(system, ['stats']);
+  expect(stdout).toMatch(/^ +2 +too-large +it is larger than CACHE_MAX_OBJECT_SIZE_BYTES$/m);
+  expect(stdout).toMatch(/^ +\d+ +entries +.*CACHE_MAX_ENTRIES/m);
 });

@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, onTestFinished, vi } from 'vitest';
+import { afterAll, beforeAll, beforeEach, expect, onTestFinished, vi } from 'vitest';
 import { type RunningNode, startNode } from '../../cache-node/start.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from '../../cli/servers/front-end.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
@@ -44,6 +44,7 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
   const logs: Record<string, unknown>[] = [];
   const log = createLog('debug', { write: (line) => void logs.push(JSON.parse(line)) });
   const closers: (() => unknown)[] = [() => store.close()];
+  const gauges = new Set<() => Record<string, number>>();
   const configure = (role: Role, extra: Environment) => {
     const settings = loadSettings({ ...env, ...extra }, role);
     return { settings, context: createContext(settings, log) };
@@ -53,6 +54,13 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
   async function addNode(extra: Environment = {}) {
     const { settings, context } = configure('node', extra);
     const node = { ...(await startNode(settings, context)), settings, context };
+    const { close } = node;
+    const inUse = () => node.node.memory.blocks.inUse;
+    gauges.add(inUse);
+    node.close = (graceMs) => {
+      gauges.delete(inUse);
+      return close(graceMs);
+    };
     closers.push(() => node.close());
     nodes.push(node);
     return node;
@@ -62,6 +70,7 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
     const { settings, context } = configure('front-end', extra);
     const frontEnd = await startFrontEnd(settings, context);
     const server = await listenForClients(await entryPoint(frontEnd, entryMode), settings, context);
+    gauges.add(() => frontEnd.gateway.inUse);
     closers.push(frontEnd.close, () => server.close());
     return { ...frontEnd, context, url: server.url, client: new RawClient(server.url), sdk: sdkClient(server.url) };
   }
@@ -100,6 +109,15 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
     /** A counter, added up over the first front end and the nodes. */
     total: (...counter: Parameters<typeof frontEnd.context.metrics.total>) =>
       [frontEnd, ...nodes].reduce((sum, { context }) => sum + context.metrics.total(...counter), 0),
+    /** Waits until no slot, pin or byte of a budget is taken in any process that still runs. */
+    idle: () =>
+      vi.waitFor(
+        () => expect([...gauges].flatMap((read) => Object.entries(read())).filter(([, n]) => n !== 0)).toEqual([]),
+        {
+          timeout: 10_000,
+          interval: 5,
+        },
+      ),
     async close() {
       for (const close of closers.splice(0).reverse()) await close();
     },
@@ -112,6 +130,8 @@ export type System = Awaited<ReturnType<typeof startSystem>>;
 export function useSystem(options?: SystemOptions) {
   const system = {} as System;
   beforeAll(async () => void Object.assign(system, await startSystem(options)));
+  // The first to be registered runs last, after the test has closed its own connections.
+  beforeEach((test) => test.onTestFinished(() => (test.task.concurrent ? undefined : system.idle())));
   afterAll(() => system.close?.());
   return system;
 }
@@ -119,6 +139,6 @@ export function useSystem(options?: SystemOptions) {
 /** A system for one test. */
 export async function systemForTest(options?: SystemOptions) {
   const system = await startSystem(options);
-  onTestFinished(() => system.close());
+  onTestFinished(() => system.idle().finally(() => system.close()));
   return system;
 }

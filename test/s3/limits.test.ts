@@ -180,8 +180,8 @@ describe('many clients', () => {
     expect((await client.send('POST', system.bucket, { query: { delete: '' }, body })).status).toBe(200);
   });
 
-  test('range misses wait for their share of 64 MiB before they fetch', async () => {
-    const { client } = await system.addFrontEnd({ CACHE_BLOCK_SIZE_BYTES: '16MiB' });
+  test('range misses wait for their share of the room before they fetch', async () => {
+    const { client } = await system.addFrontEnd({ CACHE_BLOCK_SIZE_BYTES: '16MiB', CACHE_MAX_SIZE_BYTES: '120MiB' });
     const [name, waiting] = [system.newName(), [] as (() => void)[]];
     let most = 0;
     system.store.intercept(name, ({ method, outgoing }) => {

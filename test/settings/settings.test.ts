@@ -29,9 +29,7 @@ test('a client key is all that a front end needs', () => {
     CACHE_ENABLED: true,
     CACHE_DRYRUN: false,
     CACHE_SHARDS: 16,
-    CACHE_MAX_ENTRIES: 10_000,
     CACHE_MAX_SIZE_BYTES: GiB,
-    CACHE_MAX_OBJECT_SIZE_BYTES: 10 * MiB,
     CACHE_TTL_SECONDS: 86_400,
     WORKER_THREADS: 1,
   });

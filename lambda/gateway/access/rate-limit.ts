@@ -1,5 +1,5 @@
 import type { Clock } from '../../../lib/clock.ts';
-import { S3Error } from '../../../lib/s3/errors.ts';
+import { slowDown } from '../../../lib/s3/errors.ts';
 import type { ClientKey } from '../../../lib/settings/settings.ts';
 
 /** A token bucket for each key, which holds one second's worth. It counts in this front end only. */
@@ -17,7 +17,7 @@ export class RateLimits {
     const capacity = Math.max(1, requestsPerSecond);
     const { tokens, at } = this.buckets.get(accessKeyId) ?? { tokens: capacity, at: now };
     const available = Math.min(capacity, tokens + ((now - at) / 1000) * requestsPerSecond);
-    if (available < 1) throw new S3Error('SlowDown', 'Please reduce your request rate.');
+    if (available < 1) throw slowDown();
     this.buckets.set(accessKeyId, { tokens: available - 1, at: now });
   }
 }

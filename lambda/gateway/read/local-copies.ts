@@ -1,51 +1,47 @@
 import { unshared } from '../../../lib/bytes.ts';
-import { Cache, ENTRY_OVERHEAD_BYTES } from '../../../lib/cache/index.ts';
+import { Cache } from '../../../lib/cache/index.ts';
+import type { Clock } from '../../../lib/clock.ts';
+import { type Block, Blocks } from '../../../lib/fleet/blocks.ts';
+import { blockFootprint, headFootprint } from '../../../lib/fleet/footprint.ts';
 import type { Head } from '../../../lib/fleet/peer.ts';
+import { Scale } from '../../../lib/memory-plan.ts';
 
 export interface HeadCopy {
+  kind: 'head';
   head: Head;
   body: Buffer | undefined;
 }
-
-/** Generous for a head's objects and a Buffer's, which a front end does not count one by one. */
-const COPY_OVERHEAD_BYTES = 2048;
 
 /**
  * What a front end keeps, so that hot bytes do not cross gRPC again. A block is always good. A head is good only once
  * its owner has said so for the read at hand, so a front end that was frozen cannot serve anything stale.
  */
 export class LocalCopies {
-  private readonly cache: Cache<string, HeadCopy | Buffer>;
+  readonly blocks: Blocks;
+  private readonly cache: Cache<string, HeadCopy | Block>;
+  private readonly keepsAny: boolean;
 
-  constructor(maxBytes: number) {
-    this.cache = new Cache({ maxWeight: maxBytes, weigh });
+  constructor(maxBytes: number, inFlightBytes: number, clock: Clock) {
+    const scale = new Scale(maxBytes);
+    this.keepsAny = maxBytes > 0;
+    this.cache = new Cache({
+      maxWeight: maxBytes,
+      weigh: (key, value) =>
+        scale.weigh(
+          value.kind === 'block'
+            ? blockFootprint(key, value.data)
+            : headFootprint(key, [value.head.headers, value.head.checksums], value.body),
+        ),
+      onRemove: (_, value, cause) => value.kind === 'block' && this.blocks.removed(value, cause),
+    });
+    this.blocks = new Blocks(this.cache, maxBytes, inFlightBytes, clock);
   }
 
   head(key: string): HeadCopy | undefined {
-    return this.cache.get(key) as HeadCopy | undefined;
+    return this.keepsAny ? (this.cache.get(key) as HeadCopy | undefined) : undefined;
   }
 
-  keepHead(key: string, { head, body }: HeadCopy): void {
-    this.cache.set(key, { head, body: body && unshared(body) });
+  keepHead(key: string, head: Head, body: Buffer | undefined): void {
+    if (this.keepsAny) this.cache.set(key, { kind: 'head', head, body: body && unshared(body) });
   }
-
-  block(key: string): Buffer | undefined {
-    return this.cache.get(key) as Buffer | undefined;
-  }
-
-  hasBlock(key: string): boolean {
-    return this.cache.has(key);
-  }
-
-  /** Concurrent readers of a block share one transfer. */
-  async loadBlock(key: string, load: () => Promise<Buffer>): Promise<Buffer> {
-    return (await this.cache.getOrLoad(key, async () => unshared(await load()))).value as Buffer;
-  }
-}
-
-function weigh(key: string, value: HeadCopy | Buffer): number {
-  const size = Buffer.isBuffer(value)
-    ? value.length
-    : JSON.stringify(value.head.headers).length + (value.body?.length ?? 0);
-  return ENTRY_OVERHEAD_BYTES + COPY_OVERHEAD_BYTES + key.length + size;
 }

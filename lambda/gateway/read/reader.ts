@@ -1,45 +1,54 @@
-import { ByteBudget } from '../../../lib/byte-budget.ts';
-import { MiB } from '../../../lib/bytes.ts';
 import type { Context } from '../../../lib/context.ts';
+import type { Blocks } from '../../../lib/fleet/blocks.ts';
 import { headKey } from '../../../lib/fleet/layout.ts';
 import { type Head, type Peer, PeerError, type ReadReply, type StoreError } from '../../../lib/fleet/peer.ts';
 import type { FleetView } from '../../../lib/fleet/view.ts';
-import { filterHeaders, type Headers, type HttpResponse } from '../../../lib/http/message.ts';
+import { filterHeaders, type Headers, type HttpResponse, type WriteChunk } from '../../../lib/http/message.ts';
+import { inFlightBytes } from '../../../lib/memory-plan.ts';
 import { nextRequestId } from '../../../lib/s3/errors.ts';
 import { formatContentRange, lengthOf, resolveRange, type Span } from '../../../lib/s3/range.ts';
+import type { Settings } from '../../../lib/settings/settings.ts';
 import { Bypass, markCached } from '../outcome.ts';
 import { judgeConditions } from './conditions.ts';
 import { Download, type DownloadContext } from './download.ts';
+import { finishFromStore } from './finish-from-store.ts';
 import { LocalCopies } from './local-copies.ts';
 import type { ObjectRead } from './object-read.ts';
+import { Pieces } from './pieces.ts';
 
 export interface CachedResponse extends HttpResponse {
   /** Whether the head or some byte came from S3. */
   fetched: boolean;
+  revalidated: boolean;
   /** Of the head, if the object exists. */
   stamp: string | undefined;
 }
-
-/** The most that all responses together hold of blocks, however many clients read slowly. */
-const RESPONSE_BUDGET_BYTES = 40 * MiB;
 
 /** What AWS repeats on a 304. */
 const NOT_MODIFIED_HEADER = /^(etag|last-modified|cache-control|expires|vary|server|x-amz-version-id)$/;
 
 /** Answers object reads from the fleet, or says why S3 has to. */
 export class Reader {
+  private readonly local: LocalCopies;
   private readonly context: DownloadContext;
 
-  constructor(view: FleetView, localBytes: number, context: Context) {
-    const local = localBytes > 0 ? new LocalCopies(localBytes) : undefined;
-    this.context = { ...context, view, local, budget: new ByteBudget(RESPONSE_BUDGET_BYTES, context.clock) };
+  /** `nodeBlocks` are those of a node in this process that is the whole fleet. Its memory is as near as a copy would be. */
+  constructor(view: FleetView, settings: Settings, context: Context, nodeBlocks?: Blocks) {
+    const inFlight = inFlightBytes(settings.CACHE_MAX_SIZE_BYTES);
+    this.local = new LocalCopies(nodeBlocks ? 0 : settings.CACHE_LOCAL_SIZE_BYTES, inFlight / 2, context.clock);
+    this.context = { ...context, view, pieces: new Pieces(nodeBlocks ?? this.local.blocks, nodeBlocks !== undefined) };
+  }
+
+  get blocks(): Blocks {
+    return this.context.pieces.blocks;
   }
 
   async read(read: ObjectRead): Promise<CachedResponse | Bypass> {
-    const { view, local } = this.context;
+    const { local } = this;
+    const { view } = this.context;
     if (!view.current) await view.ready();
     const key = headKey(read.name, read.versionId);
-    const copy = local?.head(key);
+    const copy = local.head(key);
 
     // A refusal may bring a later roster, and with it another owner to ask.
     let owner: Peer | undefined;
@@ -55,16 +64,23 @@ export class Reader {
 
     const found = reply.head ? { head: reply.head, body: reply.body } : copy;
     if (!found) return new Bypass('fetch-failed');
-    if (reply.head) local?.keepHead(key, found);
     const { head, body } = found;
-    const { fetched } = reply;
+    if (reply.head) local.keepHead(key, head, body);
+    const { fetched, revalidated } = reply;
 
     const verdict = judgeConditions(read.headers, head.content, Date.now());
     const span = resolveRange(read.range, head.content.size);
     if (verdict === 'ask-store' || !span) return new Bypass('request');
     if (verdict === 'not-modified') {
       const headers = filterHeaders(head.headers, (name) => NOT_MODIFIED_HEADER.test(name));
-      return this.counted(owner, read, { status: 304, headers, body: undefined, fetched, stamp: head.stamp });
+      return this.counted(owner, read, {
+        status: 304,
+        headers,
+        body: undefined,
+        fetched,
+        revalidated,
+        stamp: head.stamp,
+      });
     }
     if (read.wantsBody && lengthOf(span) > head.maxResponseBytes) return new Bypass('too-large');
 
@@ -74,6 +90,7 @@ export class Reader {
       headers,
       body: undefined,
       fetched,
+      revalidated,
       stamp: head.stamp,
     };
     if (read.wantsBody && body) response.body = read.range ? body.subarray(span.start, span.end) : body;
@@ -110,22 +127,40 @@ export class Reader {
   ): Promise<CachedResponse | Bypass> {
     const { name, versionId } = read;
     // If the owner does not hear of it, the next reader finds out in the same way.
-    const forgetHead = (): Promise<void> => owner.forget({ name, versionId, stamp: head.stamp }).catch(() => {});
-    const download = new Download(this.context, { name, versionId, content: head.content }, head, span);
+    const onChanged = (): Promise<void> => owner.forget({ name, versionId, stamp: head.stamp }).catch(() => {});
+    const source = { name, versionId, content: head.content, blockSize: head.blockSize };
+    const download = new Download(this.context, source, span);
     const bypass = await download.start();
-    if (bypass?.reason === 'changed') await forgetHead();
+    if (bypass?.reason === 'changed') await onChanged();
     if (bypass) return bypass.reason === 'unreachable' ? this.unreachable() : bypass;
     response.fetched ||= download.fetched;
-    response.body = (write): Promise<void> => download.send(write, forgetHead);
+    response.body = async (write): Promise<void> => {
+      let sent = 0;
+      const counting: WriteChunk = async (chunk) => {
+        await write(chunk);
+        sent += chunk.length;
+      };
+      try {
+        await download.send(counting);
+        if (download.offset === span.end) return;
+        const rest = { start: download.offset, end: span.end };
+        const remainder = { source, rest, versionId: head.headers['x-amz-version-id'], onChanged };
+        await finishFromStore(remainder, counting, this.context);
+      } finally {
+        const { bytesFromCache } = download;
+        owner.tally({ hitBytes: response.fetched ? 0 : sent, bytesFromCache, bytesFromStore: sent - bytesFromCache });
+      }
+    };
     return this.counted(owner, read, response);
   }
 
+  /** A streamed body adds its bytes when it ends, since the client may not take them all. */
   private counted(owner: Peer, read: ObjectRead, response: CachedResponse): CachedResponse {
-    const { headers, fetched, body } = response;
+    const { headers, fetched, revalidated, body } = response;
     headers['x-amz-request-id'] ??= nextRequestId();
-    markCached(headers, fetched, read.refresh);
-    const hitBytes = body && !fetched ? Number(headers['content-length']) : 0;
-    owner.tally({ hits: fetched ? 0 : 1, misses: fetched ? 1 : 0, hitBytes });
+    markCached(headers, fetched && (read.refresh ? 'request' : revalidated ? 'stale' : 'miss'));
+    const bytes = typeof body === 'object' ? body.length : 0;
+    owner.tally(fetched ? { misses: 1, bytesFromStore: bytes } : { hits: 1, hitBytes: bytes, bytesFromCache: bytes });
     return response;
   }
 
@@ -148,5 +183,12 @@ function objectHeaders(read: ObjectRead, head: Head, span: Span): Headers {
 function errorResponse(read: ObjectRead, { status, headers, body, fetched }: StoreError): CachedResponse {
   const kept = filterHeaders(headers, (name) => name !== 'date');
   if (body) kept['content-length'] = String(body.length);
-  return { status, headers: kept, body: read.wantsBody ? body : undefined, fetched, stamp: undefined };
+  return {
+    status,
+    headers: kept,
+    body: read.wantsBody ? body : undefined,
+    fetched,
+    revalidated: false,
+    stamp: undefined,
+  };
 }

@@ -1,35 +1,28 @@
 import { hash } from 'node:crypto';
-import { ByteBudget } from '../../../lib/byte-budget.ts';
 import { collect, KiB, MiB } from '../../../lib/bytes.ts';
-import type { Context } from '../../../lib/context.ts';
 import { encodeChunks, encodedLength, UNSIGNED_TRAILER } from '../../../lib/s3/aws-chunked.ts';
 import { checksumLength } from '../../../lib/s3/checksums.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
 import type { Payload } from '../../../lib/s3/payload.ts';
-import type { UpstreamRequest } from '../../../lib/s3/upstream/upstream.ts';
+import type { Upstream, UpstreamRequest } from '../../../lib/s3/upstream/upstream.ts';
+import type { RelayBudget } from '../relay-budget.ts';
 
 /** A body this small is read before anything is held or sent. That covers the empty one, which has no last byte to hold back. */
 const SMALL_BODY_BYTES = 64 * KiB;
 /** Up to this size a trailing checksum is sent as a header, which every store takes. That means having the whole body. */
 const MAX_BUFFERED_BYTES = 16 * MiB;
-const UPLOAD_BUDGET_BYTES = 64 * MiB;
-/** Apart from the uploads', so that slow uploads cannot keep a batch delete out. */
-const DOCUMENT_BUDGET_BYTES = 32 * MiB;
-const BUDGET_PATIENCE_MS = 2000;
 
 /** Turns a client's payload into a body that the store understands, with its hash and checksum still on it. */
 export class Uploads {
-  private readonly budget: ByteBudget;
-  private readonly documentBudget: ByteBudget;
   private takesTrailers: Promise<boolean> | undefined;
-  private readonly context: Pick<Context, 'clock' | 'upstream'>;
+  private readonly budget: RelayBudget;
+  private readonly upstream: Upstream;
 
   /** `knownToTakeTrailers` spares AWS the question. */
-  constructor(knownToTakeTrailers: boolean, context: Pick<Context, 'clock' | 'upstream'>) {
+  constructor(knownToTakeTrailers: boolean, budget: RelayBudget, upstream: Upstream) {
     if (knownToTakeTrailers) this.takesTrailers = Promise.resolve(true);
-    this.budget = new ByteBudget(UPLOAD_BUDGET_BYTES, context.clock);
-    this.documentBudget = new ByteBudget(DOCUMENT_BUDGET_BYTES, context.clock);
-    this.context = context;
+    this.budget = budget;
+    this.upstream = upstream;
   }
 
   /** Calls `send` with the request and its body. Memory that the body takes is accounted for until that settles. */
@@ -41,7 +34,8 @@ export class Uploads {
     if (!payload) return send(request);
     const { length = Infinity, trailerName } = payload;
     if (length <= SMALL_BODY_BYTES) return send(await buffered(request, payload, length));
-    if (trailerName && length <= MAX_BUFFERED_BYTES && (await this.budget.take(length, BUDGET_PATIENCE_MS))) {
+    // Only with memory to spare, so that slow uploads cannot keep reads and batch deletes out.
+    if (trailerName && length <= MAX_BUFFERED_BYTES && this.budget.takeSpare(length)) {
       return buffered(request, payload, length)
         .then(send)
         .finally(() => this.budget.giveBack(length));
@@ -62,13 +56,12 @@ export class Uploads {
   ): Promise<T> {
     const size = payload ? (payload.length ?? limit) : 0;
     if (size > limit) throw tooLong();
-    if (!(await this.documentBudget.take(size, BUDGET_PATIENCE_MS)))
-      throw new S3Error('SlowDown', 'Please reduce your request rate.');
+    await this.budget.reserve(size);
     try {
       const whole = payload ? await buffered(request, payload, size) : { ...request, body: Buffer.alloc(0) };
       return await send(whole, whole.body);
     } finally {
-      this.documentBudget.giveBack(size);
+      this.budget.giveBack(size);
     }
   }
 
@@ -95,7 +88,7 @@ export class Uploads {
     const checksum = { 'x-amz-checksum-sha256': hash('sha256', body, 'base64') };
     const payload = { chunks: [body], trailerName: 'x-amz-checksum-sha256', trailers: checksum };
     const request = { method: 'POST', bucket, key: '', params: [['delete', '']] as const, headers: {} };
-    const response = await this.context.upstream.send(withTrailer(request, payload, body.length));
+    const response = await this.upstream.send(withTrailer(request, payload, body.length));
     const document = await collect(response.body, SMALL_BODY_BYTES, tooLong);
     if (response.status === 501 || /XAmzContentSHA256Mismatch|x-amz-content-sha256/.test(document.toString()))
       return false;

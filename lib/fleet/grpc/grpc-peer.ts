@@ -5,7 +5,7 @@ import type { ChangeReply__Output } from '../../../proto/generated/s3cache/v1/Ch
 import type { InspectReply__Output } from '../../../proto/generated/s3cache/v1/InspectReply.ts';
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import { NO_BYTES } from '../../bytes.ts';
-import { lengthOf } from '../../s3/range.ts';
+import { lengthOf, type Span } from '../../s3/range.ts';
 import type { Log } from '../../telemetry/log.ts';
 import { SMALL_OBJECT_BYTES } from '../layout.ts';
 import type * as peer from '../peer.ts';
@@ -56,12 +56,16 @@ export class GrpcPeer implements peer.Peer {
     return answer.blocks ?? { status: 'failed', missing: 0, data: NO_BYTES };
   }
 
+  async pin(pin: peer.PinRequest): Promise<Span[] | undefined> {
+    return (await this.ask('small', { pin })).pinned?.cached;
+  }
+
   async forget(forget: peer.ForgetRequest): Promise<void> {
     await this.ask('small', { forget });
   }
 
   tally(tally: peer.Tally): void {
-    this.lanes.small?.tally(tally);
+    if (!this.outage) this.lane('small').tally(tally);
   }
 
   async change(request: peer.ChangeRequest, deadlineMs: number): Promise<peer.Refusal | undefined> {
@@ -107,15 +111,21 @@ export class GrpcPeer implements peer.Peer {
 
   private ask(kind: 'small' | 'bulk', question: Question): Promise<Answer__Output> {
     if (this.outage) return Promise.reject(this.outage);
+    return this.lane(kind)
+      .ask(question)
+      .catch((cause: unknown) => {
+        throw this.outage ?? this.beginOutage(cause);
+      });
+  }
+
+  private lane(kind: 'small' | 'bulk'): Lane {
     let lane = this.lanes[kind];
     if (lane?.idle && Date.now() - lane.lastHeardAt > MAX_IDLE_MS) lane.close(new Error('The stream was idle'));
     if (!lane || lane.ended) {
       lane = new Lane(this.address, bearer(this.tokens));
       this.lanes[kind] = lane;
     }
-    return lane.ask(question).catch((cause: unknown) => {
-      throw this.outage ?? this.beginOutage(cause);
-    });
+    return lane;
   }
 
   private beginOutage(cause: unknown): PeerError {

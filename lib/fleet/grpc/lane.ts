@@ -5,6 +5,7 @@ import type { CacheNodeClient } from '../../../proto/generated/s3cache/v1/CacheN
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import type { Questions } from '../../../proto/generated/s3cache/v1/Questions.ts';
 import type { Tally } from '../peer.ts';
+import { addTally, emptyTally } from '../tally.ts';
 import { dial } from './contract.ts';
 
 /** Silence is counted in ticks, not read off a clock, so that our own freeze is never blamed on the node. */
@@ -30,7 +31,7 @@ export class Lane {
   private readonly stream: ClientDuplexStream<Questions, Answers__Output>;
   private readonly pending = new Map<number, Pending>();
   private outbox: Question[] = [];
-  private unsentTally: Tally | undefined;
+  private unsentTally: Required<Tally> | undefined;
   private tallyTimer: NodeJS.Timeout | undefined;
   private watchdog: NodeJS.Timeout | undefined;
   private nextId = 0;
@@ -46,7 +47,7 @@ export class Lane {
   }
 
   get idle(): boolean {
-    return this.pending.size === 0;
+    return this.pending.size === 0 && !this.unsentTally;
   }
 
   ask(question: Question): Promise<Answer__Output> {
@@ -59,11 +60,9 @@ export class Lane {
     });
   }
 
-  tally({ hits, misses, hitBytes }: Tally): void {
-    this.unsentTally ??= { hits: 0, misses: 0, hitBytes: 0 };
-    this.unsentTally.hits += hits;
-    this.unsentTally.misses += misses;
-    this.unsentTally.hitBytes += hitBytes;
+  tally(tally: Tally): void {
+    this.unsentTally ??= emptyTally();
+    addTally(this.unsentTally, tally);
     this.tallyTimer ??= setTimeout(() => {
       this.tallyTimer = undefined;
       this.flush();

@@ -10,7 +10,10 @@ export function toAnswer(id: number, reply: ReadReply): Answer {
 }
 
 export function toReadReply({ found, storeError, refusal }: Answer__Output): ReadReply {
-  if (found) return { kind: 'found', head: toHead(found.head), body: found.body, fetched: found.fetched };
+  if (found) {
+    const { body, fetched, revalidated } = found;
+    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated };
+  }
   if (storeError) return { kind: 'store-error', ...storeError, body: storeError.body };
   return toRefusal(refusal ?? { reason: 'uncacheable', epoch: null });
 }

@@ -4,6 +4,7 @@ import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Ou
 import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from '../../s3cache/v1/StoreError.ts';
 import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from '../../s3cache/v1/Refusal.ts';
 import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3cache_v1_BlocksReply__Output } from '../../s3cache/v1/BlocksReply.ts';
+import type { PinReply as _s3cache_v1_PinReply, PinReply__Output as _s3cache_v1_PinReply__Output } from '../../s3cache/v1/PinReply.ts';
 
 export interface Answer {
   'id'?: (number);
@@ -11,7 +12,8 @@ export interface Answer {
   'storeError'?: (_s3cache_v1_StoreError | null);
   'refusal'?: (_s3cache_v1_Refusal | null);
   'blocks'?: (_s3cache_v1_BlocksReply | null);
-  'kind'?: "found"|"storeError"|"refusal"|"blocks";
+  'pinned'?: (_s3cache_v1_PinReply | null);
+  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned";
 }
 
 export interface Answer__Output {
@@ -20,4 +22,5 @@ export interface Answer__Output {
   'storeError'?: (_s3cache_v1_StoreError__Output | null);
   'refusal'?: (_s3cache_v1_Refusal__Output | null);
   'blocks'?: (_s3cache_v1_BlocksReply__Output | null);
+  'pinned'?: (_s3cache_v1_PinReply__Output | null);
 }

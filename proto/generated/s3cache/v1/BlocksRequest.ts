@@ -29,6 +29,8 @@ export interface BlocksRequest {
   'blockSize'?: (number);
   'start'?: (number | string | Long);
   'end'?: (number | string | Long);
+  'aheadEnd'?: (number | string | Long);
+  'cachedOnly'?: (boolean);
   'traceparent'?: (string);
   '_traceparent'?: "traceparent";
 }
@@ -41,5 +43,7 @@ export interface BlocksRequest__Output {
   'blockSize': (number);
   'start': (number);
   'end': (number);
+  'aheadEnd': (number);
+  'cachedOnly': (boolean);
   'traceparent'?: (string);
 }

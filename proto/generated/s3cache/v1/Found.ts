@@ -6,6 +6,7 @@ export interface Found {
   'head'?: (_s3cache_v1_Head | null);
   'body'?: (Buffer | Uint8Array | string);
   'fetched'?: (boolean);
+  'revalidated'?: (boolean);
   '_body'?: "body";
 }
 
@@ -13,4 +14,5 @@ export interface Found__Output {
   'head': (_s3cache_v1_Head__Output | null);
   'body'?: (Buffer);
   'fetched': (boolean);
+  'revalidated': (boolean);
 }

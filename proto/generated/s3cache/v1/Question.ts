@@ -3,13 +3,15 @@
 import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from '../../s3cache/v1/ReadRequest.ts';
 import type { BlocksRequest as _s3cache_v1_BlocksRequest, BlocksRequest__Output as _s3cache_v1_BlocksRequest__Output } from '../../s3cache/v1/BlocksRequest.ts';
 import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from '../../s3cache/v1/ForgetRequest.ts';
+import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cache_v1_PinRequest__Output } from '../../s3cache/v1/PinRequest.ts';
 
 export interface Question {
   'id'?: (number);
   'read'?: (_s3cache_v1_ReadRequest | null);
   'blocks'?: (_s3cache_v1_BlocksRequest | null);
   'forget'?: (_s3cache_v1_ForgetRequest | null);
-  'kind'?: "read"|"blocks"|"forget";
+  'pin'?: (_s3cache_v1_PinRequest | null);
+  'kind'?: "read"|"blocks"|"forget"|"pin";
 }
 
 export interface Question__Output {
@@ -17,4 +19,5 @@ export interface Question__Output {
   'read'?: (_s3cache_v1_ReadRequest__Output | null);
   'blocks'?: (_s3cache_v1_BlocksRequest__Output | null);
   'forget'?: (_s3cache_v1_ForgetRequest__Output | null);
+  'pin'?: (_s3cache_v1_PinRequest__Output | null);
 }

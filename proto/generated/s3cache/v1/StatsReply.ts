@@ -23,6 +23,10 @@ export interface StatsReply {
   'uniqueKeys'?: (number | string | Long);
   'uniqueBytes'?: (number | string | Long);
   'hottest'?: (_s3cache_v1_StatsReply_HotKey)[];
+  'bytesFromCache'?: (number | string | Long);
+  'bytesFromStore'?: (number | string | Long);
+  'bypassReasons'?: ({[key: string]: number | string | Long});
+  'evictionLimits'?: ({[key: string]: number | string | Long});
 }
 
 export interface StatsReply__Output {
@@ -36,4 +40,8 @@ export interface StatsReply__Output {
   'uniqueKeys': (number);
   'uniqueBytes': (number);
   'hottest': (_s3cache_v1_StatsReply_HotKey__Output)[];
+  'bytesFromCache': (number);
+  'bytesFromStore': (number);
+  'bypassReasons': ({[key: string]: number});
+  'evictionLimits': ({[key: string]: number});
 }

@@ -1,0 +1,63 @@
+import { type Clock, every } from '../../lib/clock.ts';
+import type { Blocks } from '../../lib/fleet/blocks.ts';
+import { type BlockSource, blockAt, blockKey } from '../../lib/fleet/layout.ts';
+import type { Span } from '../../lib/s3/range.ts';
+import type { PieceReader } from './piece-reader.ts';
+
+/** A response of the store, and those of its bytes that nobody has asked for yet. */
+export interface OpenResponse extends Span {
+  reader: PieceReader;
+}
+
+/** Each holds a connection and its buffers. */
+const MAX_OPEN = 256;
+const CHECK_MS = 1000;
+
+/**
+ * The responses that heads came with, until readers ask for their blocks. Dropping one would waste what the store has
+ * sent already, so it waits, unread, for as long as some download needs its object.
+ */
+export class OpenResponses {
+  private readonly byNextBlock = new Map<string, OpenResponse & { stopChecking(): void }>();
+  private readonly blocks: Blocks;
+  private readonly clock: Clock;
+
+  constructor(blocks: Blocks, clock: Clock) {
+    this.blocks = blocks;
+    this.clock = clock;
+  }
+
+  /** Closes the response instead if it has no more bytes or too many are open. */
+  keep(source: BlockSource, { reader, start, end }: OpenResponse): void {
+    const key = start < end ? keyAt(source, start) : undefined;
+    if (key === undefined || this.byNextBlock.size >= MAX_OPEN || this.byNextBlock.has(key)) {
+      reader.close();
+      return;
+    }
+    const stopChecking = every(this.clock, CHECK_MS, () => {
+      if (!this.blocks.isPinned(source)) this.take(source, start)?.reader.close();
+    });
+    this.byNextBlock.set(key, { reader, start, end, stopChecking });
+  }
+
+  /** The response that goes on at this offset, if there is one. */
+  take(source: BlockSource, offset: number): OpenResponse | undefined {
+    const key = keyAt(source, offset);
+    const open = this.byNextBlock.get(key);
+    this.byNextBlock.delete(key);
+    open?.stopChecking();
+    return open;
+  }
+
+  close(): void {
+    for (const { reader, stopChecking } of this.byNextBlock.values()) {
+      stopChecking();
+      reader.close();
+    }
+    this.byNextBlock.clear();
+  }
+}
+
+function keyAt(source: BlockSource, offset: number): string {
+  return blockKey(source, blockAt(source, offset));
+}

@@ -1,0 +1,67 @@
+import { NO_BYTES } from '../../lib/bytes.ts';
+import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
+import type { Metrics } from '../../lib/telemetry/metrics.ts';
+
+/** Reads a body piece by piece, each into memory of its own, so that keeping one pins nothing else. */
+export class PieceReader {
+  private readonly chunks: AsyncIterator<Buffer>;
+  private unread = NO_BYTES;
+  private bytesLeft: number;
+  private lastRead: Promise<unknown> | undefined;
+  private readonly response: UpstreamResponse;
+  private readonly metrics: Metrics;
+
+  /** `length` is what the headers say of the whole body. */
+  constructor(response: UpstreamResponse, length: number, metrics: Metrics) {
+    this.response = response;
+    this.chunks = response.body[Symbol.asyncIterator]();
+    this.bytesLeft = length;
+    this.metrics = metrics;
+  }
+
+  /** Reads follow each other in the order of the calls. One rejects if the body ends short or runs on, as do all after it. */
+  read(length: number): Promise<Buffer> {
+    const read = this.lastRead?.then(() => this.fill(length)) ?? this.fill(length);
+    // Without the piece, which would otherwise be kept for as long as this reader.
+    this.lastRead = read.then(() => {});
+    this.lastRead.catch(() => {});
+    return read;
+  }
+
+  /** Lets go of the rest of the body, once the reads so far have ended. */
+  close(): void {
+    const discard = (): void => this.response.discard();
+    if (this.lastRead) void this.lastRead.then(discard, discard);
+    else discard();
+  }
+
+  private async fill(length: number): Promise<Buffer> {
+    try {
+      let piece = NO_BYTES;
+      for (let filled = 0; filled < length; ) {
+        if (this.unread.length === 0) this.unread = (await this.nextChunk()) ?? fail('The body ended short');
+        // Not before, so that a store that hangs costs no memory.
+        if (filled === 0) piece = Buffer.allocUnsafeSlow(length);
+        const copied = this.unread.copy(piece, filled);
+        this.unread = copied === this.unread.length ? NO_BYTES : this.unread.subarray(copied);
+        filled += copied;
+      }
+      this.bytesLeft -= length;
+      if (this.bytesLeft === 0 && (this.unread.length > 0 || (await this.nextChunk())))
+        fail('The body is longer than its headers say');
+      return piece;
+    } catch (error) {
+      this.metrics.count('cache.buffering_error');
+      this.response.discard();
+      throw error;
+    }
+  }
+
+  private async nextChunk(): Promise<Buffer | undefined> {
+    return (await this.chunks.next()).value;
+  }
+}
+
+function fail(why: string): never {
+  throw new UpstreamError(why, true);
+}

@@ -1,0 +1,38 @@
+import { Cache } from '../../lib/cache/index.ts';
+import type { Clock } from '../../lib/clock.ts';
+import type { Blocks, Pin } from '../../lib/fleet/blocks.ts';
+import { PIN_LIFE_MS, type PinRequest } from '../../lib/fleet/peer.ts';
+import type { Span } from '../../lib/s3/range.ts';
+
+/** Far more than the responses that a hundred front ends can have open. */
+const MAX_PINS = 200_000;
+
+/** The pins of responses in other processes. One whose front end has gone runs out. */
+export class RemotePins {
+  private readonly pins: Cache<string, Pin>;
+  private readonly blocks: Blocks;
+
+  constructor(blocks: Blocks, clock: Clock) {
+    this.blocks = blocks;
+    this.pins = new Cache({ maxEntries: MAX_PINS, ttiMs: PIN_LIFE_MS, onRemove: (_, pin) => pin.release(), clock });
+  }
+
+  answer(request: PinRequest): Span[] {
+    const { pinId, start, end } = request;
+    const source = { ...request, versionId: '' };
+    if (start >= end) this.pins.delete(pinId);
+    else if (pinId) {
+      let pin = this.pins.get(pinId);
+      if (!pin) {
+        pin = this.blocks.pin(source);
+        this.pins.set(pinId, pin);
+      }
+      pin.move(request, request.forHit);
+    }
+    return request.survey ? this.blocks.runsIn(source, request) : [];
+  }
+
+  close(): void {
+    this.pins.close();
+  }
+}

@@ -1,0 +1,107 @@
+import { unshared } from '../../../lib/bytes.ts';
+import type { Blocks } from '../../../lib/fleet/blocks.ts';
+import { type BlockSource, blockAt, blockKey, SMALL_OBJECT_BYTES } from '../../../lib/fleet/layout.ts';
+import { lengthOf, type Span } from '../../../lib/s3/range.ts';
+import { Bypass } from '../outcome.ts';
+
+/**
+ * Bytes in a box that is emptied once they are written. A promise that waited long counts as old to the collector, and
+ * would keep its bytes until a full collection even when it is garbage. Those took half the time of a large hit.
+ */
+export interface Piece {
+  data: Buffer;
+  fetched: boolean;
+}
+
+/** A piece that has been asked for. Its `cost` goes back to the room once it has been written. */
+export interface Pull extends Span {
+  cost: number;
+  piece: Promise<Piece | Bypass>;
+}
+
+/** Asks the node for bytes of one block. It never rejects. */
+export type AskNode = (span: Span, cachedOnly: boolean) => Promise<Piece | Bypass>;
+
+/**
+ * Gets the pieces of responses into this process, within the room that its blocks have. No response ever waits for that
+ * room: without any, it goes on in small pieces, which the limit on requests bounds.
+ */
+export class Pieces {
+  readonly blocks: Blocks;
+  /** Whether the blocks are those of the only node, which is in this process. Its pieces take no memory of their own. */
+  readonly isNode: boolean;
+  /** Whole blocks on their way here. Concurrent readers share one transfer. */
+  private readonly transfers = new Map<string, Promise<Piece | Bypass>>();
+
+  constructor(blocks: Blocks, isNode: boolean) {
+    this.blocks = blocks;
+    this.isNode = isNode;
+  }
+
+  /** Undefined unless the piece is here, or there is room to spare for it. `span` lies in one block. */
+  pullIfCheap(source: BlockSource, span: Span, ask: AskNode): Pull | undefined {
+    const { blocks } = this;
+    const data = blocks.read(source, span);
+    if (data) return free(span, Promise.resolve({ data, fetched: false }));
+    if (this.isNode) return free(span, ask(span, false));
+    const isWhole = lengthOf(span) === lengthOf(blockAt(source, span.start));
+    const key = isWhole ? blockKey(source, span) : '';
+    const shared = this.transfers.get(key);
+    if (shared) return free(span, shared.then(ownBox));
+    if (!isWhole && lengthOf(span) <= SMALL_OBJECT_BYTES) return small(span, ask);
+    if (!blocks.room.takeSpare(lengthOf(span))) return undefined;
+    if (!isWhole) return { ...span, cost: lengthOf(span), piece: ask(span, false).then(ownBytes) };
+    const transfer = ask(span, false).then((piece) => {
+      this.transfers.delete(key);
+      return this.keep(source, span, piece);
+    });
+    this.transfers.set(key, transfer);
+    return free(span, transfer.then(ownBox));
+  }
+
+  /** For the piece that a client is waiting for. It may be only the start of `span`. */
+  async pull(source: BlockSource, span: Span, ask: AskNode): Promise<Pull> {
+    const cheap = this.pullIfCheap(source, span, ask);
+    if (cheap) return cheap;
+    // The rest of the room is for bytes that a node has, so that a store that hangs cannot slow hits down.
+    const { room } = this.blocks;
+    if (room.tryTake(lengthOf(span))) {
+      const piece = ownBytes(await ask(span, true));
+      if (!(piece instanceof Bypass)) return { ...span, cost: lengthOf(span), piece: Promise.resolve(piece) };
+      room.giveBack(lengthOf(span));
+    }
+    return small({ start: span.start, end: Math.min(span.end, span.start + SMALL_OBJECT_BYTES) }, ask);
+  }
+
+  finish({ cost }: Pull): void {
+    if (cost > 0) this.blocks.room.giveBack(cost);
+  }
+
+  /** From here on the block is paid for as any other, and the readers' pins keep it. */
+  private keep(source: BlockSource, block: Span, arrived: Piece | Bypass): Piece | Bypass {
+    const piece = ownBytes(arrived);
+    if (!(piece instanceof Bypass)) {
+      this.blocks.put(source, block.start, piece.data);
+      this.blocks.read(source, block);
+    }
+    this.blocks.room.giveBack(lengthOf(block));
+    return piece;
+  }
+}
+
+function free({ start, end }: Span, piece: Pull['piece']): Pull {
+  return { start, end, cost: 0, piece };
+}
+
+function small(span: Span, ask: AskNode): Pull {
+  return free(span, ask(span, false).then(ownBytes));
+}
+
+function ownBytes(piece: Piece | Bypass): Piece | Bypass {
+  if (!(piece instanceof Bypass)) piece.data = unshared(piece.data);
+  return piece;
+}
+
+function ownBox(piece: Piece | Bypass): Piece | Bypass {
+  return piece instanceof Bypass ? piece : { data: piece.data, fetched: piece.fetched };
+}

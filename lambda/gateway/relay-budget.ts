@@ -1,0 +1,40 @@
+import { ByteBudget } from '../../lib/byte-budget.ts';
+import { KiB } from '../../lib/bytes.ts';
+import type { Clock } from '../../lib/clock.ts';
+import { type HttpResponse, writeBody } from '../../lib/http/message.ts';
+import { inFlightBytes } from '../../lib/memory-plan.ts';
+import { slowDown } from '../../lib/s3/errors.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
+
+/** What the buffers of one stream come to, while its client is not reading. */
+const STREAM_BYTES = 256 * KiB;
+/** With the default settings, 256 streams are open at once and the other requests wait their turn. */
+const DEFAULT_MAX_REQUESTS = 1024;
+/** Below the minute after which most clients give up. */
+const PATIENCE_MS = 30_000;
+
+/** Bounds the memory of the bodies that pass between clients and the store without being cached. */
+export class RelayBudget extends ByteBudget {
+  constructor(settings: Pick<Settings, 'CACHE_MAX_SIZE_BYTES' | 'MAX_REQUESTS'>, clock: Clock) {
+    const scale = Math.max(1, settings.MAX_REQUESTS / DEFAULT_MAX_REQUESTS);
+    super(inFlightBytes(settings.CACHE_MAX_SIZE_BYTES) * scale, clock);
+  }
+
+  /** Throws SlowDown if the bytes do not come free in time. */
+  async reserve(bytes: number): Promise<void> {
+    if (!(await this.take(bytes, PATIENCE_MS))) throw slowDown();
+  }
+
+  /** For an object read that goes straight to the store, until its body has been sent. */
+  async stream(forward: () => Promise<HttpResponse>): Promise<HttpResponse> {
+    await this.reserve(STREAM_BYTES);
+    const giveBack = (): void => this.giveBack(STREAM_BYTES);
+    try {
+      const { status, headers, body } = await forward();
+      return { status, headers, body: (write): Promise<void> => writeBody(body, write).finally(giveBack) };
+    } catch (error) {
+      giveBack();
+      throw error;
+    }
+  }
+}

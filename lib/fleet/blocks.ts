@@ -1,0 +1,214 @@
+import { ByteBudget } from '../byte-budget.ts';
+import type { Cache, RemovalCause } from '../cache/index.ts';
+import type { Clock } from '../clock.ts';
+import { type Content, sameContent } from '../s3/content.ts';
+import { joinAdjacent, lengthOf, overlap, type Span } from '../s3/range.ts';
+import { align, type BlockSource, blockAt, blockKey, cut, sliceBlock } from './layout.ts';
+
+export interface Block extends Span {
+  kind: 'block';
+  key: string;
+  data: Buffer;
+  shelf: Shelf;
+  /** Where the last read of it ended. */
+  readUpTo: number;
+  /** Set while only a pin keeps it. `returns` says that it goes back into the cache afterwards. */
+  held: { forHit: boolean; returns: boolean } | undefined;
+}
+
+/** What a process has of one content. */
+interface Shelf extends Pick<BlockSource, 'name' | 'content' | 'blockSize'> {
+  /** By their first byte. */
+  blocks: Map<number, Block>;
+  pins: Set<PinnedSpan>;
+  heldCount: number;
+}
+
+interface PinnedSpan extends Span {
+  forHit: boolean;
+}
+
+/** Keeps the blocks that one response still needs, through evictions and through writes to their object. */
+export interface Pin {
+  move(span: Span, forHit: boolean): void;
+  release(): void;
+}
+
+type BlockCache = Pick<Cache<string, Block>, 'set' | 'delete' | 'resize'> & { get(key: string): unknown };
+
+/** A larger cache serves more downloads at once. Its allocator has this much to spare. */
+const ROOM_PER_CACHED_BYTE = 1 / 8;
+
+/**
+ * The blocks in one process. The cache decides which of them stay, and pins keep others for as long as responses need
+ * them. Each block is paid for once:
+ *
+ * - In the cache, by the cache, however many responses use it.
+ * - Evicted or dropped while a hit needs it, by the cache still, which shrinks by that much. So a hit is never cut.
+ * - On its way in, or evicted while a miss needs it, by the `room`. When that is short, misses read less ahead.
+ */
+export class Blocks {
+  readonly room: ByteBudget;
+  private readonly shelves = new Map<string, Shelf[]>();
+  private readonly cache: BlockCache;
+  private cacheBytes: number;
+  private heldForHits = 0;
+  private pinCount = 0;
+
+  /** The cache's `onRemove` must call `removed`. */
+  constructor(cache: BlockCache, cacheBytes: number, inFlightBytes: number, clock: Clock) {
+    this.cache = cache;
+    this.cacheBytes = cacheBytes;
+    this.room = new ByteBudget(inFlightBytes + cacheBytes * ROOM_PER_CACHED_BYTE, clock);
+  }
+
+  /** What responses and fetches hold now. All of it is zero in a process that is idle. */
+  get inUse(): { pins: number; bytes: number } {
+    return { pins: this.pinCount, bytes: this.room.used + this.heldForHits };
+  }
+
+  resize(cacheBytes: number): void {
+    this.cacheBytes = cacheBytes;
+    this.holdForHits(0);
+  }
+
+  has(source: BlockSource, { start }: Span): boolean {
+    return this.shelfOf(source)?.blocks.has(start) ?? false;
+  }
+
+  hasAnyOf(name: string): boolean {
+    return this.shelves.get(name)?.some(({ blocks }) => blocks.size > 0) ?? false;
+  }
+
+  isPinned(source: BlockSource): boolean {
+    return (this.shelfOf(source)?.pins.size ?? 0) > 0;
+  }
+
+  /** The runs of blocks that are here and overlap `span`. It takes no longer for a large object than for what is here of it. */
+  runsIn(source: BlockSource, span: Span): Span[] {
+    const shelf = this.shelfOf(source);
+    return shelf ? joinAdjacent(blocksIn(shelf, span)) : [];
+  }
+
+  /** The bytes of `span`, which lies in one block. */
+  read(source: BlockSource, span: Span): Buffer | undefined {
+    const block = this.shelfOf(source)?.blocks.get(span.start - (span.start % source.blockSize));
+    if (!block) return undefined;
+    // Only bytes that are read again make a block hot. Its first reader, or one who takes it piece by piece, does not.
+    const isRepeat = span.start < block.readUpTo;
+    block.readUpTo = span.end;
+    if (isRepeat) this.cache.get(block.key);
+    return sliceBlock(block.data, block, span);
+  }
+
+  put(source: BlockSource, offset: number, data: Buffer): void {
+    const shelf = this.shelfFor(source);
+    const { start, end } = blockAt(source, offset);
+    if (shelf.blocks.has(start)) return;
+    const key = blockKey(source, { start, end });
+    const block: Block = { kind: 'block', key, start, end, data, shelf, readUpTo: start, held: undefined };
+    shelf.blocks.set(start, block);
+    if (!this.cache.set(key, block)) this.removed(block, 'refused');
+  }
+
+  pin(source: BlockSource): Pin {
+    const shelf = this.shelfFor(source);
+    const pinned: PinnedSpan = { start: 0, end: 0, forHit: false };
+    shelf.pins.add(pinned);
+    this.pinCount++;
+    const move = ({ start, end }: Span, forHit: boolean): void => {
+      const before = { start: pinned.start, end: pinned.end };
+      pinned.start = start;
+      pinned.end = end;
+      pinned.forHit = forHit;
+      if (shelf.heldCount === 0) return;
+      this.letGo(shelf, { start: before.start, end: Math.min(start, before.end) });
+      this.letGo(shelf, { start: Math.max(end, before.start), end: before.end });
+    };
+    return {
+      move,
+      release: (): void => {
+        if (!shelf.pins.delete(pinned)) return;
+        this.pinCount--;
+        move({ start: 0, end: 0 }, false);
+        this.tidy(shelf);
+      },
+    };
+  }
+
+  /** Frees the blocks of an object, or of one content of it, and says whether there were any. */
+  drop(name: string, only?: Content): boolean {
+    const shelves = this.shelves.get(name)?.filter(({ content }) => !only || sameContent(content, only)) ?? [];
+    const blocks = shelves.flatMap((shelf) => [...shelf.blocks.values()]);
+    for (const block of blocks) {
+      this.cache.delete(block.key);
+      if (block.held) block.held.returns = false;
+    }
+    return blocks.length > 0;
+  }
+
+  removed(block: Block, cause: RemovalCause | 'refused'): void {
+    const pins = pinsOn(block);
+    if (pins.length === 0) {
+      block.shelf.blocks.delete(block.start);
+      this.tidy(block.shelf);
+      return;
+    }
+    // Only what the cache has paid for can go on being paid by it.
+    const forHit = cause !== 'refused' && pins.some((pin) => pin.forHit);
+    block.held = { forHit, returns: forHit && cause === 'size' };
+    block.shelf.heldCount++;
+    if (forHit) this.holdForHits(lengthOf(block));
+    else this.room.charge(lengthOf(block));
+  }
+
+  private letGo(shelf: Shelf, span: Span): void {
+    for (const block of blocksIn(shelf, span)) {
+      const { held } = block;
+      if (!held || pinsOn(block).length > 0) continue;
+      block.held = undefined;
+      shelf.heldCount--;
+      if (held.forHit) this.holdForHits(-lengthOf(block));
+      else this.room.giveBack(lengthOf(block));
+      if (!held.returns || !this.cache.set(block.key, block)) shelf.blocks.delete(block.start);
+    }
+  }
+
+  private holdForHits(bytes: number): void {
+    this.heldForHits += bytes;
+    this.cache.resize({ maxWeight: Math.max(0, this.cacheBytes - this.heldForHits) });
+  }
+
+  private shelfOf({ name, content, blockSize }: BlockSource): Shelf | undefined {
+    return this.shelves.get(name)?.find((it) => it.blockSize === blockSize && sameContent(it.content, content));
+  }
+
+  private shelfFor(source: BlockSource): Shelf {
+    let shelf = this.shelfOf(source);
+    if (!shelf) {
+      const { name, content, blockSize } = source;
+      shelf = { name, content, blockSize, blocks: new Map(), pins: new Set(), heldCount: 0 };
+      this.shelves.set(name, [...(this.shelves.get(name) ?? []), shelf]);
+    }
+    return shelf;
+  }
+
+  private tidy(shelf: Shelf): void {
+    if (shelf.blocks.size > 0 || shelf.pins.size > 0) return;
+    const others = this.shelves.get(shelf.name)?.filter((other) => other !== shelf) ?? [];
+    if (others.length > 0) this.shelves.set(shelf.name, others);
+    else this.shelves.delete(shelf.name);
+  }
+}
+
+function pinsOn(block: Block): PinnedSpan[] {
+  return [...block.shelf.pins].filter((pin) => overlap(pin, block) > 0);
+}
+
+/** In order. It walks the span or the shelf, whichever is shorter. */
+function blocksIn({ blocks, blockSize, content }: Shelf, span: Span): Block[] {
+  if (span.start >= span.end) return [];
+  if (lengthOf(span) / blockSize > blocks.size)
+    return [...blocks.values()].filter((block) => overlap(block, span) > 0).sort((a, b) => a.start - b.start);
+  return [...cut(align(span, blockSize, content.size), blockSize)].flatMap(({ start }) => blocks.get(start) ?? []);
+}

@@ -1,0 +1,25 @@
+import { ENTRY_OVERHEAD_BYTES } from '../cache/index.ts';
+import type { Headers } from '../http/message.ts';
+import type { Footprint } from '../memory-plan.ts';
+
+// What V8 spends on the objects around the text and the bytes. bench/memory.ts holds the sum to the process's size.
+const HEAD_OVERHEAD_BYTES = 500;
+const HEADER_OVERHEAD_BYTES = 32;
+const BUFFER_OVERHEAD_BYTES = 300;
+/** With its share of the records that say which blocks of an object there are. */
+const BLOCK_OVERHEAD_BYTES = 700;
+
+export function blockFootprint(key: string, data: Buffer): Footprint {
+  return {
+    heap: ENTRY_OVERHEAD_BYTES + key.length + BLOCK_OVERHEAD_BYTES + BUFFER_OVERHEAD_BYTES,
+    buffers: data.length,
+  };
+}
+
+export function headFootprint(key: string, headerSets: readonly Headers[], body: Buffer | undefined): Footprint {
+  let heap = ENTRY_OVERHEAD_BYTES + key.length + HEAD_OVERHEAD_BYTES + (body ? BUFFER_OVERHEAD_BYTES : 0);
+  for (const headers of headerSets) {
+    for (const name in headers) heap += HEADER_OVERHEAD_BYTES + name.length + (headers[name] as string).length;
+  }
+  return { heap, buffers: body?.length ?? 0 };
+}

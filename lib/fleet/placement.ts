@@ -1,0 +1,65 @@
+import type { Span } from '../s3/range.ts';
+import { align, BLOCKS_PER_STRIPE, type BlockSource, cut, stripeAt } from './layout.ts';
+import type { Peer, PinRequest } from './peer.ts';
+import type { Ring } from './ring.ts';
+import type { FleetView } from './view.ts';
+
+/** Past this many stripes, a span is taken to lie on every node. */
+const MAX_LISTED_STRIPES = 64;
+
+/** Which nodes have the stripes of a span. It stays as it is when the fleet changes, so pins stay where the blocks are. */
+export class Placement {
+  private readonly byAddress = new Map<string, Peer>();
+  private readonly ring: Ring | undefined;
+  /** Only the first of them, if there are many. */
+  private readonly stripes: Span[];
+  private readonly source: BlockSource;
+  private readonly span: Span;
+
+  constructor(view: FleetView, source: BlockSource, span: Span) {
+    this.source = source;
+    this.span = span;
+    this.ring = view.current?.ring;
+    const stripeBytes = source.blockSize * BLOCKS_PER_STRIPE;
+    const end = Math.min(span.end, span.start + MAX_LISTED_STRIPES * stripeBytes);
+    this.stripes = [...cut({ start: span.start, end }, stripeBytes)];
+    const addresses = end < span.end ? this.ring?.nodes : this.stripes.map(({ start }) => this.addressAt(start));
+    for (const address of addresses ?? []) if (address) this.byAddress.set(address, view.peers.get(address));
+  }
+
+  get peers(): Peer[] {
+    return [...this.byAddress.values()];
+  }
+
+  peerAt(offset: number): Peer | undefined {
+    return this.byAddress.get(this.addressAt(offset) ?? '');
+  }
+
+  /** The runs of blocks that one node has, of those that belong on it. With a `pinId`, it also keeps them for a hit. */
+  async survey(peer: Peer, pinId = ''): Promise<Span[]> {
+    const request = { ...this.pinRequest(pinId, this.span, true), survey: true };
+    const runs = (await peer.pin(request)) ?? (await this.probe(peer));
+    const pieces = runs.flatMap((run) => [...cut(run, this.source.blockSize * BLOCKS_PER_STRIPE)]);
+    return pieces.filter(({ start }) => this.peerAt(start) === peer);
+  }
+
+  pinRequest(pinId: string, { start, end }: Span, forHit: boolean): PinRequest {
+    const { name, content, blockSize } = this.source;
+    return { pinId, name, content, blockSize, start, end, forHit, survey: false };
+  }
+
+  /** A node of release 0.1.0 can only be asked stripe by stripe. */
+  private async probe(peer: Peer): Promise<Span[]> {
+    const { source } = this;
+    const own = this.stripes.filter(({ start }) => this.peerAt(start) === peer);
+    const looks = own.map(async (stripe) => {
+      const { status, missing } = await peer.blocks({ ...source, ...stripe, action: 'probe' });
+      return status === 'ok' && missing === 0 ? [align(stripe, source.blockSize, source.content.size)] : [];
+    });
+    return (await Promise.all(looks)).flat();
+  }
+
+  private addressAt(offset: number): string | undefined {
+    return this.ring?.nodeFor(this.source.name, stripeAt(offset, this.source.blockSize));
+  }
+}

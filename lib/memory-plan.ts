@@ -1,0 +1,60 @@
+// How a process's memory is shared out. bench/memory.ts holds real processes to these sums.
+import { getHeapStatistics } from 'node:v8';
+import { MiB } from './bytes.ts';
+
+/** Node itself, our code and the garbage that gathers between two collections. */
+const RUNTIME_BYTES = 122 * MiB;
+/** The allocator needs this much to hold one byte of the cache. */
+const RESIDENT_PER_CACHED_BYTE = 1.25;
+/** Blocks on their way, and bodies that pass through, each get `inFlightBytes`. */
+const IN_FLIGHT_BUDGETS = 2;
+/** Two stripes, and eight, of the default size. Eight at once fill a fast link. */
+const IN_FLIGHT_BYTES = { min: 16 * MiB, max: 64 * MiB };
+/** Of V8's heap, what the young generation and the requests in flight need. */
+const RESERVED_HEAP_BYTES = 80 * MiB;
+/** V8 slows down long before its heap is full, and text outside Latin-1 takes twice what we count. */
+const CACHED_SHARE_OF_HEAP = 0.5;
+
+/** The memory for bytes that are not in the cache but on their way through a process with this budget. */
+export function inFlightBytes(cacheBytes: number): number {
+  return Math.min(Math.max(cacheBytes / 2, IN_FLIGHT_BYTES.min), IN_FLIGHT_BYTES.max);
+}
+
+/** The most that a process with this budget takes. From 128 MiB on, that is 1.25 times the budget plus 250 MiB. */
+export function residentBytes(cacheBytes: number): number {
+  return RUNTIME_BYTES + IN_FLIGHT_BUDGETS * inFlightBytes(cacheBytes) + RESIDENT_PER_CACHED_BYTE * cacheBytes;
+}
+
+/** The largest budget, in whole MiB, that keeps a process within `memoryBytes`. Zero if none does. */
+export function budgetWithin(memoryBytes: number): number {
+  let cacheBytes = Math.floor((memoryBytes - RUNTIME_BYTES) / RESIDENT_PER_CACHED_BYTE / MiB) * MiB;
+  while (cacheBytes > 0 && residentBytes(cacheBytes) > memoryBytes) cacheBytes -= MiB;
+  return Math.max(0, cacheBytes);
+}
+
+/** What an entry takes on V8's heap, and outside it in buffers. */
+export interface Footprint {
+  heap: number;
+  buffers: number;
+}
+
+/**
+ * Weighs a cache's entries. V8 ends a process whose heap is full, however much other memory is free. So an entry that is
+ * mostly heap, as a tiny object is, weighs enough that a cache full of its kind still fits there.
+ */
+export class Scale {
+  private readonly perHeapByte: number;
+
+  constructor(cacheBytes: number, heapLimitBytes = getHeapStatistics().heap_size_limit) {
+    const heapBytes = Math.max(MiB, heapLimitBytes - RESERVED_HEAP_BYTES) * CACHED_SHARE_OF_HEAP;
+    this.perHeapByte = cacheBytes / heapBytes;
+  }
+
+  weigh({ heap, buffers }: Footprint): number {
+    return Math.max(heap + buffers, Math.ceil(heap * this.perHeapByte));
+  }
+
+  isBoundByHeap(footprint: Footprint): boolean {
+    return this.weigh(footprint) > footprint.heap + footprint.buffers;
+  }
+}
