@@ -111,13 +111,13 @@ export function useFleet() {
 
 export const digestOfFile = (...path: string[]) => digest(readFileSync(join(...path)));
 
+/** The path of each file within the folder. */
+export const filesIn = (folder: string) =>
+  readdirSync(folder, { recursive: true, encoding: 'utf8' }).filter((name) => statSync(join(folder, name)).isFile());
+
 /** The digest of each file, by its path within the folder. */
-export function contentsOf(folder: string) {
-  const files = readdirSync(folder, { recursive: true, encoding: 'utf8' });
-  return Object.fromEntries(
-    files.filter((name) => statSync(join(folder, name)).isFile()).map((name) => [name, digestOfFile(folder, name)]),
-  );
-}
+export const contentsOf = (folder: string) =>
+  Object.fromEntries(filesIn(folder).map((name) => [name, digestOfFile(folder, name)]));
 
 /** Files with odd names, an empty one, and one of the given size. */
 export const treeWith = (largest: number) => ({
