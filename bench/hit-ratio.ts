@@ -6,8 +6,8 @@ import { formatCount, formatTable } from '../cli/format.ts';
 import { Replay } from '../cli/sim/replay.ts';
 import { traceAt } from '../cli/sim/trace/trace.ts';
 
-/** How many points more than the reference the engine may miss. */
-const MARGINS = { oneShard: 0.5, sixteenShards: 1, bytes: 1 };
+/** How many points more than the reference the engine may miss: over all rows, and in any one of them. */
+const MARGINS = { mean: 0, oneShard: 1, sixteenShards: 1, bytes: 1 };
 
 type Reference = Record<'trace' | 'capacity_bytes' | 'policy' | 'miss_ratio' | 'byte_miss_ratio', string>;
 
@@ -51,6 +51,9 @@ for (const reference of references) {
   ]);
 }
 console.log(formatTable(rows, [0, 8]));
+const mean = total / references.length;
+const meanPassed = mean <= MARGINS.mean;
+if (!meanPassed) process.exitCode = 1;
 console.log(
-  `\nDifferences are points of miss ratio above S3-FIFO's. Their mean is ${signed(total / references.length)}.`,
+  `\nDifferences are points of miss ratio above S3-FIFO's. Their mean is ${signed(mean)}: ${meanPassed ? 'ok' : 'FAILED'}.`,
 );
