@@ -1,66 +1,68 @@
 const WAYS = 8;
 const MIN_SLOTS = 1024;
-/** Slots for each ghost that should be alive. The spare ones keep a crowded bucket from dropping ghosts early. */
-const SLACK = 1.5;
+/** Enough for a cacheful of ghosts, with spare slots that keep a crowded bucket from dropping them early. */
+const SLOTS_PER_ENTRY = 1.8;
+/** One ghost in 16 ages this much more slowly, so that a loop far longer than the table is still seen to repeat. */
+const LONGEVITY = 32;
+/** The time of a read that is not remembered. */
+export const NEVER = -Infinity;
 
 /**
- * A ghost queue: fingerprints of recently dropped keys, in a table of 12 bytes a slot.
- * Time here is turnover, where 1 is a cacheful of evictions. A ghost's age is thus its place in the queue, and it
- * leaves by growing old, at no cost. A false match only gives a key a better start.
+ * Remembers when recently dropped keys were last read, by fingerprint, in a table of 12 bytes a slot.
+ * A new ghost takes the place of the oldest in its bucket. A false match only gives a key a better start.
  */
 export class Ghosts {
   #fingerprints = new Int32Array(MIN_SLOTS);
-  #births = new Float64Array(MIN_SLOTS).fill(-Infinity);
-  #turnover = 0;
-  readonly #life: number;
-
-  /** `life` is the greatest age that matters. */
-  constructor(life: number) {
-    this.#life = life;
-  }
+  #readAt = new Float64Array(MIN_SLOTS).fill(NEVER);
+  /** The latest read that any ghost remembers. Ages count from here. */
+  #latest = 0;
 
   /** The table grows with the number of stored `entries`, so ghosts cost a bounded amount for each, however light. */
-  add(fingerprint: number, shareOfCache: number, entries: number): void {
-    const slots = entries * this.#life * SLACK;
-    if (slots > this.#births.length) this.#grow(2 ** Math.ceil(Math.log2(slots)));
-    this.#place(fingerprint, this.#turnover);
-    this.#turnover += shareOfCache;
+  add(fingerprint: number, readAt: number, entries: number): void {
+    const slots = entries * SLOTS_PER_ENTRY;
+    if (slots > this.#readAt.length) this.#grow(2 ** Math.ceil(Math.log2(slots)));
+    this.#latest = Math.max(this.#latest, readAt);
+    this.#place(fingerprint, readAt);
   }
 
-  /** Forgets a ghost and returns its age, which is Infinity for a stranger. */
+  /** Forgets a ghost and returns when its key was last read, or NEVER. */
   take(fingerprint: number): number {
     const first = this.#firstSlot(fingerprint);
     for (let slot = first; slot < first + WAYS; slot++) {
-      if (this.#fingerprints[slot] !== fingerprint || this.#births[slot] === -Infinity) continue;
-      const age = this.#turnover - (this.#births[slot] as number);
-      this.#births[slot] = -Infinity;
-      return age;
+      if (this.#fingerprints[slot] !== fingerprint || this.#readAt[slot] === NEVER) continue;
+      const readAt = this.#readAt[slot] as number;
+      this.#readAt[slot] = NEVER;
+      return readAt;
     }
-    return Infinity;
+    return NEVER;
   }
 
   #grow(slots: number): void {
     const fingerprints = this.#fingerprints;
-    const births = this.#births;
+    const readAt = this.#readAt;
     this.#fingerprints = new Int32Array(slots);
-    this.#births = new Float64Array(slots).fill(-Infinity);
-    for (let slot = 0; slot < births.length; slot++) {
-      if (births[slot] !== -Infinity) this.#place(fingerprints[slot] as number, births[slot] as number);
+    this.#readAt = new Float64Array(slots).fill(NEVER);
+    for (let slot = 0; slot < readAt.length; slot++) {
+      if (readAt[slot] !== NEVER) this.#place(fingerprints[slot] as number, readAt[slot] as number);
     }
   }
 
-  #place(fingerprint: number, birth: number): void {
-    const births = this.#births;
+  #place(fingerprint: number, readAt: number): void {
     const first = this.#firstSlot(fingerprint);
     let oldest = first;
-    for (let slot = first + 1; slot < first + WAYS; slot++) {
-      if ((births[slot] as number) < (births[oldest] as number)) oldest = slot;
+    let greatestAge = 0;
+    for (let slot = first; slot < first + WAYS; slot++) {
+      const slowly = (this.#fingerprints[slot] as number) >>> 28 === 0;
+      const age = (this.#latest - (this.#readAt[slot] as number)) / (slowly ? LONGEVITY : 1);
+      if (age <= greatestAge) continue;
+      oldest = slot;
+      greatestAge = age;
     }
     this.#fingerprints[oldest] = fingerprint;
-    births[oldest] = birth;
+    this.#readAt[oldest] = readAt;
   }
 
   #firstSlot(fingerprint: number): number {
-    return fingerprint & (this.#births.length - WAYS);
+    return fingerprint & (this.#readAt.length - WAYS);
   }
 }

@@ -1,18 +1,35 @@
 import { Column, Links, List, type Slot } from './columns.ts';
-import { Ghosts } from './ghosts.ts';
+import { Ghosts, NEVER } from './ghosts.ts';
 import type { CacheLimits } from './options.ts';
 
-const MAX_HITS = 3;
-/** The small queue's part of the cache. It starts where the paper fixes it. */
-const SMALL_SHARE = { initial: 0.1, min: 0.05, max: 0.5 };
-/** How long a ghost earns its key a place in main, in cachefuls of evictions. */
-const GHOST_LIFE = 1.2;
-/** A key that is back this soon would have hit in a slightly longer queue. */
-const NEAR_MISS = 0.05;
-/** The part of its own size by which a near miss lengthens its queue. */
-const ADAPT_RATE = 0.3;
-/** An entry below this part of the mean weight is so cheap to keep that one hit promotes it, not two. */
-const LIGHT = 0.5;
+/** An entry's rank is the queue that it is in. Rank SMALL is the small queue, and the others make up main. */
+const SMALL = 0;
+/** Entries that have been read only once. They fill room that nothing better wants. */
+const SPARE = 1;
+/** The lowest rank of an entry that has been read again. Each further hit raises it by one. */
+const REUSED = 2;
+const TOP = 5;
+
+/** The small queue's part of the cache. A loop gets no hits from that part, so it starts at its least. */
+const SMALL_SHARE = { min: 0.05, max: 0.5 };
+/** A key is a near miss if it would have hit in a small queue that was longer by this part of the cache. */
+const NEAR_MISS = 0.1;
+/** The parts of its own size by which a near miss lengthens the small queue, and a key kept out of main shortens it. */
+const ADAPT_RATE = { longer: 0.6, shorter: 0.02 };
+/** In shuffled passes, an entry that will be read again can lie idle for up to two passes. This leaves it in place. */
+const MARGIN = 3;
+/** Hits closer together than this many reads for each stored entry count as one. */
+const BURST = 0.25;
+/** How much of the cache a run of unknown keys must add up to before it displaces spare entries, and reused ones. */
+const SCAN = { displacesSpare: 0.1, displacesReused: 0.5 };
+/** The most that one key adds to such a run, so that a few heavy entries are not taken for a scan. */
+const SCAN_STEP = 1 / 32;
+/** A hit cancels this many times its own size of the run, so reused entries stay while the cache is earning hits. */
+const HIT_OFFSET = 16;
+/** The part of the cache in which reused entries are safe from any scan. */
+const PROTECTED = 0.5;
+/** An entry above this part of the cache may be declined. */
+const HEAVY = 0.1;
 
 /** What an entry, or a whole queue, takes from the two limits. */
 interface Cost {
@@ -26,55 +43,56 @@ export interface Candidate extends Cost {
 
 /** Where an entry stands with the policy. A new value inherits it from the one that it replaces. */
 export interface Standing {
-  inMain: boolean;
-  hits: number;
+  rank: number;
 }
 
-const ON_TRIAL: Standing = { inMain: false, hits: 0 };
-const TRUSTED: Standing = { inMain: true, hits: 0 };
+const ON_TRIAL: Standing = { rank: SMALL };
+const TRUSTED: Standing = { rank: REUSED };
 
+/** The entries of one rank, in the order of their last reads. */
 class Queue extends List implements Cost {
   weight = 0;
   count = 0;
 }
 
 /**
- * Decides what stays, under a weight limit and an entry limit at once. This is S3-FIFO (Yang et al., SOSP 2023):
- * new entries wait in a small queue, those that are read move on to the main one, and the rest leave a ghost, which
- * lets their key straight into main next time. Here the small queue also adapts, and light entries are favoured.
+ * Decides what stays, under a weight limit and an entry limit at once. The outline is S3-FIFO's (Yang et al., SOSP
+ * 2023): new entries wait in a small queue, those that are read move on to main, and the rest leave a ghost. As in
+ * LIRS, a key that comes back enters main only if it came back sooner than the entry that it would displace, so
+ * repeated passes over too much data leave main alone. docs/cache-library.md explains each rule.
  */
 export class S3Fifo {
   size = 0;
+  weight = 0;
+  count = 0;
   #limits: Required<CacheLimits>;
-  #smallShare = SMALL_SHARE.initial;
+  #smallShare = SMALL_SHARE.min;
   /** The limit that last forced an eviction, and so the measure of the queues. Unset until the cache has filled. */
   #scarce: keyof Cost | undefined;
+  /** Time is the number of hits and writes so far. */
+  #now = 0;
+  /** No idle entry of main that was last read before this time has been read since. */
+  #quietSince = 0;
+  /** The part of the cache that unknown keys have asked for since the last sign that anything older is still read. */
+  #scanned = 0;
   readonly #evict: (slot: Slot) => void;
 
   readonly #links = new Links();
-  readonly #small = new Queue(this.#links);
-  readonly #main = new Queue(this.#links);
-  readonly #smallGhosts = new Ghosts(GHOST_LIFE);
-  readonly #mainGhosts = new Ghosts(NEAR_MISS);
+  readonly #queues = Array.from({ length: TOP + 1 }, () => new Queue(this.#links));
+  readonly #small = this.#queue(SMALL);
+  readonly #spare = this.#queue(SPARE);
+  readonly #ghosts = new Ghosts();
 
   readonly #weights = new Column(Float64Array);
   readonly #counts = new Column(Uint8Array);
   readonly #fingerprints = new Column(Int32Array);
-  readonly #inMain = new Column(Uint8Array);
-  readonly #hits = new Column(Uint8Array);
+  readonly #ranks = new Column(Uint8Array);
+  readonly #readAt = new Column(Float64Array);
 
   /** `evict` must take the slot out with `remove`. */
   constructor(limits: Required<CacheLimits>, evict: (slot: Slot) => void) {
     this.#limits = limits;
     this.#evict = evict;
-  }
-
-  get weight(): number {
-    return this.#small.weight + this.#main.weight;
-  }
-
-  get count(): number {
-    return this.#small.count + this.#main.count;
   }
 
   get limits(): Readonly<Required<CacheLimits>> {
@@ -83,113 +101,192 @@ export class S3Fifo {
 
   resize(limits: Required<CacheLimits>): void {
     this.#limits = limits;
-    this.#makeRoom({ weight: 0, count: 0 });
+    this.#makeRoom({ weight: 0, count: 0 }, false);
   }
 
   touch(slot: Slot): void {
-    const hits = this.#hits.get(slot);
-    if (hits < MAX_HITS) this.#hits.set(slot, hits + 1);
+    const now = ++this.#now;
+    const rank = this.#ranks.get(slot);
+    const readAt = this.#readAt.get(slot);
+    // A few entries that are read all the time say nothing about the rest, so only a hit on an idle one counts.
+    if (rank !== SMALL && readAt < this.#quietSince && now - readAt > this.size * BURST * 2) {
+      this.#quietSince = now;
+      this.#scanned = 0;
+    } else if (this.#scanned > SCAN.displacesSpare) {
+      const earned = HIT_OFFSET * this.#shareOf(this.#weights.get(slot), this.#counts.get(slot));
+      this.#scanned = Math.max(this.#scanned - earned, SCAN.displacesSpare);
+    }
+    // The hottest entries nearly always return here, which keeps their hits cheap.
+    if (rank >= REUSED && now - readAt < this.size * BURST) return;
+    this.#readAt.set(slot, now);
+    this.#move(slot, Math.min(Math.max(rank + 1, REUSED), TOP));
   }
 
   standingOf(slot: Slot): Standing {
-    return { inMain: this.#inMain.get(slot) === 1, hits: this.#hits.get(slot) };
+    return { rank: this.#ranks.get(slot) };
   }
 
   /** Makes room for a candidate and returns the standing to `add` it with, or declines it. */
   admit(candidate: Candidate, inherited: Standing | undefined): Standing | undefined {
     if (candidate.weight > this.#limits.maxWeight || candidate.count > this.#limits.maxEntries) return undefined;
+    this.#now++;
+    // Once nothing from before the quiet time is left, that time says nothing about the entries that are.
+    if (this.#idle(this.#longestIdle(false)) <= this.#now - this.#quietSince) this.#quietSince = this.#now;
     const standing = inherited ?? this.#judge(candidate);
-    if (!standing) return undefined;
-    this.#makeRoom(candidate);
-    // Until the cache has filled, main would otherwise stand empty while the small queue overflows.
-    return !this.#scarce && !inherited && this.#smallIsFull() ? TRUSTED : standing;
+    if (standing) this.#makeRoom(candidate, standing.rank === SMALL);
+    return standing;
   }
 
   add(slot: Slot, candidate: Candidate, standing: Standing): void {
     this.#weights.set(slot, candidate.weight);
     this.#counts.set(slot, candidate.count);
     this.#fingerprints.set(slot, candidate.fingerprint);
-    this.#enqueue(slot, standing.inMain, standing.hits);
+    this.#readAt.set(slot, this.#now);
+    this.#enqueue(slot, standing.rank);
+    // While main has room, it takes what the small queue does not need.
+    while (this.#smallHasSurplus()) this.#move(this.#small.oldest, SPARE);
   }
 
   remove(slot: Slot): void {
-    const queue = this.#inMain.get(slot) ? this.#main : this.#small;
+    const queue = this.#queue(this.#ranks.get(slot));
+    const weight = this.#weights.get(slot);
+    const count = this.#counts.get(slot);
     queue.remove(slot);
-    // Fractional weights leave rounding errors behind; an empty queue forgets them.
-    queue.weight = queue.isEmpty ? 0 : queue.weight - this.#weights.get(slot);
-    queue.count -= this.#counts.get(slot);
     this.size--;
+    // Fractional weights leave rounding errors behind; an empty queue or cache forgets them.
+    queue.weight = queue.isEmpty ? 0 : queue.weight - weight;
+    this.weight = this.size === 0 ? 0 : this.weight - weight;
+    queue.count -= count;
+    this.count -= count;
   }
 
-  #enqueue(slot: Slot, inMain: boolean, hits: number): void {
-    const queue = inMain ? this.#main : this.#small;
+  #enqueue(slot: Slot, rank: number): void {
+    const queue = this.#queue(rank);
+    const weight = this.#weights.get(slot);
+    const count = this.#counts.get(slot);
     queue.push(slot);
-    queue.weight += this.#weights.get(slot);
-    queue.count += this.#counts.get(slot);
-    this.#inMain.set(slot, inMain ? 1 : 0);
-    this.#hits.set(slot, hits);
+    this.#ranks.set(slot, rank);
     this.size++;
+    queue.weight += weight;
+    this.weight += weight;
+    queue.count += count;
+    this.count += count;
   }
 
-  #judge(candidate: Candidate): Standing | undefined {
-    const { fingerprint, weight } = candidate;
-    const age = this.#smallGhosts.take(fingerprint);
+  #move(slot: Slot, rank: number): void {
+    this.remove(slot);
+    this.#enqueue(slot, rank);
+  }
+
+  #judge({ fingerprint, weight, count }: Candidate): Standing | undefined {
+    const readAt = this.#ghosts.take(fingerprint);
+    const away = this.#now - readAt;
     if (this.#wouldFlush(weight)) {
-      if (age <= NEAR_MISS) return TRUSTED;
-      this.#smallGhosts.add(fingerprint, 0, this.size);
+      if (away <= this.#idle(this.#small)) return ON_TRIAL;
+      this.#ghosts.add(fingerprint, this.#now, this.size);
       return undefined;
     }
-    if (age <= NEAR_MISS) this.#adapt(candidate, 1);
-    else if (age > GHOST_LIFE && this.#mainGhosts.take(fingerprint) <= NEAR_MISS) this.#adapt(candidate, -1);
+    const share = this.#shareOf(weight, count);
+    if (readAt === NEVER) {
+      this.#scanned += Math.min(share, SCAN_STEP);
+      return ON_TRIAL;
+    }
+    this.#scanned = 0;
+    // A key that has been read twice while main's old entries were not read at all is part of a new working set.
+    const movedOn = readAt > this.#quietSince;
     // The heavier an entry, the sooner it must come back to be worth its room.
-    return age <= GHOST_LIFE && age * Math.sqrt(this.#bulk(weight)) <= GHOST_LIFE ? TRUSTED : ON_TRIAL;
+    if (!movedOn && away * MARGIN * Math.sqrt(this.#bulk(weight)) >= this.#idle(this.#victims())) {
+      this.#adapt(share, -ADAPT_RATE.shorter);
+      return ON_TRIAL;
+    }
+    if (away < this.#idle(this.#small) * (1 + NEAR_MISS / this.#smallShare)) this.#adapt(share, ADAPT_RATE.longer);
+    return TRUSTED;
   }
 
   /** An unusually heavy entry, which would evict a tenth of the cache, has to be seen twice in quick succession. */
   #wouldFlush(weight: number): boolean {
     const { maxWeight } = this.#limits;
-    return (
-      weight > maxWeight * SMALL_SHARE.initial && this.weight + weight > maxWeight && weight * this.size > this.weight
-    );
+    return weight > maxWeight * HEAVY && this.weight + weight > maxWeight && weight * this.size > this.weight;
   }
 
-  #smallIsFull(): boolean {
-    const { maxWeight, maxEntries } = this.#limits;
-    return this.#small.weight >= maxWeight * this.#smallShare || this.#small.count >= maxEntries * this.#smallShare;
+  #adapt(share: number, rate: number): void {
+    const wanted = this.#smallShare + rate * Math.min(share, HEAVY);
+    this.#smallShare = Math.min(Math.max(wanted, SMALL_SHARE.min), SMALL_SHARE.max);
   }
 
-  #adapt({ weight, count }: Cost, direction: 1 | -1): void {
-    const step = direction * ADAPT_RATE * Math.min(this.#shareOf(weight, count), SMALL_SHARE.initial);
-    this.#smallShare = Math.min(Math.max(this.#smallShare + step, SMALL_SHARE.min), SMALL_SHARE.max);
+  /** Whether the small queue would be full without its oldest entry. */
+  #smallHasSurplus(): boolean {
+    const { isEmpty, oldest, weight, count } = this.#small;
+    if (isEmpty) return false;
+    return this.#shareOf(weight - this.#weights.get(oldest), count - this.#counts.get(oldest)) >= this.#smallShare;
   }
 
-  #makeRoom({ weight, count }: Cost): void {
-    while (this.weight + weight > this.#limits.maxWeight) this.#step('weight');
-    while (this.count + count > this.#limits.maxEntries) this.#step('count');
+  #makeRoom({ weight, count }: Cost, inSmall: boolean): void {
+    while (this.weight + weight > this.#limits.maxWeight || this.count + count > this.#limits.maxEntries) {
+      this.#scarce = this.weight + weight > this.#limits.maxWeight ? 'weight' : 'count';
+      this.#step(inSmall ? this.#shareOf(weight, count) : 0);
+    }
   }
 
-  /** Evicts one entry, or moves it to the young end of main. */
-  #step(scarce: keyof Cost): void {
-    this.#scarce = scarce;
-    const main = this.#main;
-    const fromMain = this.#small.isEmpty || this.#shareOf(main.weight, main.count) > 1 - this.#smallShare;
-    const slot = (fromMain ? main : this.#small).oldest;
-    const hits = this.#hits.get(slot);
-    const weight = this.#weights.get(slot);
-    if (hits > 1 || (hits === 1 && (fromMain || this.#bulk(weight) < LIGHT))) {
-      this.remove(slot);
-      this.#enqueue(slot, true, fromMain ? hits - 1 : 0);
+  /** Evicts one entry, or moves one from the small queue to main. `arriving` is about to join the small queue. */
+  #step(arriving: number): void {
+    const small = this.#small;
+    const yielding = this.#yieldsToScan();
+    const smallIsFull = !small.isEmpty && this.#shareOf(small.weight, small.count) + arriving > this.#smallShare;
+    if (smallIsFull && yielding) {
+      this.#move(small.oldest, SPARE);
       return;
     }
-    const ghosts = fromMain ? this.#mainGhosts : this.#smallGhosts;
-    ghosts.add(this.#fingerprints.get(slot), this.#shareOf(weight, this.#counts.get(slot)), this.size);
+    const slot = (smallIsFull ? small : (yielding ?? this.#victims())).oldest;
+    this.#ghosts.add(this.#fingerprints.get(slot), this.#readAt.get(slot), this.size);
     this.#evict(slot);
   }
 
-  /** A cost as a part of the scarce limit, from 0 to 1 even if that limit is 0. */
+  /** A scan may be the first of several passes, so it gets the room of idle entries. This is the queue that gives it. */
+  #yieldsToScan(): Queue | undefined {
+    if (this.#scanned <= SCAN.displacesSpare) return undefined;
+    const small = this.#small;
+    const spare = this.#spare;
+    const reused = this.#shareOf(this.weight - small.weight - spare.weight, this.count - small.count - spare.count);
+    if (this.#scanned > SCAN.displacesReused && reused > PROTECTED) return this.#longestIdle(false);
+    return spare.isEmpty ? undefined : spare;
+  }
+
+  /** The queue whose oldest entry is the next to leave main. No rank saves an entry that the readers have left. */
+  #victims(): Queue {
+    const queue = this.#longestIdle(true);
+    return this.#idle(queue) < this.#now - this.#quietSince ? this.#longestIdle(false) : queue;
+  }
+
+  /** The queue of main that has the idlest entry, or else the small one. `byRank` halves idle time for each rank. */
+  #longestIdle(byRank: boolean): Queue {
+    let idlest = this.#small;
+    let longest = -1;
+    for (let rank = SPARE; rank <= TOP; rank++) {
+      const queue = this.#queue(rank);
+      if (queue.isEmpty) continue;
+      const idle = this.#idle(queue) / (byRank ? 1 << rank : 1);
+      if (idle <= longest) continue;
+      idlest = queue;
+      longest = idle;
+    }
+    return idlest;
+  }
+
+  /** The time since a queue's oldest entry was read. */
+  #idle(queue: Queue): number {
+    return queue.isEmpty ? 0 : this.#now - this.#readAt.get(queue.oldest);
+  }
+
+  #queue(rank: number): Queue {
+    return this.#queues[rank] as Queue;
+  }
+
+  /** A cost as a part of the scarce limit, or of the nearer one until then. It is from 0 to 1 even if a limit is 0. */
   #shareOf(weight: number, count: number): number {
-    const share = this.#scarce === 'count' ? count / this.#limits.maxEntries : weight / this.#limits.maxWeight;
-    return Math.min(share, 1) || 0;
+    const byWeight = this.#scarce === 'count' ? 0 : weight / this.#limits.maxWeight || 0;
+    const byCount = this.#scarce === 'weight' ? 0 : count / this.#limits.maxEntries || 0;
+    return Math.min(Math.max(byWeight, byCount), 1);
   }
 
   /** A weight as a multiple of the mean. Weight is no concern while it is entries that are scarce. */

@@ -32,10 +32,12 @@ describe('eviction', () => {
   it('lets a key that comes back as a ghost outlast a scan', () => {
     const cache = new Cache<number, number>({ maxEntries: 100 });
     read(cache, range(200));
-    expect(cache.has(150)).toBe(false);
-    read(cache, [150, 999]);
+    // Key 50 is a ghost, which ends the scan, so key 999 leaves by way of the small queue.
+    read(cache, [999, 50, 51, 52, 53, 54, 55]);
+    expect(cache.has(999)).toBe(false);
+    read(cache, [999, 998]);
     read(cache, range(1000, 1000));
-    expect([cache.has(150), cache.has(999)]).toEqual([true, false]);
+    expect([cache.has(999), cache.has(998)]).toEqual([true, false]);
   });
 
   it('lengthens the small queue for keys that come back just too late', () => {
@@ -46,11 +48,11 @@ describe('eviction', () => {
     expect(read(cache, eachTwice(20_000))).toBeGreaterThan(0.4);
   });
 
-  it('promotes a light entry on one hit, and an ordinary one only on two', () => {
+  it('promotes an entry on one hit, whatever its weight', () => {
     const cache = weighed({ maxWeight: 10_000 });
     read(cache, range(200, 1000), 100);
     read(cache, [1, 1], 10);
-    read(cache, [2, 2, 3, 3, 3], 100);
+    read(cache, [2, 3, 3], 100);
     read(cache, range(200, 2000), 100);
     expect([1, 2, 3].map((key) => cache.has(key))).toEqual([true, false, true]);
   });
