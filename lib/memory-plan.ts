@@ -2,14 +2,15 @@
 import { getHeapStatistics } from 'node:v8';
 import { MiB } from './bytes.ts';
 
-/** Node itself, our code and the garbage that gathers between two collections. */
-const RUNTIME_BYTES = 122 * MiB;
+/** Node itself, our code, V8's young generation, and what the allocator loses to them. */
+export const RUNTIME_BYTES = 122 * MiB;
 /** The allocator needs this much to hold one byte of the cache. */
 const RESIDENT_PER_CACHED_BYTE = 1.25;
-/** Blocks on their way, and bodies that pass through, each get `inFlightBytes`. */
-const IN_FLIGHT_BUDGETS = 2;
-/** Two stripes, and eight, of the default size. Eight at once fill a fast link. */
-const IN_FLIGHT_BYTES = { min: 16 * MiB, max: 64 * MiB };
+/** Blocks on their way and bodies that pass through each get `inFlightBytes`, and leave as much again in garbage. */
+const IN_FLIGHT_SHARES = 4;
+/** That is a quarter of the budget, but at least one stripe of the default size, and at most four. */
+const MIN_IN_FLIGHT_BYTES = 8 * MiB;
+export const FULL_IN_FLIGHT_FROM = 128 * MiB;
 /** Of V8's heap, what the young generation and the requests in flight need. */
 const RESERVED_HEAP_BYTES = 80 * MiB;
 /** V8 slows down long before its heap is full, and text outside Latin-1 takes twice what we count. */
@@ -17,12 +18,12 @@ const CACHED_SHARE_OF_HEAP = 0.5;
 
 /** The memory for bytes that are not in the cache but on their way through a process with this budget. */
 export function inFlightBytes(cacheBytes: number): number {
-  return Math.min(Math.max(cacheBytes / 2, IN_FLIGHT_BYTES.min), IN_FLIGHT_BYTES.max);
+  return Math.max(Math.min(cacheBytes, FULL_IN_FLIGHT_FROM) / 4, MIN_IN_FLIGHT_BYTES);
 }
 
 /** The most that a process with this budget takes. From 128 MiB on, that is 1.25 times the budget plus 250 MiB. */
 export function residentBytes(cacheBytes: number): number {
-  return RUNTIME_BYTES + IN_FLIGHT_BUDGETS * inFlightBytes(cacheBytes) + RESIDENT_PER_CACHED_BYTE * cacheBytes;
+  return RUNTIME_BYTES + IN_FLIGHT_SHARES * inFlightBytes(cacheBytes) + RESIDENT_PER_CACHED_BYTE * cacheBytes;
 }
 
 /** The largest budget, in whole MiB, that keeps a process within `memoryBytes`. Zero if none does. */

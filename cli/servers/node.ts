@@ -1,4 +1,5 @@
 import { startNode } from '../../cache-node/start.ts';
+import { collectNearLimit } from '../../lib/collector.ts';
 import { createContext } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/settings/fleet.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
@@ -15,6 +16,7 @@ export async function runNode(): Promise<never> {
   const given = loadSettings(process.env, 'node');
   const log = createLog(given.LOG_LEVEL);
   const settings = fitToContainer({ ...given, WORKER_THREADS: 1, CACHE_LOCAL_SIZE_BYTES: 0 }, log);
+  collectNearLimit(settings.CACHE_MAX_SIZE_BYTES);
   const lifecycle = new Lifecycle(log);
   return lifecycle.run(async () => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));

@@ -1,21 +1,24 @@
 import cluster from 'node:cluster';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { collectNearLimit } from '../../lib/collector.ts';
 import { createContext } from '../../lib/context.ts';
-import { loadSettings } from '../../lib/settings/settings.ts';
+import { FULL_IN_FLIGHT_FROM } from '../../lib/memory-plan.ts';
+import { loadSettings, type Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { startAdmin } from './admin.ts';
 import { fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
-import { entryPoint, type InvokeMode, startFrontEnd } from './front-end.ts';
+import { entryPoint, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
-import { toldToStop } from './worker-messages.ts';
+import { IS_NODE, toldToStop } from './worker-messages.ts';
 
 export async function runServe(mode: InvokeMode | undefined): Promise<never> {
   const given = loadSettings(process.env, 'front-end');
   const log = createLog(given.LOG_LEVEL);
   // A worker is given its share of what the primary has fitted.
   const settings = given.WORKER_THREADS > 1 && cluster.isWorker ? given : fitToContainer(given, log);
+  collectNearLimit(ownBudget(settings));
   const lifecycle = new Lifecycle(log);
   const start = async (): Promise<void> => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
@@ -38,4 +41,13 @@ export async function runServe(mode: InvokeMode | undefined): Promise<never> {
   // Ctrl-C and systemd signal every process at once, and workers must stop in step. So they obey only the primary.
   const isWorker = settings.WORKER_THREADS > 1 && cluster.isWorker;
   return lifecycle.run(start, isWorker ? toldToStop() : undefined);
+}
+
+/** The budget by which this one process is sized. */
+function ownBudget(settings: Settings): number {
+  const { CACHE_MAX_SIZE_BYTES: nodeBytes, CACHE_LOCAL_SIZE_BYTES: copyBytes } = settings;
+  if (!hasFleet(settings)) return nodeBytes;
+  if (process.env[IS_NODE]) return nodeBytes + copyBytes;
+  // A front end with few copies, or none, still has as many bytes in flight.
+  return Math.max(copyBytes, Math.min(nodeBytes, FULL_IN_FLIGHT_FROM));
 }

@@ -11,6 +11,9 @@ export type Message =
   | { type: 'measure' }
   | { type: 'measured'; samples: Sample[] };
 
+/** The environment variable that tells a worker to be a node too. */
+export const IS_NODE = 'S3_CACHE_WORKER_IS_NODE';
+
 export type MessageOf<Type extends Message['type']> = Extract<Message, { type: Type }>;
 
 export function tellPrimary(message: Message): Promise<void> {

@@ -17,11 +17,9 @@ import { startExporters } from './exporters.ts';
 import { entryPoint, type FrontEnd, gatewayOn, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { type Lifecycle, SHUTDOWN_GRACE_MS } from './lifecycle.ts';
 import { followTokens } from './secrets.ts';
-import { ask, type Message, nextMessage, tellPrimary } from './worker-messages.ts';
+import { ask, IS_NODE, type Message, nextMessage, tellPrimary } from './worker-messages.ts';
 import { WorkerMetrics } from './worker-metrics.ts';
 
-/** Set for a worker that is also a node. */
-const IS_NODE = 'S3_CACHE_WORKER_IS_NODE';
 /** The part of the budget that goes to copies of other workers' hot objects. */
 const LOCAL_SHARE = 1 / 8;
 /** Keeps a worker that dies at once from spinning. */

@@ -21,7 +21,7 @@ import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
 import { dryRun } from './read/dry-run.ts';
 import { type ObjectRead, parseObjectRead } from './read/object-read.ts';
 import { Reader } from './read/reader.ts';
-import { RelayBudget } from './relay-budget.ts';
+import type { RelayBudget } from './relay-budget.ts';
 import { Uploads } from './write/uploads.ts';
 import { Write } from './write/write.ts';
 
@@ -56,7 +56,7 @@ export class Gateway {
     this.policy = new AccessPolicy(settings.FLEET_ROSTER);
     this.rateLimits = new RateLimits(context.clock);
     this.reader = new Reader(view, settings, context, nodeBlocks);
-    this.relayBudget = new RelayBudget(settings, context.clock);
+    this.relayBudget = this.reader.relayBudget;
     this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, this.relayBudget, context.upstream);
     this.operations = new OperationsApi(view, context);
   }

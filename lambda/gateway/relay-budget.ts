@@ -8,7 +8,8 @@ import type { Settings } from '../../lib/settings/settings.ts';
 
 /** What the buffers of one stream come to, while its client is not reading. */
 const STREAM_BYTES = 256 * KiB;
-/** With the default settings, 256 streams are open at once and the other requests wait their turn. */
+/** With the default settings, 384 streams are open at once and the other requests wait their turn. */
+const BYTES_PER_CACHED_BYTE = 1 / 16;
 const DEFAULT_MAX_REQUESTS = 1024;
 /** Below the minute after which most clients give up. */
 const PATIENCE_MS = 30_000;
@@ -17,12 +18,19 @@ const PATIENCE_MS = 30_000;
 export class RelayBudget extends ByteBudget {
   constructor(settings: Pick<Settings, 'CACHE_MAX_SIZE_BYTES' | 'MAX_REQUESTS'>, clock: Clock) {
     const scale = Math.max(1, settings.MAX_REQUESTS / DEFAULT_MAX_REQUESTS);
-    super(inFlightBytes(settings.CACHE_MAX_SIZE_BYTES) * scale, clock);
+    const cacheBytes = settings.CACHE_MAX_SIZE_BYTES;
+    super((inFlightBytes(cacheBytes) + cacheBytes * BYTES_PER_CACHED_BYTE) * scale, clock);
   }
 
   /** Throws SlowDown if the bytes do not come free in time. */
   async reserve(bytes: number): Promise<void> {
     if (!(await this.take(bytes, PATIENCE_MS))) throw slowDown();
+  }
+
+  /** For the rest of a response that has begun. It cannot wait, so it makes others wait. */
+  async finish(send: () => Promise<void>): Promise<void> {
+    this.charge(STREAM_BYTES);
+    await send().finally(() => this.giveBack(STREAM_BYTES));
   }
 
   /** For an object read that goes straight to the store, until its body has been sent. */

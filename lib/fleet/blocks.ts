@@ -45,31 +45,34 @@ const ROOM_PER_CACHED_BYTE = 1 / 8;
  *
  * - In the cache, by the cache, however many responses use it.
  * - Evicted or dropped while a hit needs it, by the cache still, which shrinks by that much. So a hit is never cut.
- * - On its way in, or evicted while a miss needs it, by the `room`. When that is short, misses read less ahead.
+ * - On its way in, or evicted while a miss needs it, by the `room`. When that is short, misses read less ahead. If slow
+ *   clients have misses hold more than a little, the cache shrinks for them too, though never by more than the room.
  */
 export class Blocks {
   readonly room: ByteBudget;
   private readonly shelves = new Map<string, Shelf[]>();
   private readonly cache: BlockCache;
   private cacheBytes: number;
-  private heldForHits = 0;
+  private readonly heldFor = { hits: 0, misses: 0 };
+  private readonly freeForMisses: number;
   private pinCount = 0;
 
   /** The cache's `onRemove` must call `removed`. */
   constructor(cache: BlockCache, cacheBytes: number, inFlightBytes: number, clock: Clock) {
     this.cache = cache;
     this.cacheBytes = cacheBytes;
+    this.freeForMisses = inFlightBytes / 2;
     this.room = new ByteBudget(inFlightBytes + cacheBytes * ROOM_PER_CACHED_BYTE, clock);
   }
 
   /** What responses and fetches hold now. All of it is zero in a process that is idle. */
   get inUse(): { pins: number; bytes: number } {
-    return { pins: this.pinCount, bytes: this.room.used + this.heldForHits };
+    return { pins: this.pinCount, bytes: this.room.used + this.heldFor.hits };
   }
 
   resize(cacheBytes: number): void {
     this.cacheBytes = cacheBytes;
-    this.holdForHits(0);
+    this.fitCache();
   }
 
   has(source: BlockSource, { start }: Span): boolean {
@@ -158,8 +161,9 @@ export class Blocks {
     const forHit = cause !== 'refused' && pins.some((pin) => pin.forHit);
     block.held = { forHit, returns: forHit && cause === 'size' };
     block.shelf.heldCount++;
-    if (forHit) this.holdForHits(lengthOf(block));
-    else this.room.charge(lengthOf(block));
+    this.heldFor[forHit ? 'hits' : 'misses'] += lengthOf(block);
+    if (!forHit) this.room.charge(lengthOf(block));
+    this.fitCache();
   }
 
   private letGo(shelf: Shelf, span: Span): void {
@@ -168,15 +172,16 @@ export class Blocks {
       if (!held || pinsOn(block).length > 0) continue;
       block.held = undefined;
       shelf.heldCount--;
-      if (held.forHit) this.holdForHits(-lengthOf(block));
-      else this.room.giveBack(lengthOf(block));
+      this.heldFor[held.forHit ? 'hits' : 'misses'] -= lengthOf(block);
+      if (!held.forHit) this.room.giveBack(lengthOf(block));
+      this.fitCache();
       if (!held.returns || !this.cache.set(block.key, block)) shelf.blocks.delete(block.start);
     }
   }
 
-  private holdForHits(bytes: number): void {
-    this.heldForHits += bytes;
-    this.cache.resize({ maxWeight: Math.max(0, this.cacheBytes - this.heldForHits) });
+  private fitCache(): void {
+    const lent = this.heldFor.hits + Math.max(0, this.heldFor.misses - this.freeForMisses);
+    this.cache.resize({ maxWeight: Math.max(0, this.cacheBytes - lent) });
   }
 
   private shelfOf({ name, content, blockSize }: BlockSource): Shelf | undefined {

@@ -72,3 +72,12 @@ describe('getOrLoad', () => {
     expect(cache.stats).toMatchObject({ hits: 0, misses: 3, loads: 2 });
   });
 });
+
+it('with keepWhileLoading, a value that one caller turns down stays for the others until it is replaced', async () => {
+  const cache = new Cache<string, string>({ maxEntries: 10 });
+  cache.set('key', 'old');
+  const options = { reloadIf: () => true, keepWhileLoading: true };
+  await expect(cache.getOrLoad('key', () => Promise.reject(new Error('down')), options)).rejects.toThrow('down');
+  const loading = cache.getOrLoad('key', async () => 'new', options);
+  expect([cache.get('key'), (await loading).value, cache.get('key')]).toEqual(['old', 'new', 'new']);
+});

@@ -23,9 +23,9 @@ test('a budget serves its waiters in order, and one who gives up lets the next t
 });
 
 test.each([
-  { CACHE_MAX_SIZE_BYTES: GiB, MAX_REQUESTS: 1024, places: 256 },
-  { CACHE_MAX_SIZE_BYTES: GiB, MAX_REQUESTS: 4096, places: 1024 },
-  { CACHE_MAX_SIZE_BYTES: 64 * MiB, MAX_REQUESTS: 1024, places: 128 },
+  { CACHE_MAX_SIZE_BYTES: GiB, MAX_REQUESTS: 1024, places: 384 },
+  { CACHE_MAX_SIZE_BYTES: GiB, MAX_REQUESTS: 4096, places: 1536 },
+  { CACHE_MAX_SIZE_BYTES: 64 * MiB, MAX_REQUESTS: 1024, places: 80 },
 ])('past $places reads from the store, one waits and then gets SlowDown', async (limits) => {
   const clock = new FakeClock();
   const budget = new RelayBudget(limits, clock);

@@ -181,7 +181,7 @@ describe('many clients', () => {
   });
 
   test('range misses wait for their share of the room before they fetch', async () => {
-    const { client } = await system.addFrontEnd({ CACHE_BLOCK_SIZE_BYTES: '16MiB', CACHE_MAX_SIZE_BYTES: '120MiB' });
+    const { client } = await system.addFrontEnd({ CACHE_BLOCK_SIZE_BYTES: '16MiB', CACHE_MAX_SIZE_BYTES: '256MiB' });
     const [name, waiting] = [system.newName(), [] as (() => void)[]];
     let most = 0;
     system.store.intercept(name, ({ method, outgoing }) => {

@@ -9,6 +9,7 @@ import { nextRequestId } from '../../../lib/s3/errors.ts';
 import { formatContentRange, lengthOf, resolveRange, type Span } from '../../../lib/s3/range.ts';
 import type { Settings } from '../../../lib/settings/settings.ts';
 import { Bypass, markCached } from '../outcome.ts';
+import { RelayBudget } from '../relay-budget.ts';
 import { judgeConditions } from './conditions.ts';
 import { Download, type DownloadContext } from './download.ts';
 import { finishFromStore } from './finish-from-store.ts';
@@ -29,13 +30,16 @@ const NOT_MODIFIED_HEADER = /^(etag|last-modified|cache-control|expires|vary|ser
 
 /** Answers object reads from the fleet, or says why S3 has to. */
 export class Reader {
+  /** For the bodies that this reader, or its caller, has to take straight from the store. */
+  readonly relayBudget: RelayBudget;
   private readonly local: LocalCopies;
   private readonly context: DownloadContext;
 
   /** `nodeBlocks` are those of a node in this process that is the whole fleet. Its memory is as near as a copy would be. */
   constructor(view: FleetView, settings: Settings, context: Context, nodeBlocks?: Blocks) {
+    this.relayBudget = new RelayBudget(settings, context.clock);
     const inFlight = inFlightBytes(settings.CACHE_MAX_SIZE_BYTES);
-    this.local = new LocalCopies(nodeBlocks ? 0 : settings.CACHE_LOCAL_SIZE_BYTES, inFlight / 2, context.clock);
+    this.local = new LocalCopies(nodeBlocks ? 0 : settings.CACHE_LOCAL_SIZE_BYTES, inFlight, context.clock);
     this.context = { ...context, view, pieces: new Pieces(nodeBlocks ?? this.local.blocks, nodeBlocks !== undefined) };
   }
 
@@ -145,7 +149,7 @@ export class Reader {
         if (download.offset === span.end) return;
         const rest = { start: download.offset, end: span.end };
         const remainder = { source, rest, versionId: head.headers['x-amz-version-id'], onChanged };
-        await finishFromStore(remainder, counting, this.context);
+        await this.relayBudget.finish(() => finishFromStore(remainder, counting, this.context));
       } finally {
         const { bytesFromCache } = download;
         owner.tally({ hitBytes: response.fetched ? 0 : sent, bytesFromCache, bytesFromStore: sent - bytesFromCache });
