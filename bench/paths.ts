@@ -34,10 +34,10 @@ const [SMALL_HITS, LARGE_HITS] = [madeUp(4 * KiB, 2000), madeUp(MiB, 64)];
 const warm = ({ url }: Server, paths: string[]): Promise<void> =>
   inParallel(WARM_UP_REQUESTS, 8, (i) => send(url, paths[i % paths.length] as string));
 
-async function forEachShape(work: (server: Server) => Promise<string>): Promise<string> {
+async function forEachShape(work: (server: Server) => Promise<string>, settings = {}): Promise<string> {
   const lines = [];
   for (const [name, nodes] of Object.entries(SHAPES))
-    lines.push(`${name}: ${await using(startCache(ceph, nodes), work)}`);
+    lines.push(`${name}: ${await using(startCache(ceph, nodes, settings), work)}`);
   return lines.join('\n');
 }
 
@@ -168,13 +168,13 @@ await runScenarios({
     await withFile(GiB, (file) => transfer(ceph, path, GiB, file));
     return forEachShape(async ({ url }) => {
       const found = await measure(async () => {
-        await send(url, '/_cache/purge', { method: 'POST', query: `name=${encodeURIComponent(path.slice(1))}` });
         const direct = await transfer(ceph, path, GiB);
+        await send(url, '/_cache/purge', { method: 'POST', query: `name=${encodeURIComponent(path.slice(1))}` });
         return { direct, share: (await transfer(url, path, GiB)) / direct };
       });
       check((await totalOf(url, 'bytesFromCache')) === 0, 'every read to be cold');
       return `a cold 1 GiB read at ${found.share.toFixed(2)} of ${found.direct.toFixed(0)} MiB/s ${noise(found)}`;
-    });
+    }, NO_COPIES);
   },
 
   async distant(): Promise<string> {
