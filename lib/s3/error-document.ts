@@ -1,0 +1,44 @@
+/** S3 names the code first or nearly so, and what follows it may be of any size. */
+const SEARCHED_BYTES = 16_384;
+
+/** A slow answer is kept alive with white space, which may come before or after the XML declaration. */
+const PADDING: ReadonlySet<number> = new Set([0x09, 0x0a, 0x0d, 0x20]);
+const BYTE_ORDER_MARK = Buffer.from('\ufeff');
+
+/** A comment, a CDATA section, a declaration, or a tag with its two slashes and its name captured. */
+const MARKUP = /<!--.*?(?:-->|$)|<!\[CDATA\[.*?(?:\]\]>|$)|<[?!][^<>]*>|<(\/?)([^\s<>/]+)(?:\s[^<>]*?)?(\/?)>/gs;
+
+/** The Code of a document whose root is Error. Undefined for any other bytes, however often they mention errors. */
+export function errorCodeOf(document: Buffer): string | undefined {
+  return errorFieldOf(document, 'Code');
+}
+
+/** The text of one child of a root named Error, with its entities left as they are. */
+export function errorFieldOf(document: Buffer, field: string): string | undefined {
+  const start = rootOffset(document);
+  if (!/^<Error[\s>]/.test(document.toString('latin1', start, start + '<Error>'.length))) return undefined;
+  const text = document.toString('utf8', start, start + SEARCHED_BYTES);
+  let depth = 0;
+  for (const { 0: markup, 1: closes, 2: name, 3: isEmpty, index } of text.matchAll(MARKUP)) {
+    if (name === undefined || isEmpty) continue;
+    if (depth === 1 && !closes && name === field) {
+      return /^([^<]*)<\//.exec(text.slice(index + markup.length))?.[1]?.trim() || undefined;
+    }
+    depth += closes ? -1 : 1;
+    if (depth === 0) break;
+  }
+  return undefined;
+}
+
+/** Skips the white space, declarations and comments that may come before the root element. */
+function rootOffset(document: Buffer): number {
+  let at = BYTE_ORDER_MARK.equals(document.subarray(0, BYTE_ORDER_MARK.length)) ? BYTE_ORDER_MARK.length : 0;
+  for (;;) {
+    while (PADDING.has(document[at] ?? 0)) at++;
+    const opening = document.toString('latin1', at, at + '<!--'.length);
+    const closing = opening.startsWith('<?') ? '?>' : opening === '<!--' ? '-->' : undefined;
+    const length = closing ? document.subarray(at, at + SEARCHED_BYTES).indexOf(closing) : -1;
+    if (!closing || length < 0) return at;
+    at += length + closing.length;
+  }
+}
