@@ -1,20 +1,24 @@
 import { Cache } from '../lib/cache/index.ts';
 import type { Clock } from '../lib/clock.ts';
 
-/** When each write's hold on one object runs out. */
-type Deadlines = ReadonlyMap<string, number>;
+/** The holds on one object. They are changed in place, because failing writes may leave thousands. */
+interface Held {
+  /** When each write's hold runs out, in the order in which they were taken or last extended. */
+  deadlines: Map<string, number>;
+  /** No hold runs beyond this. */
+  until: number;
+}
 
 /** A thousand batch deletes of a thousand keys each. */
 const MAX_HELD_OBJECTS = 1_000_000;
 
 /** The objects that are being written. Nothing is cached for them, so a writer that dies leaves nothing stale. */
 export class Holds {
-  private readonly held: Cache<string, Deadlines>;
+  private readonly held: Cache<string, Held>;
   private readonly clock: Clock;
 
   constructor(clock: Clock) {
-    const untilLast = (_: string, deadlines: Deadlines): number =>
-      Math.max(0, Math.max(...deadlines.values()) - clock.now());
+    const untilLast = (_: string, { until }: Held): number => Math.max(0, until - clock.now());
     this.held = new Cache({
       maxEntries: MAX_HELD_OBJECTS,
       expiry: { onCreate: untilLast, onUpdate: untilLast },
@@ -24,16 +28,19 @@ export class Holds {
   }
 
   has(name: string): boolean {
-    return this.held.size > 0 && this.held.has(name);
+    const held = this.held.size > 0 ? this.held.peek(name) : undefined;
+    return held !== undefined && anyRuns(held, this.clock.now());
   }
 
   /** Takes or extends one write's hold. Zero ends it, and leaves those of other writes alone. False if there is no room. */
   set(name: string, writeId: string, holdMs: number): boolean {
     if (holdMs > 0 && this.held.size >= MAX_HELD_OBJECTS && !this.held.has(name)) return false;
     const now = this.clock.now();
-    this.held.compute(name, (before) => {
-      const deadlines = [...new Map(before).set(writeId, now + holdMs)].filter(([, deadline]) => deadline > now);
-      return deadlines.length > 0 ? { put: new Map(deadlines) } : 'remove';
+    this.held.compute(name, (held = { deadlines: new Map(), until: now }) => {
+      held.deadlines.delete(writeId);
+      if (holdMs > 0) held.deadlines.set(writeId, now + holdMs);
+      held.until = Math.max(held.until, now + holdMs);
+      return anyRuns(held, now) ? { put: held } : 'remove';
     });
     return true;
   }
@@ -41,4 +48,13 @@ export class Holds {
   close(): void {
     this.held.close();
   }
+}
+
+/** Forgets the holds that have run out, up to the first that has not. So each of them is passed over only once. */
+function anyRuns({ deadlines }: Held, now: number): boolean {
+  for (const [writeId, deadline] of deadlines) {
+    if (deadline > now) return true;
+    deadlines.delete(writeId);
+  }
+  return false;
 }
