@@ -6,10 +6,13 @@ export type Predicate<K, V> = (key: K, value: V | undefined) => boolean;
 
 /** Predicate calls before the event loop gets a turn. */
 const SLICE = 4096;
+/** Bounds the memory of the predicates, and the calls that one read may have to make. */
+const MAX_PENDING = 1024;
 
 /**
  * Predicates that condemn entries older than themselves. A read checks its own entry, so a purge is in force at once;
- * a sweep then checks the rest, for all pending predicates in one pass, and retires them.
+ * a sweep then checks the rest, for all pending predicates in one pass, and retires them. When too many are pending, the
+ * oldest is retired early. It then condemns every entry that it has not been tried on, since dropping is always safe.
  */
 export class Purges<K extends Key, V> {
   readonly #pending: Predicate<K, V>[] = [];
@@ -19,7 +22,7 @@ export class Purges<K extends Key, V> {
   readonly #table: Table<K, V>;
   readonly #clock: CacheClock;
   readonly #remove: (condemned: Slot[]) => void;
-  #pass: { slots: Iterator<Slot, void>; retires: number } | undefined;
+  #pass: { slots: Iterator<Slot, void>; retiresUpTo: number } | undefined;
   #cancelSlice: (() => void) | undefined;
   #closed = false;
 
@@ -30,7 +33,7 @@ export class Purges<K extends Key, V> {
   }
 
   add(predicate: Predicate<K, V>): void {
-    this.#pending.push(predicate);
+    if (this.#pending.push(predicate) > MAX_PENDING) this.#pending.shift();
     this.#total++;
     this.#schedule();
   }
@@ -41,6 +44,7 @@ export class Purges<K extends Key, V> {
 
   condemns(slot: Slot): boolean {
     if (this.#pending.length === 0) return false;
+    if (this.#outlived.get(slot) < this.#retired) return true;
     for (let next = this.#outlived.get(slot); next < this.#total; this.#outlived.set(slot, ++next)) {
       const predicate = this.#pending.at(next - this.#total) as Predicate<K, V>;
       if (matches(predicate, this.#table.keyAt(slot), this.#table.valueAt(slot))) return true;
@@ -52,16 +56,17 @@ export class Purges<K extends Key, V> {
     this.#cancelSlice?.();
     this.#cancelSlice = undefined;
     if (this.#pending.length === 0) return;
-    this.#pass ??= { slots: this.#table.slots(), retires: this.#pending.length };
+    this.#pass ??= { slots: this.#table.slots(), retiresUpTo: this.#total };
     const condemned: Slot[] = [];
     for (let budget = SLICE; budget > 0; ) {
       const { done, value: slot } = this.#pass.slots.next();
       if (done) {
-        this.#pending.splice(0, this.#pass.retires);
+        this.#pending.splice(0, Math.max(0, this.#pass.retiresUpTo - this.#retired));
         this.#pass = undefined;
         break;
       }
-      budget -= Math.max(1, this.#total - this.#outlived.get(slot));
+      const untried = this.#total - this.#outlived.get(slot);
+      budget -= untried > this.#pending.length ? 1 : Math.max(1, untried);
       if (this.condemns(slot)) condemned.push(slot);
     }
     this.#schedule();
@@ -71,6 +76,10 @@ export class Purges<K extends Key, V> {
   close(): void {
     this.#closed = true;
     this.#cancelSlice?.();
+  }
+
+  get #retired(): number {
+    return this.#total - this.#pending.length;
   }
 
   #schedule(): void {

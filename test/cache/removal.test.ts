@@ -94,6 +94,23 @@ describe('purges', () => {
     expect([calls <= 5000, clock.pending]).toEqual([true, 1]);
   });
 
+  it('are bounded, at the cost of the entries that the oldest has not been tried on', () => {
+    const { cache, clock } = filled(10_000);
+    let calls = 0;
+    cache.deleteWhere((key) => key === 9999);
+    clock.runOne();
+    for (let i = 0; i < 5000; i++) {
+      cache.deleteWhere((key) => ++calls > 0 && key === 1);
+      cache.get(0);
+    }
+    cache.set(-1, -1);
+    calls = 0;
+    expect([cache.has(9999), cache.has(1), cache.has(2), cache.has(0)]).toEqual([false, false, false, true]);
+    expect(calls).toBeLessThanOrEqual(1024);
+    clock.advance(0);
+    expect([[...cache.entries()].map(([key]) => key).sort(), cache.size, clock.pending]).toEqual([[-1, 0], 2, 0]);
+  });
+
   it('drop an entry on which the predicate throws', () => {
     const { cache } = filled(1);
     cache.deleteWhere(() => JSON.parse('{'));
