@@ -15,19 +15,31 @@ export function errorCodeOf(document: Buffer): string | undefined {
 
 /** The text of one child of a root named Error, with its entities left as they are. */
 export function errorFieldOf(document: Buffer, field: string): string | undefined {
-  const start = rootOffset(document);
-  if (!/^<Error[\s>]/.test(document.toString('latin1', start, start + '<Error>'.length))) return undefined;
-  const text = document.toString('utf8', start, start + SEARCHED_BYTES);
-  let depth = 0;
+  return textsAt(document, ['Error', field], SEARCHED_BYTES).next().value;
+}
+
+/** The Code of each object that the result of a batch delete reports as failed. */
+export function deleteErrorCodesOf(document: Buffer): string[] {
+  return [...textsAt(document, ['DeleteResult', 'Error', 'Code'], document.length)];
+}
+
+/** The texts of the elements that `path` leads to. A document with another root is not even decoded. */
+function* textsAt(document: Buffer, path: readonly string[], maxBytes: number): Generator<string, undefined> {
+  const [start, rootTag] = [rootOffset(document), `<${path[0]}`];
+  if (document.toString('latin1', start, start + rootTag.length) !== rootTag) return;
+  const text = document.toString('utf8', start, start + maxBytes);
+  const open: string[] = [];
+  let textStart = 0;
   for (const { 0: markup, 1: closes, 2: name, 3: isEmpty, index } of text.matchAll(MARKUP)) {
     if (name === undefined || isEmpty) continue;
-    if (depth === 1 && !closes && name === field) {
-      return /^([^<]*)<\//.exec(text.slice(index + markup.length))?.[1]?.trim() || undefined;
-    }
-    depth += closes ? -1 : 1;
-    if (depth === 0) break;
+    if (closes) {
+      const isWanted = open.length === path.length && open.every((element, depth) => element === path[depth]);
+      if (isWanted) yield text.slice(textStart, index).trim();
+      open.pop();
+    } else open.push(name);
+    if (open.length === 0) return;
+    textStart = index + markup.length;
   }
-  return undefined;
 }
 
 /** Skips the white space, declarations and comments that may come before the root element. */

@@ -2,6 +2,7 @@ import { hash } from 'node:crypto';
 import { collect, KiB, MiB } from '../../../lib/bytes.ts';
 import { encodeChunks, encodedLength, UNSIGNED_TRAILER } from '../../../lib/s3/aws-chunked.ts';
 import { checksumLength } from '../../../lib/s3/checksums.ts';
+import { errorCodeOf, errorFieldOf } from '../../../lib/s3/error-document.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
 import type { Payload } from '../../../lib/s3/payload.ts';
 import type { Upstream, UpstreamRequest } from '../../../lib/s3/upstream/upstream.ts';
@@ -90,10 +91,16 @@ export class Uploads {
     const request = { method: 'POST', bucket, key: '', params: [['delete', '']] as const, headers: {} };
     const response = await this.upstream.send(withTrailer(request, payload, body.length));
     const document = await collect(response.body, SMALL_BODY_BYTES, tooLong);
-    if (response.status === 501 || /XAmzContentSHA256Mismatch|x-amz-content-sha256/.test(document.toString()))
-      return false;
+    if (response.status === 501 || rejectsPayloadHash(document)) return false;
     return response.status === 404 || response.status >= 500 ? undefined : true;
   }
+}
+
+/** A store that does not know trailers takes their marker for a hash that is wrong, or that is no hash at all. */
+function rejectsPayloadHash(document: Buffer): boolean {
+  const code = errorCodeOf(document);
+  if (code === 'XAmzContentSHA256Mismatch' || code === 'SignatureDoesNotMatch') return true;
+  return ['ArgumentName', 'Message'].some((field) => errorFieldOf(document, field)?.includes('x-amz-content-sha256'));
 }
 
 async function buffered(

@@ -6,6 +6,7 @@ import { Confirmation } from '../../../lib/fleet/confirmation.ts';
 import type { Scope } from '../../../lib/fleet/peer.ts';
 import type { FleetView } from '../../../lib/fleet/view.ts';
 import type { HttpResponse, WriteChunk } from '../../../lib/http/message.ts';
+import { deleteErrorCodesOf, errorCodeOf } from '../../../lib/s3/error-document.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
 import { UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../../../lib/s3/upstream/upstream.ts';
 
@@ -19,8 +20,8 @@ const MAX_ANSWER_BYTES = 8 * MiB;
 
 /** After these the write may have happened, or may yet. */
 const UNCERTAIN_STATUSES = [500, 502, 504];
-/** A copy or a completion that has sent its 200 says 500 in this way. */
-const LATE_FAILURE = '<Error><Code>InternalError<';
+/** A copy, a completion or a batch delete that has sent its 200 says 500 with this code. */
+const LATE_FAILURE = 'InternalError';
 
 /**
  * One request that may change objects:
@@ -59,12 +60,10 @@ export class Write {
       throw error;
     }
     const { status, headers } = response;
-    const finish = (ending: Buffer): Promise<void> =>
-      UNCERTAIN_STATUSES.includes(status) || ending.includes(LATE_FAILURE) ? this.letHoldRunOut() : this.release();
     if (!begun.ended)
-      return { status, headers, body: (write) => this.relayAllButLast(begun.chunks, body, write, finish) };
+      return { status, headers, body: (write) => this.relayAllButLast(status, begun.chunks, body, write) };
     const whole = Buffer.concat(begun.chunks);
-    await finish(whole);
+    await this.finish(status, whole);
     return { status, headers, body: whole };
   }
 
@@ -83,6 +82,13 @@ export class Write {
     this.stopExtending();
     await this.extension;
     await this.confirmation.confirm(this.scope, this.id, holdMs);
+  }
+
+  /** A 200 with an error in it may still acknowledge something, so it too has to wait for a confirmation. */
+  private finish(status: number, answer: Buffer): Promise<void> {
+    if (UNCERTAIN_STATUSES.includes(status)) return this.letHoldRunOut();
+    const mayStillRun = [errorCodeOf(answer), ...deleteErrorCodesOf(answer)].includes(LATE_FAILURE);
+    return this.release(mayStillRun ? HOLD_MS : 0);
   }
 
   /** The client gets an error either way. */
@@ -105,14 +111,18 @@ export class Write {
 
   /** An answer that lacks its last chunk acknowledges nothing, so the rest of it may go ahead of the release. */
   private async relayAllButLast(
+    status: number,
     chunks: Buffer[],
     rest: AsyncIterator<Buffer>,
     write: WriteChunk,
-    finish: (ending: Buffer) => Promise<void>,
   ): Promise<void> {
+    const answer = [...chunks];
+    let bytes = answer.reduce((sum, chunk) => sum + chunk.length, 0);
     let clientHasGone = false;
     try {
       for (let next = await rest.next(); !next.done; next = await rest.next()) {
+        if (bytes < MAX_ANSWER_BYTES) answer.push(next.value);
+        bytes += next.value.length;
         // S3 carries on without the client, and so must we.
         const ready = Buffer.concat(chunks.splice(0, chunks.length, next.value));
         if (!clientHasGone)
@@ -125,8 +135,7 @@ export class Write {
       await this.letHoldRunOut();
       throw error;
     }
-    const ending = Buffer.concat(chunks);
-    await finish(ending);
-    await write(ending);
+    await this.finish(status, Buffer.concat(answer));
+    await write(Buffer.concat(chunks));
   }
 }
