@@ -9,6 +9,7 @@ services:
     build: .
     environment:
       UPSTREAM_ENDPOINT: http://store:9000
+      # The `bucket` service makes this user. It may use S3, but not the store's admin API.
       UPSTREAM_ACCESS_KEY_ID: upstream
       UPSTREAM_SECRET_ACCESS_KEY: upstream-secret
       CLIENT_ACCESS_KEY_ID: client
@@ -30,8 +31,8 @@ services:
     image: pgsty/silo
     command: server /data
     environment:
-      MINIO_ROOT_USER: upstream
-      MINIO_ROOT_PASSWORD: upstream-secret
+      MINIO_ROOT_USER: store-admin
+      MINIO_ROOT_PASSWORD: store-admin-secret
       MINIO_NOTIFY_WEBHOOK_ENABLE_CACHE: "on"
       MINIO_NOTIFY_WEBHOOK_ENDPOINT_CACHE: http://cache:9090/events
       MINIO_NOTIFY_WEBHOOK_AUTH_TOKEN_CACHE: events-secret
@@ -52,10 +53,12 @@ services:
     entrypoint: [sh, -ec]
     command:
       - |
+        mc admin user add store upstream upstream-secret
+        mc admin policy attach store readwrite --user upstream
         mc mb --ignore-existing store/demo
         mc event add --ignore-existing store/demo arn:minio:sqs::CACHE:webhook --event put,delete
     environment:
-      MC_HOST_store: http://upstream:upstream-secret@store:9000
+      MC_HOST_store: http://store-admin:store-admin-secret@store:9000
     depends_on:
       store:
         condition: service_healthy
