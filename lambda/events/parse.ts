@@ -1,3 +1,4 @@
+import { spellingsOf } from '../../lib/s3/spellings.ts';
 import { isBucketName, MAX_KEY_BYTES, objectName, percentDecodeLoosely } from '../../lib/s3/target.ts';
 
 /** What one message says has changed. */
@@ -52,7 +53,7 @@ function addRecord(record: unknown, changes: Changes): boolean {
   if (/\p{Surrogate}/u.test(key)) return false;
   // S3's notifications form-encode a key, Ceph's do not, and EventBridge's may. Dropping too much does no harm.
   for (const spelling of [key, percentDecodeLoosely(key), percentDecodeLoosely(key.replaceAll('+', ' '))]) {
-    changes.names.add(objectName({ bucket, key: spelling }));
+    for (const name of spellingsOf(objectName({ bucket, key: spelling }))) changes.names.add(name);
   }
   const time = Date.parse(textAt(record, 'eventTime') ?? textAt(record, 'time') ?? '');
   if (!Number.isNaN(time)) changes.times.push(time);

@@ -5,9 +5,10 @@ import type { Scope } from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { filterHeaders, type HttpRequest, type HttpResponse } from '../../lib/http/message.ts';
 import { type Verified, Verifier } from '../../lib/s3/auth/verifier.ts';
-import { MAX_DELETE_LIST_BYTES, parseDeleteList } from '../../lib/s3/delete-list.ts';
+import { MAX_DELETE_LIST_BYTES } from '../../lib/s3/delete-list.ts';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
 import { openPayload, withoutFraming } from '../../lib/s3/payload.ts';
+import { CacheableNames } from '../../lib/s3/spellings.ts';
 import { bucketOfHost, locate, objectName, parseQuery, type Target } from '../../lib/s3/target.ts';
 import { UpstreamError, type UpstreamRequest } from '../../lib/s3/upstream/upstream.ts';
 import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
@@ -22,8 +23,11 @@ import { dryRun } from './read/dry-run.ts';
 import { type ObjectRead, parseObjectRead } from './read/object-read.ts';
 import { Reader } from './read/reader.ts';
 import type { RelayBudget } from './relay-budget.ts';
+import { changedBy, deletedBy } from './write/changes.ts';
 import { Uploads } from './write/uploads.ts';
 import { Write } from './write/write.ts';
+
+const AWS_HOST = /(^|\.)s3[.-]([\w.-]+\.)?amazonaws\.com(\.cn)?$/;
 
 /** A request that has been authenticated and allowed. */
 interface Call {
@@ -38,6 +42,7 @@ export class Gateway {
   private verifier: Verifier<ClientKey>;
   private readonly policy: AccessPolicy;
   private readonly rateLimits: RateLimits;
+  private readonly cacheableNames: CacheableNames;
   private readonly reader: Reader;
   private readonly relayBudget: RelayBudget;
   private readonly uploads: Uploads;
@@ -53,7 +58,9 @@ export class Gateway {
     this.context = context;
     this.domains = settings.VIRTUAL_HOST_DOMAINS ?? [];
     this.verifier = new Verifier(clientKeys(settings));
-    this.policy = new AccessPolicy(settings.FLEET_ROSTER);
+    const isAws = !settings.UPSTREAM_ENDPOINT || AWS_HOST.test(settings.UPSTREAM_ENDPOINT.hostname);
+    this.policy = new AccessPolicy(settings.FLEET_ROSTER, isAws);
+    this.cacheableNames = new CacheableNames(isAws);
     this.rateLimits = new RateLimits(context.clock);
     this.reader = new Reader(view, settings, context, nodeBlocks);
     this.relayBudget = this.reader.relayBudget;
@@ -104,7 +111,7 @@ export class Gateway {
       request,
       target,
       verified,
-      operation: cacheable ? 'read-object' : classify(method, target, headers),
+      operation: cacheable ? 'read-object' : classify(request, target),
     };
     this.policy.check(verified.key, method, call.operation, target, headers);
     if (cacheable) return this.read(call, read);
@@ -113,6 +120,11 @@ export class Gateway {
 
   private async read(call: Call, read: ObjectRead): Promise<HttpResponse> {
     if (!this.settings.CACHE_ENABLED) return this.bypass(call, 'disabled');
+    if (!this.cacheableNames.has(read.name)) {
+      const response = await this.bypass(call, 'request');
+      this.cacheableNames.learnFrom(response.headers);
+      return response;
+    }
     const answer = await this.reader.read(read);
     if (answer instanceof Bypass) return this.bypass(call, answer.reason);
     if (!this.settings.CACHE_DRYRUN) return answer;
@@ -136,11 +148,14 @@ export class Gateway {
     const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
     const payload = openPayload(request, verified);
     if (!payload) requireContentLength(request, target, operation);
+    const authorise = (name: string): void => this.policy.checkObject(verified.key, name);
     const response = await (operation === 'delete-objects'
       ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) =>
-          this.send(whole, this.deletedBy(call, list)),
+          this.send(whole, deletedBy(target.bucket, list, authorise)),
         )
-      : this.uploads.withBody(outgoing, payload, (ready) => this.send(ready, changedBy(call))));
+      : this.uploads.withBody(outgoing, payload, (ready) =>
+          this.send(ready, changedBy(request.method, operation, target)),
+        ));
     markBypassed(response.headers, reason);
     return response;
   }
@@ -148,12 +163,6 @@ export class Gateway {
   private async send(request: UpstreamRequest, changes: Scope | undefined): Promise<HttpResponse> {
     if (changes) return new Write(changes, this.view, this.context).run(request);
     return relay(await this.context.upstream.send(request));
-  }
-
-  private deletedBy({ target, verified }: Call, list: Buffer): Scope {
-    const names = [...new Set(parseDeleteList(list).map(({ key }) => objectName({ bucket: target.bucket, key })))];
-    for (const name of names) this.policy.checkObject(verified.key, name);
-    return { names, prefixes: [] };
   }
 
   /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */
@@ -179,11 +188,3 @@ export class Gateway {
 }
 
 const OUTCOME_LABELS: Record<string, string> = { HIT: 'hit', MISS: 'miss', BYPASS: 'bypass' };
-
-function changedBy({ request, target, operation }: Call): Scope | undefined {
-  if (operation === 'write-object' || operation === 'govern-object')
-    return { names: [objectName(target)], prefixes: [] };
-  if (operation !== 'other' || request.method === 'GET' || request.method === 'HEAD' || target.bucket === '')
-    return undefined;
-  return { names: target.key ? [objectName(target)] : [], prefixes: [`${target.bucket}/`] };
-}

@@ -1,4 +1,4 @@
-import { fromHeaderValue, type Headers, isForm } from '../../../lib/http/message.ts';
+import { fromHeaderValue, type Headers, type HttpRequest, isForm } from '../../../lib/http/message.ts';
 import { param, type Target } from '../../../lib/s3/target.ts';
 import { OVERRIDE_PARAM } from '../read/object-read.ts';
 
@@ -80,7 +80,7 @@ const SHAPES: Record<string, Shape[]> = {
 /** With these a write reaches other keys than its own: S3's rename, and MinIO's unpacking of archives. */
 const WIDE_REACH = /^x-amz-(rename-source|meta-snowball-auto-extract)/;
 
-export function classify(method: string, target: Target, headers: Headers): Operation {
+export function classify({ method, headers, body }: HttpRequest, target: Target): Operation {
   const level = target.key ? 'object' : target.bucket ? 'bucket' : 'service';
   const reads = method === 'GET' || method === 'HEAD';
   const names = target.params
@@ -94,8 +94,9 @@ export function classify(method: string, target: Target, headers: Headers): Oper
   // A store may read a repeated parameter either way, and takes an empty upload id for none.
   const ambiguous = new Set(names).size < names.length || param(target.params, 'uploadId') === '';
   const wide = !reads && amzFields(target, headers).some(([name]) => WIDE_REACH.test(name));
-  // Some stores take any form that is posted to a bucket for an upload, whatever the query says.
-  const form = method === 'POST' && level === 'bucket' && isForm(headers);
+  // Some stores take any posted form for an upload to the object that the form names, whatever the URL says. Without a
+  // body, the content type on a POST to an object is that of the multipart upload which it starts.
+  const form = method === 'POST' && isForm(headers) && (level === 'bucket' || body !== undefined);
   return !found || ambiguous || wide || form ? 'other' : found.operation;
 }
 

@@ -2,6 +2,7 @@ import { posix } from 'node:path';
 import type { Headers } from '../../../lib/http/message.ts';
 import { SIGNATURE_PARAM } from '../../../lib/s3/auth/claim.ts';
 import { S3Error } from '../../../lib/s3/errors.ts';
+import { spellingsOf } from '../../../lib/s3/spellings.ts';
 import {
   isBucketName,
   type ObjectAddress,
@@ -45,6 +46,9 @@ const EVERYDAY_FIELD = new RegExp(
 /** Some clients send one of these with every upload, and neither opens an object to anybody new. */
 const HARMLESS_ACL = /^(private|bucket-owner-full-control)$/;
 
+/** Ceph and MinIO serve their admin APIs under paths that look like those of a bucket. */
+const ADMIN_PATH = /^(admin|minio)(\/|$)/i;
+
 export function hasFullRights(key: ClientKey): boolean {
   return key.access === 'admin' && !key.prefixes;
 }
@@ -64,14 +68,21 @@ export function denied(why: string): S3Error {
 /** Who may do what. S3 sees only the cache's identity, so this is the only check there is. */
 export class AccessPolicy {
   private readonly roster: ObjectAddress | undefined;
+  private readonly storeMayHaveAdminApi: boolean;
 
-  constructor(roster: ObjectAddress | undefined) {
+  constructor(roster: ObjectAddress | undefined, isAws: boolean) {
     this.roster = roster;
+    this.storeMayHaveAdminApi = !isAws;
   }
 
   /** The keys of a batch delete are in its body: each goes through `checkObject` once that has been read. */
   check(key: ClientKey, method: string, operation: Operation, target: Target, headers: Headers): void {
-    if (!hasFullRights(key)) checkLimited(key, operation, target, headers);
+    if (!hasFullRights(key)) {
+      checkLimited(key, operation, target, headers);
+      // A key with prefixes is kept to the buckets that they name anyway.
+      if (!key.prefixes && this.storeMayHaveAdminApi && mayReachAdminApi(target))
+        throw denied("this path may be the store's admin API, so it needs a key with a prefix that names the bucket");
+    }
     if (target.key) this.checkObject(key, objectName(target));
     if (method === 'GET' || method === 'HEAD') return;
 
@@ -110,6 +121,11 @@ function checkLimited(key: ClientKey, operation: Operation, target: Target, head
   if (operation === 'list-objects' && !inScope(key, bucket + (param(target.params, 'prefix') ?? ''))) {
     throw denied("a listing needs a prefix within this key's prefixes");
   }
+}
+
+function mayReachAdminApi(target: Target): boolean {
+  if (!target.key.includes('..')) return ADMIN_PATH.test(target.bucket);
+  return spellingsOf(objectName(target)).some((name) => ADMIN_PATH.test(name));
 }
 
 /** Stores differ on `+`, on how often they decode, and on whether they cut `?versionId` off before, after or at all. */

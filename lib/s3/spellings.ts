@@ -1,0 +1,46 @@
+import { posix } from 'node:path';
+import type { Headers } from '../http/message.ts';
+import { objectName, splitName } from './target.ts';
+
+/** An empty segment, `.` or `..`. One slash at the end is left alone by every store. */
+const UNTIDY = /\/(?:\/|\.\.?(?:\/|$))/;
+
+/** A name, and each tidy name that a store could take it for, as MinIO takes `bucket//a` for `bucket/a`. */
+export function spellingsOf(name: string): string[] {
+  if (!UNTIDY.test(name)) return [name];
+  const { bucket, key } = splitName(name);
+  // A store that tidies the whole path lets `..` climb out of the bucket. One that tidies the object key does not.
+  const tidied = [...tidyings(key).map((tidy) => objectName({ bucket, key: tidy })), ...tidyings(name)];
+  return [...new Set([name, ...tidied])];
+}
+
+/** File systems and URLs disagree on `a//../b` and on `a/.`, so both readings count. */
+function tidyings(path: string): string[] {
+  const segments: string[] = [];
+  for (const segment of path.replace(/(^|\/)\.\.?$/, '$&/').split('/')) {
+    if (segment === '..') segments.pop();
+    else if (segment !== '.') segments.push(segment);
+  }
+  return [path, segments.join('/')].map((reading) => posix.normalize(`/${reading}`).slice(1));
+}
+
+/**
+ * Which names may be cached. A write cannot list all the untidy spellings of its object, so those are cached only for a
+ * store that is known to keep each as an object of its own: AWS, or Ceph.
+ */
+export class CacheableNames {
+  private storeKeepsNames: boolean;
+
+  constructor(isAws: boolean) {
+    this.storeKeepsNames = isAws;
+  }
+
+  has(name: string): boolean {
+    return this.storeKeepsNames || !UNTIDY.test(name);
+  }
+
+  /** Ceph sends this header with every object. */
+  learnFrom(answer: Headers): void {
+    this.storeKeepsNames ||= answer['x-rgw-object-type'] !== undefined;
+  }
+}

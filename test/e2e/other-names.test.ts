@@ -1,0 +1,154 @@
+// Requests that reach another object than the one that their path spells, or no object at all.
+import { createHmac, randomBytes } from 'node:crypto';
+import { posix } from 'node:path';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { Invalidator } from '../../lambda/events/invalidator.ts';
+import { MiB } from '../../lib/bytes.ts';
+import { chunkedPut } from '../rig/chunked.ts';
+import { uniqueName } from '../rig/client.ts';
+import { STORE_KEY } from '../rig/store.ts';
+import { systemForTest, useSystem } from '../rig/system.ts';
+
+const keyOf = (accessKeyId: string) => ({ accessKeyId, secretAccessKey: `${accessKeyId}-secret` });
+const CLIENT_KEYS = JSON.stringify([
+  { ...keyOf('reader'), access: 'read' },
+  { ...keyOf('writer'), access: 'write' },
+  { ...keyOf('named'), access: 'read', prefixes: ['admin', 'minio'] },
+]);
+const system = useSystem({ env: { CLIENT_KEYS } });
+
+describe.each(['/img/a', 'img//a', './img/a', 'img/x/../a', '../img/a'])('a store that takes %s for img/a', (key) => {
+  async function tidyingStore() {
+    const bucket = uniqueName('tidy');
+    const objects = new Map([['/img/a', 'old']]);
+    system.store.intercept(`/${bucket}`, async ({ method, url, incoming, outgoing }) => {
+      const body = Buffer.concat(await incoming.toArray()).toString();
+      const tidy = (text: string) => posix.normalize(`/${text}`);
+      const path = tidy(url.slice(bucket.length + 2));
+      if (method === 'PUT') objects.set(path, body);
+      if (method === 'POST') objects.delete(tidy(/<Key>(.*)<\/Key>/.exec(body)?.[1] ?? ''));
+      const text = objects.get(path);
+      if (method !== 'GET' || !text) return outgoing.writeHead(method === 'GET' ? 404 : 200).end();
+      const headers = { etag: `"${text}"`, 'last-modified': new Date(1e12).toUTCString(), 'content-length': 3 };
+      return outgoing.writeHead(200, headers).end(text);
+    });
+    const [odd, plain] = [`${bucket}/${key}`, `${bucket}/img/a`];
+    for (const name of [odd, odd, plain]) await system.client.get(name);
+    expect((await system.client.get(plain)).cache).toBe('HIT');
+    const readBoth = async () => [(await system.client.get(odd)).text, (await system.client.get(plain)).text];
+    return { bucket, objects, odd, plain, readBoth, requests: () => system.store.requests(bucket).length };
+  }
+
+  test.each(['odd', 'plain'] as const)('is fresh after a write by the %s name', async (spelling) => {
+    const store = await tidyingStore();
+    await system.client.put(store[spelling], 'new');
+    expect([await store.readBoth(), store.requests()]).toEqual([['new', 'new'], 6]);
+  });
+
+  test('is fresh after a batch delete', async () => {
+    const { bucket, readBoth, requests } = await tidyingStore();
+    const body = `<Delete><Object><Key>${key}</Key></Object></Delete>`;
+    await system.client.send('POST', bucket, { query: { delete: '' }, body });
+    expect([await readBoth(), requests()]).toEqual([['', ''], 6]);
+  });
+
+  test.each([key, 'img/a'])('is fresh after an event for %s', async (reported) => {
+    const { bucket, objects, readBoth, requests } = await tidyingStore();
+    objects.set('/img/a', 'new');
+    const event = { s3: { bucket: { name: bucket }, object: { key: encodeURIComponent(reported) } } };
+    await new Invalidator(system.view, system.context).invalidate([event]);
+    expect([await readBoth(), requests()]).toEqual([['new', 'new'], 5]);
+  });
+});
+
+test('untidy names are cached once the store has shown itself to be Ceph', async () => {
+  const { store, client, bucket } = await systemForTest({ nodes: 0 });
+  const name = `${bucket}//img//a`;
+  await store.direct.put(name, 'odd');
+  const isCeph = 'x-rgw-object-type' in (await store.direct.get(name)).headers;
+  if (!isCeph)
+    store.intercept(`GET /${name}`, ({ ask, pass }) =>
+      ask().then((answer) => {
+        answer.rawHeaders.push('x-rgw-object-type', 'Normal');
+        return pass(answer);
+      }),
+    );
+  for (const cache of ['BYPASS', 'MISS', 'HIT']) expect(await client.get(name)).toMatchObject({ cache, text: 'odd' });
+  await client.put(name, 'new');
+  expect((await client.get(name)).text).toBe('new');
+});
+
+describe('a form that is posted to an object', () => {
+  const headers = { 'content-type': 'multipart/form-data; boundary=b' };
+  const body = '--b\r\nContent-Disposition: form-data; name="key"\r\n\r\nother\r\n--b--\r\n';
+
+  test.each(['restore', 'select&select-type=2', 'uploads', 'uploadId=1'])(
+    'with ?%s may write any key, so it takes full rights and leaves nothing stale',
+    async (search) => {
+      const [name, other] = [system.newName(), system.newName()];
+      await system.client.put(other, 'old');
+      await system.client.get(other);
+      system.store.intercept(`POST /${name}`, async ({ incoming, outgoing }) => {
+        await incoming.toArray();
+        await system.store.direct.put(other, 'new');
+        outgoing.writeHead(204).end();
+      });
+      const form = { query: Object.fromEntries(new URLSearchParams(search)), headers, body };
+      expect((await system.client.send('POST', name, form)).status).toBe(204);
+      expect((await system.client.get(other)).text).toBe('new');
+      expect((await system.client.as(keyOf('writer')).send('POST', name, form)).status).toBe(403);
+      expect(system.store.requests(`POST /${name}`)).toHaveLength(1);
+    },
+  );
+
+  test('leaves the cache in step with the store, whether that takes it for an upload, as Ceph does, or not', async () => {
+    const [key, { bucket, client, store }] = [uniqueName('form'), system];
+    await client.put(`${bucket}/${key}`, 'old');
+    await client.get(`${bucket}/${key}`);
+    const expiration = new Date(Date.now() + 600_000).toISOString();
+    const policy = btoa(JSON.stringify({ expiration, conditions: [{ bucket }, { key }] }));
+    const signature = createHmac('sha1', STORE_KEY.secretAccessKey).update(policy).digest('base64');
+    const parts = Object.entries({ key, AWSAccessKeyId: STORE_KEY.accessKeyId, policy, signature, file: 'new' }).map(
+      ([field, value]) => `--b\r\nContent-Disposition: form-data; name="${field}"\r\n\r\n${value}\r\n`,
+    );
+    await client.send('POST', system.newName(), {
+      query: { restore: '' },
+      headers,
+      body: `${parts.join('')}--b--\r\n`,
+    });
+    expect((await client.get(`${bucket}/${key}`)).text).toBe((await store.direct.get(`${bucket}/${key}`)).text);
+  });
+
+  test('is not to be confused with starting an upload of that content type', async () => {
+    const writer = system.client.as(keyOf('writer'));
+    expect((await writer.send('POST', system.newName(), { query: { uploads: '' }, headers })).status).toBe(200);
+  });
+});
+
+test.each(['admin/bucket', 'admin', 'minio/admin/v3/info', 'any/../admin/user'])(
+  "the store's own /%s takes full rights, or a prefix that names it",
+  async (name) => {
+    onTestFinished(system.store.intercept(`/${name}`, ({ outgoing }) => outgoing.end('secrets')));
+    const before = system.store.requests('').length;
+    for (const id of ['reader', 'writer']) expect((await system.client.as(keyOf(id)).get(name)).status).toBe(403);
+    expect((await system.client.as(keyOf('writer')).put(name)).status).toBe(403);
+    expect(system.store.requests('')).toHaveLength(before);
+    expect((await system.client.get(name)).text).toBe('secrets');
+    expect((await system.client.as(keyOf('named')).get(name)).status).toBe(name.includes('..') ? 403 : 200);
+  },
+);
+
+test.each([
+  ['<Code>MalformedXML</Code><Resource>/x-amz-content-sha256</Resource>', true],
+  ['<Code>InvalidArgument</Code><Message>x-amz-content-sha256 must be UNSIGNED-PAYLOAD</Message>', false],
+  ['<Code>XAmzContentSHA256Mismatch</Code>', false],
+])('whether a store takes trailers is read from the fields of its error: %s', async (error, takesTrailers) => {
+  const { store, client, newName } = await systemForTest({ nodes: 0 });
+  store.intercept('', async ({ method, incoming, outgoing }) => {
+    await incoming.toArray();
+    if (method === 'POST') outgoing.writeHead(400).write(`<Error>${error}</Error>`);
+    outgoing.end();
+  });
+  await (await chunkedPut(client, newName(), 'STREAMING-UNSIGNED-PAYLOAD-TRAILER', [randomBytes(17 * MiB)])).send();
+  expect(store.requests('').map(({ headers }) => 'x-amz-trailer' in headers)).toEqual([true, takesTrailers]);
+});

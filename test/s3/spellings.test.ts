@@ -1,0 +1,14 @@
+import { expect, test } from 'vitest';
+import { CacheableNames, spellingsOf } from '../../lib/s3/spellings.ts';
+
+test.each([
+  ['b/a/', []],
+  ['b/.a/..b/...', []],
+  ['b//a//', ['b/a/']],
+  ['b/a/.', ['b/a', 'b/a/']],
+  ['b/a//../c', ['b/c', 'b/a/c']],
+  ['b/../other/a', ['b/other/a', 'other/a']],
+])('a store may take %s for %j', (name, tidied) => {
+  expect(spellingsOf(name)).toEqual([name, ...tidied]);
+  expect([new CacheableNames(false).has(name), new CacheableNames(true).has(name)]).toEqual([!tidied.length, true]);
+});
