@@ -23,12 +23,27 @@ export interface RunningNode {
   close(graceMs?: number): Promise<void>;
 }
 
+export interface OpenNode extends RunningNode {
+  /** Joins the roster if there is one. That takes as long as the store is unavailable, or until `close`. */
+  join(): Promise<void>;
+}
+
 /** Starts a node on gRPC, and joins the roster if there is one. */
-export async function startNode(
+export async function startNode(settings: Settings, context: Context, tokens?: Tokens): Promise<RunningNode> {
+  const node = await openNode(settings, context, tokens);
+  await node.join().catch(async (error: unknown) => {
+    await node.close();
+    throw error;
+  });
+  return node;
+}
+
+/** A node that listens on gRPC and has yet to join. */
+export async function openNode(
   settings: Settings,
   context: Context,
   tokens: Tokens = () => settings.FLEET_TOKEN ?? [],
-): Promise<RunningNode> {
+): Promise<OpenNode> {
   const keeper = await openRoster(settings, context.log);
   const server = new GrpcServer(tokens, context.log);
   const port = await server.bind(formatAddress(settings.FLEET_LISTEN_ADDR));
@@ -57,24 +72,18 @@ export async function startNode(
   const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
   server.serve(context.tracing ? tracedNode(node, context.tracing) : node);
 
-  const shutDown = async (graceMs: number): Promise<void> => {
-    await server.close(graceMs);
-    stopGuard();
-    peers.close();
-    node.close();
-  };
-  await membership?.join().catch(async (error: unknown) => {
-    await shutDown(0);
-    throw error;
-  });
   return {
     address,
     node,
+    join: async (): Promise<void> => membership?.join(),
     isReady: (): boolean =>
       !leased || (leased.hasLease() && !leased.isSettling() && leased.roster?.nodes.includes(address) === true),
     async close(graceMs = 0): Promise<void> {
       await membership?.leave().catch((error: unknown) => context.log.warn({ error }, 'Could not leave the roster'));
-      await shutDown(graceMs);
+      await server.close(graceMs);
+      stopGuard();
+      peers.close();
+      node.close();
     },
   };
 }

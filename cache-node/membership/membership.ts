@@ -1,7 +1,9 @@
+import { backoffMs } from '../../lib/backoff.ts';
+import { sleep } from '../../lib/clock.ts';
 import type { Context } from '../../lib/context.ts';
 import { PeerError, type Peers } from '../../lib/fleet/peer.ts';
-import type { Roster } from '../../lib/fleet/roster.ts';
-import type { RosterKeeper } from '../../lib/fleet/roster-keeper.ts';
+import { FIRST_REJOIN_LEASES, MAX_REJOIN_LEASES, type Roster } from '../../lib/fleet/roster.ts';
+import { type RosterKeeper, RosterUnavailable } from '../../lib/fleet/roster-keeper.ts';
 import type { LeasedOwnership } from './ownership.ts';
 
 const RENEWALS_PER_LEASE = 3;
@@ -11,20 +13,21 @@ const WATCHED_NODES = 2;
 const MIN_PROBE_DEADLINE_MS = 1000;
 /** Two leases in which we could read the roster and another node could not. */
 const MAX_LEASELESS_PROBES = 2 * RENEWALS_PER_LEASE;
-/** A removed node stays out long enough for the writer who could not reach it to finish with its heir. */
-const FIRST_BACKOFF_LEASES = 3;
-const MAX_BACKOFF_LEASES = 24;
 
 /** Keeps a node in the roster and its lease alive, and takes dead nodes out. */
 export class Membership {
   private renewal: Promise<void> | undefined;
+  private failures = 0;
+  /** Until then, a writer's news of a later epoch does not bring a renewal forward. */
+  private backOffUntil = -Infinity;
   private probing = false;
   private readonly leaselessProbes = new Map<string, number>();
   private cancelTimer: (() => void) | undefined;
   private leaving = false;
   private joined: { generation: string; at: number } | undefined;
   private rejoinAt: number | undefined;
-  private backoffLeases = FIRST_BACKOFF_LEASES;
+  private owesSignOfLife = false;
+  private backoffLeases = FIRST_REJOIN_LEASES;
   private readonly self: string;
   private readonly ownership: LeasedOwnership;
   private readonly keeper: RosterKeeper;
@@ -46,17 +49,38 @@ export class Membership {
     context.metrics.gauge('cache.fleet_size', () => ownership.roster?.nodes.length ?? 0);
   }
 
-  /** Rejects if the roster cannot be used. Once this has resolved, the node rides out every later failure. */
+  /**
+   * Keeps trying while the store is unavailable. Rejects if the roster cannot be used, or the node is stopped first.
+   * Once this has resolved, the node rides out every later failure.
+   */
   async join(): Promise<void> {
-    await this.keeper.checkConditionalPut();
-    await this.renew();
-    this.ownership.onLaterEpoch = (): void => this.tick();
-    this.schedule(this.context.clock.now());
+    const { clock, log } = this.context;
+    for (let failures = 1; !this.leaving; failures++) {
+      const attempt = this.keeper.checkConditionalPut().then(() => this.renew());
+      this.renewal = attempt.catch(() => {});
+      try {
+        await attempt;
+        break;
+      } catch (error) {
+        if (!(error instanceof RosterUnavailable)) throw error;
+        const retryInMs = backoffMs(failures);
+        log.warn({ error, retryInMs }, 'Cannot join the fleet yet');
+        await sleep(clock, retryInMs);
+      }
+    }
+    if (this.leaving) throw new Error('The node was stopped before it had joined the fleet.');
+    this.renewal = undefined;
+    this.ownership.onLaterEpoch = (): void => {
+      if (clock.now() >= this.backOffUntil) this.tick();
+    };
+    this.schedule(clock.now());
   }
 
   async leave(): Promise<void> {
     this.stop();
     await this.renewal;
+    // A node that has never read the roster has not added itself.
+    if (!this.ownership.roster) return;
     // With no lease, this only lets refusals show front ends the way to the heirs.
     this.ownership.observe(await this.keeper.remove(this.self), -Infinity);
   }
@@ -78,8 +102,12 @@ export class Membership {
     this.cancelTimer?.();
     const sentAt = this.context.clock.now();
     this.renewal = this.renew()
-      .then(() => void this.removeTheDead())
+      .then(() => {
+        this.failures = 0;
+        void this.removeTheDead();
+      })
       .catch((error: unknown) => {
+        this.backOffUntil = this.context.clock.now() + backoffMs(++this.failures);
         this.leaselessProbes.clear();
         this.context.log.warn({ error }, 'The lease was not renewed');
       })
@@ -105,6 +133,9 @@ export class Membership {
       this.joined = { generation: joined.generation, at: askedAt };
       this.rejoinAt = undefined;
       this.context.log.info({ node: this.self, epoch: joined.epoch, nodes: joined.nodes.length }, 'Joined the fleet');
+    } else if (!this.leaving && this.owesSignOfLife) {
+      await this.keeper.showLife();
+      this.owesSignOfLife = false;
     }
   }
 
@@ -113,10 +144,12 @@ export class Membership {
     if (this.joined?.generation !== roster.generation) return true;
     const now = this.context.clock.now();
     if (this.rejoinAt === undefined) {
-      if (now - this.joined.at > MAX_BACKOFF_LEASES * roster.leaseMs) this.backoffLeases = FIRST_BACKOFF_LEASES;
+      if (now - this.joined.at > MAX_REJOIN_LEASES * roster.leaseMs) this.backoffLeases = FIRST_REJOIN_LEASES;
       this.rejoinAt = now + this.backoffLeases * roster.leaseMs;
       this.context.log.warn({ rejoinInMs: this.rejoinAt - now }, 'Somebody could not reach this node and removed it');
-      this.backoffLeases = Math.min(this.backoffLeases * 2, MAX_BACKOFF_LEASES);
+      // A front end that is cut off would take a longer silence for a dead fleet.
+      this.owesSignOfLife = this.backoffLeases > FIRST_REJOIN_LEASES;
+      this.backoffLeases = Math.min(this.backoffLeases * 2, MAX_REJOIN_LEASES);
     }
     return now >= this.rejoinAt;
   }

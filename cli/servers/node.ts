@@ -1,4 +1,4 @@
-import { startNode } from '../../cache-node/start.ts';
+import { openNode } from '../../cache-node/start.ts';
 import { collectNearLimit } from '../../lib/collector.ts';
 import { createContext } from '../../lib/context.ts';
 import { connectFleet } from '../../lib/settings/fleet.ts';
@@ -23,11 +23,13 @@ export async function runNode(): Promise<never> {
     const snapshots: Snapshots = async () => context.metrics.snapshot();
     await startExporters(settings, snapshots, context, lifecycle);
     const tokens = await followTokens(settings, log);
-    const node = lifecycle.add(await startNode(settings, context, tokens));
+    const node = lifecycle.add(await openNode(settings, context, tokens));
     const fleet =
       settings.EVENTS_TOKEN && hasFleet(settings) ? await connectFleet(settings, context, tokens) : undefined;
     const isReady = (): boolean => node.isReady() && !lifecycle.stopping;
     lifecycle.add(await startAdmin(settings, context, { isReady, view: fleet?.view, snapshots }));
+    // The admin port is open by now, so a node that waits for the store is seen to be healthy and not ready.
+    await node.join();
     log.info({ address: node.address }, 'Serving the fleet');
   });
 }

@@ -7,6 +7,9 @@ export interface RosterVersion {
   modifiedAt: number;
 }
 
+/** The store was busy or gave no answer, so a later attempt may work. Any other failure needs an operator. */
+export class RosterUnavailable extends Error {}
+
 /** One object in a strongly consistent store. */
 export interface RosterFile {
   read(timeoutMs: number): Promise<RosterVersion | undefined>;
@@ -50,6 +53,11 @@ export class RosterKeeper {
     );
   }
 
+  /** Starts an epoch with the same nodes. Only a live node does so, which a front end that reaches none can see. */
+  showLife(): Promise<Roster> {
+    return this.update((nodes) => nodes, true);
+  }
+
   /** On a store that ignores conditions, two nodes could each believe in a roster of their own. */
   async checkConditionalPut(): Promise<void> {
     const { text } = await this.snapshot();
@@ -67,11 +75,11 @@ export class RosterKeeper {
     return this.file.write(text, etag, this.timeoutMs);
   }
 
-  private async update(edit: (nodes: string[]) => string[]): Promise<Roster> {
+  private async update(edit: (nodes: string[]) => string[], evenIfSame = false): Promise<Roster> {
     for (let race = 0; race < MAX_RACES; race++) {
       const { roster, etag } = await this.snapshot();
       const nodes = edit(roster.nodes);
-      if (nodes.length === roster.nodes.length) return roster;
+      if (nodes.length === roster.nodes.length && !evenIfSame) return roster;
       const next = nextEpoch(roster, nodes);
       if (await this.write(formatRoster(next), etag)) return next;
     }

@@ -21,6 +21,11 @@ const ROSTER_FORMAT = 1;
 /** A node that has missed more epochs than this starts cold. */
 const HISTORY_LENGTH = 16;
 
+/** A removed node stays out long enough for the writer who could not reach it to finish with its heir. */
+export const FIRST_REJOIN_LEASES = 3;
+/** The wait doubles up to this, for a node that is removed again and again. */
+export const MAX_REJOIN_LEASES = 24;
+
 const nodeList = z.array(z.string());
 const stored = z.object({
   format: z.literal(ROSTER_FORMAT),

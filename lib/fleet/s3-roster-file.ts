@@ -2,9 +2,23 @@ import { GetObjectCommand, PutObjectCommand, S3Client, S3ServiceException } from
 import { collect, MiB } from '../bytes.ts';
 import type { ObjectAddress } from '../s3/target.ts';
 import type { StoreAccess } from '../s3/upstream/http-upstream.ts';
-import type { RosterFile, RosterVersion } from './roster-keeper.ts';
+import { type RosterFile, RosterUnavailable, type RosterVersion } from './roster-keeper.ts';
 
 const MAX_ROSTER_BYTES = MiB;
+
+/** A name that does not resolve is among these, because a store in a container may get its name only as it starts. */
+const NETWORK_FAULTS: ReadonlySet<unknown> = new Set([
+  'ECONNRESET',
+  'ECONNREFUSED',
+  'ECONNABORTED',
+  'EPIPE',
+  'ETIMEDOUT',
+  'EHOSTUNREACH',
+  'ENETUNREACH',
+  'EAI_AGAIN',
+  'ENOTFOUND',
+]);
+const TIMEOUTS: ReadonlySet<unknown> = new Set(['AbortError', 'TimeoutError', 'RequestTimeout']);
 
 export class S3RosterFile implements RosterFile {
   private readonly client: S3Client;
@@ -59,10 +73,19 @@ export class S3RosterFile implements RosterFile {
 
   private failure(verb: string, error: unknown): Error {
     const code = error instanceof S3ServiceException ? `: ${error.name}` : '';
-    return new Error(`Cannot ${verb} the roster s3://${this.object.Bucket}/${this.object.Key}${code}`, {
+    const Failure = mayPass(error) ? RosterUnavailable : Error;
+    return new Failure(`Cannot ${verb} the roster s3://${this.object.Bucket}/${this.object.Key}${code}`, {
       cause: error,
     });
   }
+}
+
+/** Whether the same request may work later, with no change to the settings. */
+function mayPass(error: unknown): boolean {
+  const { name, code, $metadata } = Object(error) as Partial<S3ServiceException & NodeJS.ErrnoException>;
+  const status = $metadata?.httpStatusCode ?? 0;
+  const isBusy = status === 408 || status === 429 || (status >= 500 && status !== 501);
+  return isBusy || TIMEOUTS.has(name) || NETWORK_FAULTS.has(code);
 }
 
 function deadline(ms: number): { abortSignal: AbortSignal } {
