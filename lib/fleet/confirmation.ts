@@ -34,7 +34,7 @@ export class NotConfirmed extends S3Error {
 
 /** The confirmations of one request. Each ends when every owner has dropped what it knew, or with NotConfirmed. */
 export class Confirmation {
-  /** A front end that is cut off from every node must not empty the roster, so a request removes one at most. */
+  /** The fault may lie with this front end's links, so a request removes one at most. */
   private removed: string | undefined;
   private leaseless: { node: string; since: number } | undefined;
   private readonly view: FleetView;
@@ -84,6 +84,7 @@ export class Confirmation {
     const askOne = async ([node, names]: [string, string[]]): Promise<void> => {
       try {
         const refusal = await this.view.peers.get(node).change({ ...request, names }, callDeadline(epoch.leaseMs));
+        this.view.reachedANode();
         if (!refusal) return;
         objections.set(node, refusal.reason);
         if (!this.view.learn(refusal.epoch) && refusal.reason !== 'settling') this.view.refreshSoon();
@@ -105,14 +106,10 @@ export class Confirmation {
       suspects.find(([, why]) => why === 'unreachable') ?? suspects.find(([, why]) => why === 'no-lease') ?? [];
     if (reason !== 'no-lease' || this.leaseless?.node !== node) this.leaseless = undefined;
     if (node === undefined || (this.leaseless && context.clock.now() - this.leaseless.since < leaseMs)) return;
-    // Our one removal must not be spent on a node that has left already.
-    if (!(await view.refresh())?.nodes.includes(node)) this.leaseless = undefined;
+    if (reason === 'no-lease' && !(await view.refresh())?.nodes.includes(node)) this.leaseless = undefined;
     else if (reason === 'no-lease' && !this.leaseless) this.leaseless = { node, since: context.clock.now() };
-    else {
+    else if (await view.remove(node, reason === 'no-lease' ? reason : 'unreachable', callDeadline(leaseMs)))
       this.removed = node;
-      context.log.warn({ node, reason }, 'Removing a node that holds up a write');
-      await view.remove(node);
-    }
   }
 
   /**
@@ -120,8 +117,10 @@ export class Confirmation {
    * that joins after this fresh look at the roster fetches after our write.
    */
   private async staysEmpty(epoch: KnownEpoch): Promise<boolean> {
-    const now = await this.view.refresh();
-    return sameEpoch(epoch, now) && this.context.clock.now() - epoch.knownSince >= epoch.leaseMs;
+    if (this.context.clock.now() - epoch.knownSince >= epoch.leaseMs)
+      return sameEpoch(epoch, await this.view.refresh());
+    this.view.refreshSoon();
+    return false;
   }
 
   private giveUp(names: readonly string[], objections: Objections): never {

@@ -1,7 +1,11 @@
+import { backoffMs } from '../backoff.ts';
+import { sleep } from '../clock.ts';
 import type { Instruments } from '../telemetry/instruments.ts';
 import type { Peer, Peers } from './peer.ts';
 import { Ring } from './ring.ts';
 import { type Epoch, fixedRoster, sameEpoch } from './roster.ts';
+import { SelfDoubt } from './self-doubt.ts';
+import { SharedReads } from './shared-reads.ts';
 
 export interface RosterSource {
   load(): Promise<Epoch>;
@@ -13,6 +17,8 @@ export interface KnownEpoch extends Epoch {
   ring: Ring;
   knownSince: number;
 }
+
+type RemovalReason = 'unreachable' | 'no-lease';
 
 /** How often reads that find no node may send us back to the roster. */
 const BACKGROUND_REFRESH_MS = 500;
@@ -34,12 +40,18 @@ export class FleetView {
   current: KnownEpoch | undefined;
   private firstLoad: Promise<unknown> | undefined;
   private nextBackgroundRefresh = 0;
+  private removal: Promise<string | undefined> | undefined;
+  private failedRemovals = 0;
+  private readonly reads: SharedReads<Epoch>;
+  private readonly doubt: SelfDoubt;
   private readonly context: Pick<Instruments, 'clock' | 'log'>;
 
   constructor(source: RosterSource, peers: Peers, context: Pick<Instruments, 'clock' | 'log'>) {
     this.source = source;
     this.peers = peers;
     this.context = context;
+    this.reads = new SharedReads(() => this.adoptFrom(source.load()), context.clock);
+    this.doubt = new SelfDoubt(context.clock);
   }
 
   /** Waits for the first attempt to read the roster, whatever comes of it. */
@@ -60,9 +72,9 @@ export class FleetView {
     return address === undefined ? undefined : this.peers.get(address);
   }
 
-  /** Reads the roster with a request of its own. Undefined if that fails. */
+  /** Reads the roster with a request that is sent after this call. Undefined if that fails. */
   refresh(): Promise<Epoch | undefined> {
-    return this.adoptFrom(this.source.load());
+    return this.reads.next();
   }
 
   refreshSoon(): void {
@@ -72,8 +84,20 @@ export class FleetView {
     void this.refresh();
   }
 
-  async remove(address: string): Promise<void> {
-    if (this.source.remove) await this.adoptFrom(this.source.remove(address));
+  /** A node has answered, so this front end is not cut off. */
+  reachedANode(): void {
+    this.doubt.clear();
+  }
+
+  /**
+   * Removes a node that holds up a write, and says whether it did so on the writer's word. If no node answers,
+   * `SelfDoubt` decides instead. One removal runs at a time, and other callers only wait for it.
+   */
+  async remove(address: string, reason: RemovalReason, pingDeadlineMs: number): Promise<boolean> {
+    this.removal ??= this.removeOrBackOff(address, reason, pingDeadlineMs).finally(() => {
+      this.removal = undefined;
+    });
+    return (await this.removal) === address;
   }
 
   /** Takes a node's word for a later epoch, and says whether it did. Only the store can rank generations. */
@@ -85,6 +109,39 @@ export class FleetView {
     return later;
   }
 
+  private async removeOrBackOff(
+    address: string,
+    reason: RemovalReason,
+    pingDeadlineMs: number,
+  ): Promise<string | undefined> {
+    const { clock, log } = this.context;
+    const reachesANode = reason === 'no-lease' || (await this.anotherAnswers(address, pingDeadlineMs));
+    const roster = await this.refresh();
+    // A writer's one removal must not be spent on a node that has left already.
+    if (!roster?.nodes.includes(address)) return undefined;
+    if (reachesANode) this.doubt.clear();
+    const nodes = reachesANode ? [address] : this.doubt.nodesToRemove(address, roster);
+    if (nodes.length === 0)
+      log.warn({}, 'No node answers. This front end may be cut off, so it removes no more of them');
+    let done = false;
+    for (const node of nodes) {
+      log.warn({ node, reason }, 'Removing a node that holds up a write');
+      done = this.source.remove !== undefined && (await this.adoptFrom(this.source.remove(node))) !== undefined;
+      if (!done) break;
+    }
+    this.failedRemovals = done ? 0 : this.failedRemovals + 1;
+    if (!done) await sleep(clock, backoffMs(this.failedRemovals));
+    return reachesANode ? address : undefined;
+  }
+
+  private anotherAnswers(suspect: string, deadlineMs: number): Promise<boolean> {
+    const others = this.current?.nodes.filter((node) => node !== suspect) ?? [];
+    return Promise.any(others.map((node) => this.peers.get(node).ping(deadlineMs))).then(
+      () => true,
+      () => false,
+    );
+  }
+
   private async adoptFrom(attempt: Promise<Epoch>): Promise<Epoch | undefined> {
     const before = this.current;
     try {
@@ -94,6 +151,7 @@ export class FleetView {
       if (!overtaken && !sameEpoch(epoch, current)) this.adopt(epoch);
       return epoch;
     } catch (error) {
+      this.doubt.storeFailed();
       this.context.log.warn({ error }, 'The roster is out of reach');
       return undefined;
     }
@@ -102,5 +160,6 @@ export class FleetView {
   private adopt({ generation, epoch, leaseMs, nodes }: Epoch): void {
     this.current = { generation, epoch, leaseMs, nodes, ring: new Ring(nodes), knownSince: this.context.clock.now() };
     this.peers.keepOnly(nodes);
+    if (nodes.length === 0) this.doubt.clear();
   }
 }

@@ -1,0 +1,41 @@
+import { backoffMs } from '../backoff.ts';
+import { type Clock, sleep } from '../clock.ts';
+
+/**
+ * Lets any number of callers share reads: one runs, and one is queued. A caller never joins the one that runs, so its
+ * answer comes from a read that was sent after it asked. A read that resolves to undefined has failed, and delays the
+ * next.
+ */
+export class SharedReads<T> {
+  private running: Promise<unknown> | undefined;
+  private queued: Promise<T | undefined> | undefined;
+  private failures = 0;
+  private notBefore = -Infinity;
+  private readonly read: () => Promise<T | undefined>;
+  private readonly clock: Clock;
+
+  /** `read` must not reject. */
+  constructor(read: () => Promise<T | undefined>, clock: Clock) {
+    this.read = read;
+    this.clock = clock;
+  }
+
+  next(): Promise<T | undefined> {
+    this.queued ??= this.takeTurn();
+    return this.queued;
+  }
+
+  private async takeTurn(): Promise<T | undefined> {
+    await this.running;
+    const waitMs = this.notBefore - this.clock.now();
+    if (waitMs > 0) await sleep(this.clock, waitMs);
+    this.queued = undefined;
+    const running = this.read().then((result) => {
+      this.failures = result === undefined ? this.failures + 1 : 0;
+      this.notBefore = this.clock.now() + backoffMs(this.failures);
+      return result;
+    });
+    this.running = running;
+    return running;
+  }
+}
