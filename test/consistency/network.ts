@@ -64,6 +64,7 @@ export class Process implements Clock {
   alive = true;
   frozenUntil = 0;
   readonly name: string;
+  readonly startedAt: number;
   private readonly network: Network;
   private readonly rate: number;
   private readonly offset: number;
@@ -71,6 +72,7 @@ export class Process implements Clock {
   constructor(name: string, network: Network) {
     this.name = name;
     this.network = network;
+    this.startedAt = network.clock.now();
     this.rate = 0.995 + network.random(0.01);
     this.offset = network.random(1e6);
   }

@@ -1,8 +1,12 @@
 // One accident at a time in the simulated world, and how long the fleet takes to get over it.
 import { expect, test } from 'vitest';
+import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
+import { every, sleep } from '../../lib/clock.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
-import { formatRoster, parseRoster, type Roster } from '../../lib/fleet/roster.ts';
+import { formatRoster, newRoster, nextEpoch, parseRoster, type Roster } from '../../lib/fleet/roster.ts';
+import { SharedReads } from '../../lib/fleet/shared-reads.ts';
 import { EMPTY_SHA256, Signer } from '../../lib/s3/auth/sigv4.ts';
+import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { LEASE_MS } from './network.ts';
 import { BUCKET, World } from './world.ts';
@@ -15,22 +19,33 @@ async function settledWorld(nodes = ['a', 'b', 'c']) {
   await clock.advance(2 * LEASE_MS);
   world.startFrontEnd('x');
 
-  async function send(method: string, key: string, headers = {}) {
+  async function begin(method: string, key: string, frontEnd = 'x') {
     const request = {
       method,
       path: `/${BUCKET}/${key}`,
       query: '',
-      headers: { host: 'cache', 'content-length': '0', ...headers },
+      headers: { host: 'cache', 'content-length': '0' },
     };
     const signed = new Signer('us-east-1').sign({ ...request, payloadHash: EMPTY_SHA256 }, CLIENT_KEY);
     const began = clock.now();
-    const response = await clock.run(
-      world.frontEnds.get('x')?.gateway.handle({ ...request, headers: signed }) as never,
-    );
+    const response = await world.frontEnds.get(frontEnd)?.gateway.handle({ ...request, headers: signed });
     return {
       ...(response as { status: number; headers: Record<string, string> }),
       leases: (clock.now() - began) / LEASE_MS,
     };
+  }
+  const send = (...request: Parameters<typeof begin>) => clock.run(begin(...request));
+  const putAtOnce = async (count: number) =>
+    (await clock.run(Promise.all(Array.from({ length: count }, (_, i) => begin('PUT', `k${i}`))))).map(
+      ({ status }) => status,
+    );
+  /** Collects every node that is out of the roster at some moment from now on. */
+  function watchRemovals() {
+    const removed = new Set<string>();
+    every(clock, LEASE_MS / 10, () => {
+      for (const name of nodes) if (!roster().nodes.includes(name)) removed.add(name);
+    });
+    return removed;
   }
   const keyOf = (owner: string, among = nodes) =>
     Array.from({ length: 99 }, (_, i) => `k${i}`).find(
@@ -38,7 +53,7 @@ async function settledWorld(nodes = ['a', 'b', 'c']) {
     ) as string;
   const roster = () => parseRoster(world.roster?.text ?? '') as Roster;
   const kill = (name: string) => Object.assign(world.nodes.get(name)?.process ?? {}, { alive: false });
-  return { world, clock, cuts: world.network.cuts, send, keyOf, roster, kill };
+  return { world, clock, cuts: world.network.cuts, send, putAtOnce, watchRemovals, keyOf, roster, kill };
 }
 
 type Settled = Awaited<ReturnType<typeof settledWorld>>;
@@ -116,4 +131,146 @@ test('a node drops its heads when the past of a roster is not the one that it sa
   world.setRoster(formatRoster({ ...roster(), epoch: roster().epoch + 1, history: [['b']] }));
   await clock.advance(2 * LEASE_MS);
   expect((await send('GET', 'key')).headers['x-cache']).toBe('MISS');
+});
+
+test('a store that throttles everything gets a few dozen requests for 20 writes, and is used again at once', async () => {
+  const { world, clock, send, putAtOnce } = await settledWorld();
+  await send('PUT', 'key');
+  world.sickness.roster = world.sickness.objects = { ailment: 'throttle', share: 1 };
+  await clock.advance(LEASE_MS);
+  world.rosterRequests.length = 0;
+  expect(await putAtOnce(20)).toEqual(Array(20).fill(503));
+  expect(world.rosterRequests.filter((sender) => sender === 'x').length).toBeLessThan(25);
+  expect(world.rosterRequests.length).toBeLessThan(80);
+  world.sickness.roster = world.sickness.objects = undefined;
+  const write = await send('PUT', 'key');
+  expect([write.status, write.leases < 0.7]).toEqual([200, true]);
+});
+
+test('writers who know of a later epoch do not make a node hammer a store that throttles', async () => {
+  const { world, clock } = await settledWorld(['a']);
+  world.sickness.roster = { ailment: 'throttle', share: 1 };
+  world.rosterRequests.length = 0;
+  const change = { names: ['bucket/key'], prefixes: [], writeId: '', holdMs: 0, generation: 'other', epoch: 1 };
+  every(clock, 10, () => void world.nodes.get('a')?.node.change(change));
+  await clock.advance(5 * LEASE_MS);
+  expect(world.rosterRequests.length).toBeLessThan(30);
+});
+
+test('writes that wait for an empty roster to settle share their reads of it', async () => {
+  const { world, putAtOnce } = await settledWorld([]);
+  expect(await putAtOnce(20)).toEqual(Array(20).fill(200));
+  expect(world.rosterRequests.length).toBeLessThan(24);
+});
+
+test.each([
+  ['at once', ({ putAtOnce }: Settled) => putAtOnce(12)],
+  [
+    'one after another',
+    async ({ send }: Settled) => {
+      for (let i = 0; i < 12; i++) await send('PUT', `k${i}`);
+    },
+  ],
+])('a front end that reaches no node takes one out for 12 writes %s, and the others keep hitting', async (_, write) => {
+  const settled = await settledWorld();
+  const { world, cuts, send, keyOf } = settled;
+  const nodes = [...world.nodes.keys()];
+  world.startFrontEnd('y');
+  for (const name of nodes) {
+    await send('PUT', keyOf(name, nodes), 'y').then(() => send('GET', keyOf(name, nodes), 'y'));
+    cuts.add(`x>${name}`);
+  }
+  const removed = settled.watchRemovals();
+  await write(settled);
+  expect(removed.size).toBe(1);
+  for (const name of nodes.filter((node) => !removed.has(node)))
+    expect((await send('GET', keyOf(name), 'y')).headers['x-cache']).toBe('HIT');
+});
+
+test('a front end that reaches no node spares the others while the first is slow to rejoin', async () => {
+  const { clock, cuts, send, keyOf, roster, watchRemovals } = await settledWorld();
+  cuts.add('x>b');
+  for (let i = 0; i < 2; i++) {
+    await send('PUT', keyOf('b'));
+    while (roster().nodes.length < 3) await clock.advance(LEASE_MS);
+    await send('GET', keyOf('b')).then(() => clock.advance(2 * LEASE_MS));
+  }
+  cuts.add('x>a').add('x>c');
+  const removed = watchRemovals();
+  for (let i = 0; i < 6; i++) await send('PUT', keyOf('b'));
+  expect([...removed]).toEqual(['b']);
+});
+
+test('a front end that reaches no node does not count an outage of the store against the fleet', async () => {
+  const { world, clock, cuts, send, watchRemovals } = await settledWorld();
+  for (const name of world.nodes.keys()) cuts.add(`x>${name}`);
+  clock.after(2 * LEASE_MS, () => Object.assign(world.sickness, { roster: { ailment: 'throttle', share: 1 } }));
+  for (const name of world.nodes.keys()) {
+    clock.after(11 * LEASE_MS, () => cuts.add(`${name}>store`));
+    clock.after(14 * LEASE_MS, () => cuts.delete(`${name}>store`));
+  }
+  clock.after(12 * LEASE_MS, () => Object.assign(world.sickness, { roster: undefined }));
+  const removed = watchRemovals();
+  for (let i = 0; i < 5; i++) await send('PUT', 'key');
+  expect(removed.size).toBe(1);
+});
+
+test.each([
+  { size: 1, leases: 2, cutOffFirst: false },
+  { size: 2, leases: 9, cutOffFirst: false },
+  { size: 3, leases: 16, cutOffFirst: false },
+  { size: 10, leases: 16, cutOffFirst: false },
+  { size: 3, leases: 48, cutOffFirst: true },
+])('a dead fleet lets writes through in time: %o', async ({ size, leases, cutOffFirst }) => {
+  const nodes = [...'abcdefghij'].slice(0, size);
+  const { clock, cuts, send, kill } = await settledWorld(nodes);
+  if (cutOffFirst) {
+    for (const name of nodes) cuts.add(`x>${name}`);
+    await send('PUT', 'key');
+  }
+  for (const name of nodes) kill(name);
+  const began = clock.now();
+  const waited = () => (clock.now() - began) / LEASE_MS;
+  while ((await send('PUT', 'key')).status !== 200 && waited() < leases);
+  expect(waited()).toBeLessThan(leases);
+});
+
+test('one write removes one node at most, though it cannot reach the heir either', async () => {
+  const { cuts, send, watchRemovals } = await settledWorld();
+  const ownerAmong = (nodes: string[], key: string) => new Ring(nodes).nodeFor(`${BUCKET}/${key}`);
+  const key = Array.from({ length: 99 }, (_, i) => `k${i}`).find(
+    (it) => ownerAmong(['a', 'b', 'c'], it) === 'b' && ownerAmong(['a', 'c'], it) === 'c',
+  );
+  cuts.add('x>b').add('x>c');
+  const removed = watchRemovals();
+  expect([(await send('PUT', key as string)).status, [...removed]]).toEqual([503, ['b']]);
+});
+
+test('an owner whose clock is almost 2% slow stops before its heir begins', () => {
+  let time = 0;
+  const clockAt = (rate: number) => ({ now: () => time * rate, after: () => () => {} });
+  const [owner, heir] = [new LeasedOwnership('a', clockAt(0.981)), new LeasedOwnership('b', clockAt(1))];
+  const before = nextEpoch(newRoster(LEASE_MS), ['a']);
+  owner.observe(before, 0);
+  // The worst case: the roster changes, and the heir hears of it, just as the owner renews its lease.
+  time = 2 * LEASE_MS;
+  owner.observe(before, time * 0.981);
+  heir.observe(nextEpoch(before, ['b']), time);
+  expect(owner.refusalFor('name')).toBeUndefined();
+  time += LEASE_MS;
+  heir.observe(nextEpoch(before, ['b']), time);
+  expect([owner.refusalFor('name')?.reason, heir.refusalFor('name')]).toEqual(['no-lease', undefined]);
+});
+
+test('callers who ask while the roster is being read share one later read', async () => {
+  const clock = new FakeClock();
+  let sent = 0;
+  const reads = new SharedReads(async () => {
+    const number = ++sent;
+    await sleep(clock, 10);
+    return number;
+  }, clock);
+  const first = reads.next();
+  await clock.advance(5);
+  expect(await clock.run(Promise.all([first, reads.next(), reads.next()]))).toEqual([1, 2, 2]);
 });

@@ -1,11 +1,12 @@
 // Clients and accidents in a simulated world, and the judge of what the clients saw.
 import { KiB } from '../../lib/bytes.ts';
 import { sleep } from '../../lib/clock.ts';
+import { PIN_LIFE_MS } from '../../lib/fleet/peer.ts';
 import { writeBody } from '../../lib/http/message.ts';
 import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { LEASE_MS } from './network.ts';
-import { BUCKET, World } from './world.ts';
+import { AILMENTS, BUCKET, World } from './world.ts';
 
 const STORMY_LEASES = 60;
 const CALM_LEASES = 40;
@@ -13,9 +14,16 @@ const NODES = ['a', 'b', 'c', 'd', 'e'];
 /** The first only reads, so it is the last to learn of a new roster. */
 const FRONT_ENDS = ['x', 'y', 'z'];
 const SMALL_KEYS = Array.from({ length: 8 }, (_, i) => `small-${i}`);
-/** With 64 KiB blocks, the last has two stripes. */
-const LARGE_SIZES: Record<string, number> = { blocks: 130 * KiB, stripes: 580 * KiB };
-const KEYS = [...SMALL_KEYS, ...Object.keys(LARGE_SIZES)];
+/** With 64 KiB blocks, these have one, two and five stripes. */
+const LARGE_SIZES: Record<string, number> = { blocks: 130 * KiB, stripes: 580 * KiB, huge: 2060 * KiB };
+/** The huge object takes long to simulate, so only some accidents use it. */
+const KEYS = [...SMALL_KEYS, 'blocks', 'stripes'];
+
+/** A client that takes about `leases` for the whole body, and vanishes after the share of it that it `takes`. */
+interface SlowClient {
+  leases: number;
+  takes: number;
+}
 
 export async function simulate(seed: number) {
   const world = new World(seed);
@@ -26,6 +34,9 @@ export async function simulate(seed: number) {
     hits: 0,
     writes: 0,
     cut: 0,
+    /** Responses that began as a hit, and were cut though every node that they asked went on answering. */
+    cutHits: 0,
+    vanished: 0,
     stale: 0,
     mixed: 0,
     calmHits: 0,
@@ -45,7 +56,8 @@ export async function simulate(seed: number) {
   };
 
   /** Undefined if the front end died, or the response was cut. */
-  function request(method: string, key: string, headers: Record<string, string>, body?: Buffer) {
+  function request(method: string, key: string, headers: Record<string, string>, body?: Buffer, slow?: SlowClient) {
+    const began = clock.now();
     const { process, gateway } = network.pick([...world.frontEnds.values()].slice(method === 'GET' ? 0 : 1));
     const path = `/${BUCKET}/${key}`;
     const length = { 'content-length': String(body?.length ?? 0) };
@@ -68,11 +80,25 @@ export async function simulate(seed: number) {
           body: body && chunks(),
         });
         const received: Buffer[] = [];
-        const whole = await writeBody(response.body, async (chunk) => void received.push(chunk)).then(
+        let share = 0;
+        let vanished = false;
+        const take = async (chunk: Buffer) => {
+          received.push(chunk);
+          if (!slow) return;
+          const part = chunk.length / Number(response.headers['content-length']);
+          await sleep(process, part * slow.leases * LEASE_MS);
+          share += part;
+          vanished = share > slow.takes;
+          if (vanished) throw new Error('The client has gone');
+        };
+        const whole = await writeBody(response.body, take).then(
           () => true,
           () => false,
         );
-        if (!whole) seen.cut++;
+        if (!whole) seen[vanished ? 'vanished' : 'cut']++;
+        // A front end cannot tell a lost message from a lost node, so only one about this object excuses a cut.
+        const lostANode = (world.nodeLostAt.get(`${process.name}>${BUCKET}/${key}`) ?? 0) >= began;
+        if (!whole && !vanished && !lostANode && response.headers['x-cache'] === 'HIT') seen.cutHits++;
         cancel();
         resolve(whole && process.alive ? { ...response, body: Buffer.concat(received) } : undefined);
       });
@@ -89,9 +115,9 @@ export async function simulate(seed: number) {
     return true;
   }
 
-  async function read(key = network.pick(network.random() < 0.8 ? SMALL_KEYS : KEYS)) {
+  async function read(key = network.pick(network.random() < 0.8 ? SMALL_KEYS : KEYS), slow?: SlowClient) {
     const floor = acknowledged.get(key) ?? 0;
-    const answer = await request('GET', key, {});
+    const answer = await request('GET', key, {}, undefined, slow);
     if (!answer || answer.status >= 500) return false;
     const id = Number(answer.headers['x-amz-meta-write']);
     const rank = answer.status === 404 ? (latestDelete.get(key) ?? 0) : rankOfWrite.get(id);
@@ -105,6 +131,22 @@ export async function simulate(seed: number) {
   function cut(from: string, to: string, ms = network.random(6 * LEASE_MS)) {
     network.cuts.add(`${from}>${to}`);
     clock.after(ms, () => network.cuts.delete(`${from}>${to}`));
+  }
+
+  function sicken(part: 'objects' | 'roster') {
+    world.sickness[part] = { ailment: network.pick(AILMENTS), share: network.pick([0.3, 1]) };
+    clock.after(network.random(3 * LEASE_MS), () => {
+      world.sickness[part] = undefined;
+    });
+  }
+
+  /** Slow clients, of whom one vanishes, read an object that is cached and is then overwritten. */
+  async function overwriteUnderSlowClients(key: string) {
+    await write(key);
+    await read(key);
+    for (const takes of [Infinity, Infinity, network.random()]) void read(key, { leases: 3, takes });
+    await sleep(clock, network.random(LEASE_MS));
+    await write(key);
   }
 
   const someNode = () => network.pick([...world.nodes.values()]);
@@ -145,6 +187,12 @@ export async function simulate(seed: number) {
     },
     () => network.random() < 0.3 && world.setRoster(network.pick([undefined, '', '{"format":1,"gener'])),
   ];
+  const nuisances = [
+    () => sicken('objects'),
+    () => sicken('roster'),
+    () => read(network.pick(Object.keys(LARGE_SIZES)), { leases: network.random(4), takes: network.random() }),
+    () => overwriteUnderSlowClients(network.pick(Object.keys(LARGE_SIZES))),
+  ];
 
   let running = true;
   let recovered = false;
@@ -161,6 +209,7 @@ export async function simulate(seed: number) {
   for (let i = 0; i < 8; i++) void repeat(LEASE_MS / 8, read);
   for (let i = 0; i < 3; i++) void repeat(LEASE_MS, write);
   void repeat(2.5 * LEASE_MS, () => void (network.calm || network.pick(accidents)()));
+  void repeat(5 * LEASE_MS, () => void (network.calm || network.pick(nuisances)()));
   await clock.advance(STORMY_LEASES * LEASE_MS);
 
   // Then nothing more goes wrong, and the fleet has to heal by itself.
@@ -170,8 +219,21 @@ export async function simulate(seed: number) {
   await clock.advance((CALM_LEASES - 3) * LEASE_MS);
   [running, recovered] = [true, true];
   for (const act of [read, read, write]) void repeat(LEASE_MS / 8, act);
+  // No message is lost now, so nothing excuses a cut hit.
+  void overwriteUnderSlowClients('huge');
   await clock.advance(3 * LEASE_MS);
-  return seen;
+
+  // A pin whose release was overtaken has to run out.
+  running = false;
+  await clock.advance(PIN_LIFE_MS + 5 * LEASE_MS);
+  const gauges = [
+    ...[...world.frontEnds.values()].map(({ process, gateway }) => ({ process, inUse: gateway.inUse })),
+    ...[...world.nodes.values()].map(({ process, node }) => ({ process, inUse: node.memory.blocks.inUse })),
+  ];
+  const leaks = gauges
+    .filter(({ process, inUse }) => process.alive && Object.values(inUse).some((amount) => amount !== 0))
+    .map(({ process, inUse }) => ({ name: process.name, ...inUse }));
+  return { ...seen, leaks };
 }
 
 /** Every four bytes name the write, so a body of two versions cannot pass. */

@@ -1,5 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
+import { RemotePins } from '../../cache-node/storage/pins.ts';
+import { NodePins } from '../../lambda/gateway/read/node-pins.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { simulate } from './scenario.ts';
 
@@ -9,19 +11,27 @@ const MAX_SEEDS_TO_FIND_A_FAULT = 40;
 
 afterEach(() => vi.restoreAllMocks());
 
-test('no read is stale or mixed through freezes, restarts, partitions and lost rosters, and the fleet heals', {
+test('no read is stale or mixed through freezes, restarts, partitions, lost rosters and a sick store, and the fleet heals', {
   timeout: SEEDS * 10_000,
 }, async () => {
-  const total = { reads: 0, hits: 0, writes: 0, cut: 0 };
+  const total = { reads: 0, hits: 0, writes: 0, cut: 0, vanished: 0 };
   for (let seed = 1; seed <= SEEDS; seed++) {
     const seen = await simulate(seed);
-    expect(seen, `seed ${seed}`).toMatchObject({ stale: 0, mixed: 0, calmFailures: 0, errors: [] });
+    expect(seen, `seed ${seed}`).toMatchObject({
+      stale: 0,
+      mixed: 0,
+      cutHits: 0,
+      leaks: [],
+      calmFailures: 0,
+      errors: [],
+    });
     expect(seen.calmHits, `seed ${seed}`).toBeGreaterThan(0);
-    for (const field of ['reads', 'hits', 'writes', 'cut'] as const) total[field] += seen[field];
+    for (const field of ['reads', 'hits', 'writes', 'cut', 'vanished'] as const) total[field] += seen[field];
   }
   // A cache that never hit would pass the above.
   expect(total.hits).toBeGreaterThan(total.reads / 10);
   expect(total.writes).toBeGreaterThan(SEEDS * 20);
+  expect(total.vanished).toBeGreaterThan(0);
   if (process.env.SIMULATION_SEEDS) console.log(total);
 });
 
@@ -38,4 +48,19 @@ test.each([
   let stale = 0;
   for (let seed = 1; seed <= MAX_SEEDS_TO_FIND_A_FAULT && stale === 0; seed++) stale = (await simulate(seed)).stale;
   expect(stale).toBeGreaterThan(0);
+});
+
+test('without pins on the nodes, the simulation finds a hit that is cut', { timeout: 120_000 }, async () => {
+  const { answer } = RemotePins.prototype;
+  vi.spyOn(RemotePins.prototype, 'answer').mockImplementation(function (this: RemotePins, request) {
+    return answer.call(this, { ...request, pinId: '' });
+  });
+  let cutHits = 0;
+  for (let seed = 1; seed <= MAX_SEEDS_TO_FIND_A_FAULT && cutHits === 0; seed++) ({ cutHits } = await simulate(seed));
+  expect(cutHits).toBeGreaterThan(0);
+});
+
+test('without the release of pins, the simulation finds a leak', async () => {
+  vi.spyOn(NodePins.prototype, 'release').mockReturnValue();
+  expect((await simulate(1)).leaks).not.toEqual([]);
 });

@@ -4,10 +4,12 @@ import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { CacheNode } from '../../cache-node/node.ts';
 import { Gateway } from '../../lambda/gateway/gateway.ts';
 import { collect, NO_BYTES } from '../../lib/bytes.ts';
+import { sleep } from '../../lib/clock.ts';
 import type { Context } from '../../lib/context.ts';
 import { type Peer, PeerError, type Peers } from '../../lib/fleet/peer.ts';
-import { type RosterFile, RosterKeeper, type RosterVersion } from '../../lib/fleet/roster-keeper.ts';
+import { type RosterFile, RosterKeeper, RosterUnavailable, type RosterVersion } from '../../lib/fleet/roster-keeper.ts';
 import { FleetView } from '../../lib/fleet/view.ts';
+import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
 import { type Upstream, UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
@@ -31,6 +33,10 @@ const settings = loadSettings(
 
 const STORE_TIMEOUT_MS = 4 * LEASE_MS;
 
+export const AILMENTS = ['slow', 'reset', 'reset-in-body', 'throttle'] as const;
+type Ailment = (typeof AILMENTS)[number];
+type StorePart = 'objects' | 'roster';
+
 export class World {
   readonly network: Network;
   readonly nodes = new Map<string, { process: Process; node: CacheNode; membership: Membership }>();
@@ -40,6 +46,12 @@ export class World {
   /** Told of each write at the moment that the store carries it out. */
   onStored: (call: Call) => void = () => {};
   roster: RosterVersion | undefined;
+  /** What is wrong with the store, and for what share of the requests. */
+  readonly sickness: Partial<Record<StorePart, { ailment: Ailment; share: number } | undefined>> = {};
+  /** The sender of each request for the roster. */
+  readonly rosterRequests: string[] = [];
+  /** By `front end>object`: when a call about its blocks last went unanswered, or the node that it went to started. */
+  readonly nodeLostAt = new Map<string, number>();
   private rosterWrites = 0;
   private readonly s3 = new MemoryS3([BUCKET]);
   private readonly store: Process;
@@ -58,7 +70,8 @@ export class World {
     ownership.onMoved = (moved) => node.forgetHeads(moved);
     const membership = new Membership(name, ownership, this.keeperOf(process, context), this.peersOf(process), context);
     this.nodes.set(name, { process, node, membership });
-    membership.join().catch(() => process.alive && this.startNode(name));
+    // A node that is told to leave before it has joined gives up.
+    membership.join().catch(() => {});
   }
 
   startFrontEnd(name: string) {
@@ -84,28 +97,52 @@ export class World {
     return { clock: process, upstream: this.upstreamOf(process), metrics: new Metrics(), log };
   }
 
-  private askStore<T>(process: Process, work: () => T, timeoutMs = STORE_TIMEOUT_MS) {
-    return this.network.call(process, this.store, timeoutMs, () => new UpstreamError('timeout', true), work);
+  private ailmentOf(part: StorePart) {
+    const sickness = this.sickness[part];
+    return sickness && this.network.random() < sickness.share ? sickness.ailment : undefined;
+  }
+
+  /** Undefined if the store throttled the request. A reset may come before the work or after it. */
+  private async askStore<T>(process: Process, ailment: Ailment | undefined, timeoutMs: number, work: () => T) {
+    const { network, store } = this;
+    const timedOut = () => new UpstreamError('timeout', true);
+    const answer = await network.call(process, store, timeoutMs, timedOut, async () => {
+      if (ailment === 'slow') await sleep(store, network.random(1.5 * LEASE_MS));
+      return ailment === 'throttle' || (ailment === 'reset' && network.random() < 0.5) ? undefined : { value: work() };
+    });
+    if (ailment === 'reset') throw new UpstreamError('reset', true);
+    return answer;
   }
 
   private upstreamOf(process: Process): Upstream {
     return {
       send: async ({ body: given = NO_BYTES, ...request }) => {
         const call = { ...request, body: Buffer.isBuffer(given) ? given : await collect(given, Infinity, Error) };
-        const answer = await this.askStore(process, () => {
+        const ailment = this.ailmentOf('objects');
+        const answer = await this.askStore(process, ailment, STORE_TIMEOUT_MS, () => {
           if (call.method !== 'GET' && call.method !== 'HEAD') this.onStored(call);
           return respond(this.s3, call);
         });
-        return asUpstreamResponse(answer);
+        const whole = answer?.value ?? errorResponse(new S3Error('SlowDown', 'Slow down.'), call.method);
+        const response = asUpstreamResponse(whole);
+        if (ailment !== 'reset-in-body' || !Buffer.isBuffer(whole.body) || whole.body.length === 0) return response;
+        return { ...response, body: resetAfter(whole.body.subarray(0, this.network.random(whole.body.length))) };
       },
     };
   }
 
   private keeperOf(process: Process, { log }: Context) {
+    const ask = async <T>(timeoutMs: number, work: () => T) => {
+      this.rosterRequests.push(process.name);
+      const ailment = this.ailmentOf('roster');
+      const answer = await this.askStore(process, ailment, timeoutMs, work).catch(() => undefined);
+      if (!answer || ailment === 'reset-in-body') throw new RosterUnavailable('The store gave no answer');
+      return answer.value;
+    };
     const file: RosterFile = {
-      read: (timeoutMs) => this.askStore(process, () => this.roster, timeoutMs),
+      read: (timeoutMs) => ask(timeoutMs, () => this.roster),
       write: (text, etag) =>
-        this.askStore(process, () => {
+        ask(STORE_TIMEOUT_MS, () => {
           if (etag !== this.roster?.etag) return false;
           this.setRoster(text);
           return true;
@@ -123,10 +160,19 @@ export class World {
           work(target?.node as CacheNode),
         );
       };
+      const aboutBlocks = <T>({ name }: { name: string }, work: (node: CacheNode) => Promise<T>) => {
+        const link = `${process.name}>${name}`;
+        const lostAt = (at = 0) => this.nodeLostAt.set(link, Math.max(at, this.nodeLostAt.get(link) ?? 0));
+        lostAt(this.nodes.get(address)?.process.startedAt);
+        return call(LEASE_MS, work).catch((error) => {
+          lostAt(this.network.clock.now());
+          throw error;
+        });
+      };
       return {
         read: (request) => call(LEASE_MS, (node) => node.read(request)),
-        blocks: (request) => call(LEASE_MS, (node) => node.blocks(request)),
-        pin: (request) => call(LEASE_MS, (node) => node.pin(request)),
+        blocks: (request) => aboutBlocks(request, (node) => node.blocks(request)),
+        pin: (request) => aboutBlocks(request, (node) => node.pin(request)),
         forget: (request) => call(LEASE_MS, (node) => node.forget(request)),
         change: (request, ms) =>
           call(ms, (node) => node.change(request)).catch(() => call(ms, (node) => node.change(request))),
@@ -138,4 +184,9 @@ export class World {
     };
     return { get, keepOnly() {} };
   }
+}
+
+async function* resetAfter(part: Buffer) {
+  if (part.length > 0) yield part;
+  throw new UpstreamError('reset', true);
 }

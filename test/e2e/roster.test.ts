@@ -1,8 +1,14 @@
 import { hash } from 'node:crypto';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Ring } from '../../lib/fleet/ring.ts';
+import { spawnCli } from '../rig/cli.ts';
+import type { Interceptor } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
+const refuse =
+  (status: number, code: string): Interceptor =>
+  ({ outgoing }) =>
+    outgoing.writeHead(status).end(`<Error><Code>${code}</Code></Error>`);
 const rosterName = (system: System) => (system.env.FLEET_ROSTER as string).slice('s3://'.length);
 const readRoster = async (system: System) => JSON.parse((await system.store.direct.get(rosterName(system))).text);
 const addressesOf = (nodes: System['nodes']) => nodes.map(({ address }) => address).sort();
@@ -156,6 +162,13 @@ describe('a node refuses to start', () => {
     );
   });
 
+  test('when it is denied access, and asks only once', async () => {
+    const name = system.newName();
+    system.store.intercept(name, refuse(403, 'AccessDenied'));
+    await expect(startOn(name)).rejects.toThrow(/Cannot read the roster .*: AccessDenied/);
+    expect(system.store.requests(name)).toHaveLength(1);
+  });
+
   test.each(['if-match', 'if-none-match'])('on a store that ignores %s', async (ignored) => {
     const name = system.newName();
     system.store.intercept(`PUT /${name}`, async ({ headers, incoming, outgoing, pass }) => {
@@ -183,4 +196,58 @@ test('a roster of format 1 opens whole', async () => {
     nodes: [address],
     history: [[], ['127.0.0.1:1']],
   });
+});
+
+describe('a node that is starting', () => {
+  const system = useSystem({ nodes: 0 });
+
+  test.each<[string, string, Interceptor]>([
+    ['a 503', 'GET', refuse(503, 'SlowDown')],
+    ['a 503 to a write', 'PUT', refuse(503, 'SlowDown')],
+    ["a proxy's 502", 'GET', ({ outgoing }) => outgoing.writeHead(502).end('<html><hr>Bad gateway')],
+    ['a reset', 'GET', ({ outgoing }) => outgoing.destroy()],
+    [
+      'a reset in the body',
+      'GET',
+      ({ outgoing }) => outgoing.writeHead(200, { 'content-length': 99 }).write('{', () => outgoing.destroy()),
+    ],
+    ['silence', 'GET', () => {}],
+    ['silence in the body', 'GET', ({ outgoing }) => outgoing.writeHead(200, { 'content-length': 99 }).write('{')],
+  ])('rides out %s', async (_, method, fail) => {
+    const name = system.newName();
+    const heal = system.store.intercept(`${method} /${name}`, (request) => {
+      heal();
+      return fail(request);
+    });
+    const node = await system.addNode({ FLEET_ROSTER: `s3://${name}` });
+    expect(system.store.requests(name).length).toBeLessThanOrEqual(10);
+    expect(JSON.parse((await system.store.direct.get(name)).text).nodes).toEqual([node.address]);
+    await node.close();
+  });
+
+  test('is healthy but not ready while the store says 503, backs off, and stops on SIGTERM', async () => {
+    const name = system.newName();
+    system.store.intercept(name, refuse(503, 'SlowDown'));
+    const node = spawnCli(['node'], { ...system.env, FLEET_ROSTER: `s3://${name}`, ADMIN_ADDR: '127.0.0.1:0' });
+    onTestFinished(() => void node.child.kill('SIGKILL'));
+    const [, admin] = await node.printed(/"url":"([^"]+)".*"The admin port is open"/);
+    await node.printed(/"retryInMs":800/);
+    expect([(await fetch(`${admin}/healthz`)).status, (await fetch(`${admin}/readyz`)).status]).toEqual([200, 503]);
+    const { status, stdout } = await node.stop();
+    expect([status, stdout.includes('Serving the fleet')]).toEqual([0, false]);
+    expect(system.store.requests(name).length).toBeLessThan(9);
+  });
+});
+
+test('a store that says 503 to everything gets a few dozen requests for 20 PUTs', async () => {
+  const system = await systemForTest({ roster: true });
+  const heal = system.store.intercept('/', refuse(503, 'SlowDown'));
+  await vi.waitUntil(() => system.nodes.every((node) => !node.isReady()), 5000);
+  const before = system.store.requests('/').length;
+  const answers = await Promise.all(Array.from({ length: 20 }, () => system.client.put(system.newName(), 'x')));
+  expect(answers.map(({ status }) => status)).toEqual(Array(20).fill(503));
+  // Each of the three nodes also tries to renew its lease three times a second.
+  expect(system.store.requests('/').length - before).toBeLessThan(90);
+  heal();
+  expect((await system.client.put(system.newName(), 'x')).status).toBe(200);
 });
