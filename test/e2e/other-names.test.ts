@@ -113,7 +113,8 @@ describe('a form that is posted to an object', () => {
     );
     await client.send('POST', system.newName(), {
       query: { restore: '' },
-      headers,
+      // Ceph answers 501 to a form whose hash is signed.
+      headers: { ...headers, 'x-amz-content-sha256': 'UNSIGNED-PAYLOAD' },
       body: `${parts.join('')}--b--\r\n`,
     });
     expect((await client.get(`${bucket}/${key}`)).text).toBe((await store.direct.get(`${bucket}/${key}`)).text);

@@ -59,7 +59,7 @@ describe('a write whose release is not confirmed', () => {
   test('is cut if its answer has gone ahead', async () => {
     const setup = await withCachedObject();
     answerWith(setup, 'PUT /', randomBytes(9 * MiB), () => refuseChanges(setup));
-    await expect(setup.client.put(setup.name, 'new')).rejects.toThrow();
+    await expect(setup.client.put(setup.name, 'new').then(({ status }) => status)).rejects.toThrow();
     expect(setup.store.requests('PUT /')).toHaveLength(1);
   });
 });
