@@ -49,9 +49,13 @@ export async function simulate(seed: number) {
   const rankOfWrite = new Map<number, number>();
   const latestDelete = new Map<string, number>();
   const acknowledged = new Map<string, number>();
+  const storedAt = new Map<string, number>();
+  /** The requests, by their headers, that were cut by an overwrite. */
+  const overwrittenMisses = new WeakSet<object>();
   let writeCount = 0;
   world.onStored = ({ method, key, headers }) => {
     rankOfWrite.set(Number(headers['x-amz-meta-write']), rankOfWrite.size + 1);
+    storedAt.set(key, clock.now());
     if (method === 'DELETE') latestDelete.set(key, rankOfWrite.size);
   };
 
@@ -99,6 +103,9 @@ export async function simulate(seed: number) {
         // A front end cannot tell a lost message from a lost node, so only one about this object excuses a cut.
         const lostANode = (world.nodeLostAt.get(`${process.name}>${BUCKET}/${key}`) ?? 0) >= began;
         if (!whole && !vanished && !lostANode && response.headers['x-cache'] === 'HIT') seen.cutHits++;
+        // The store no longer has the bytes of a miss that is overwritten, so that cut is no failure to heal.
+        const isOverwritten = response.headers['x-cache'] === 'MISS' && (storedAt.get(key) ?? 0) >= began;
+        if (!whole && !vanished && isOverwritten) overwrittenMisses.add(headers);
         cancel();
         resolve(whole && process.alive ? { ...response, body: Buffer.concat(received) } : undefined);
       });
@@ -117,8 +124,9 @@ export async function simulate(seed: number) {
 
   async function read(key = network.pick(network.random() < 0.8 ? SMALL_KEYS : KEYS), slow?: SlowClient) {
     const floor = acknowledged.get(key) ?? 0;
-    const answer = await request('GET', key, {}, undefined, slow);
-    if (!answer || answer.status >= 500) return false;
+    const headers = {};
+    const answer = await request('GET', key, headers, undefined, slow);
+    if (!answer || answer.status >= 500) return overwrittenMisses.has(headers);
     const id = Number(answer.headers['x-amz-meta-write']);
     const rank = answer.status === 404 ? (latestDelete.get(key) ?? 0) : rankOfWrite.get(id);
     seen.reads++;
