@@ -1,6 +1,7 @@
 import * as grpc from '@grpc/grpc-js';
 import { HealthImplementation } from 'grpc-health-check';
 import { KiB } from '../lib/bytes.ts';
+import { Cancellation, Cancelled, type Signal } from '../lib/cancellation.ts';
 import { CacheNode, SHARED_OPTIONS, type Tokens } from '../lib/fleet/grpc/contract.ts';
 import { toAnswer } from '../lib/fleet/grpc/wire.ts';
 import { BLOCKS_PER_STRIPE, MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../lib/fleet/layout.ts';
@@ -92,34 +93,41 @@ export class GrpcServer {
   private exchange(node: Peer, stream: Exchange): void {
     let answers: Answer[] = [];
     let bytes = 0;
-    let open = 0;
+    const open = new Map<number, Cancellation>();
     let ended = false;
     const flush = (): void => {
-      if (answers.length > 0 && stream.writable) stream.write({ answers });
+      // While the front end takes no answers, we take no questions.
+      if (answers.length > 0 && stream.writable && !stream.write({ answers })) stream.pause();
       answers = [];
       bytes = 0;
-      if (ended && open === 0) stream.end();
+      if (ended && open.size === 0) stream.end();
     };
     const send = (answer: Answer): void => {
       this.unanswered--;
-      open--;
+      open.delete(answer.id as number);
       bytes += (answer.blocks?.data ?? answer.found?.body ?? answer.storeError?.body)?.length ?? 0;
       // The hits of one batch are all ready by then. An immediate would make them wait for other streams' blocks.
       if (answers.push(answer) === 1) process.nextTick(flush);
       if (bytes >= BATCH_BYTES) flush();
     };
-    stream.on('data', ({ questions, tally }: Questions__Output) => {
+    stream.on('data', ({ questions, cancelled, tally }: Questions__Output) => {
       if (tally) node.tally(tally);
       else if (questions.length === 0) stream.write({});
+      for (const id of cancelled) open.get(id)?.cancel();
       for (const question of questions) {
         this.unanswered++;
-        open++;
-        answer(node, question).then(send, (error: unknown) => {
-          this.log.error({ error }, 'A question failed');
+        const signal = new Cancellation();
+        open.set(question.id, signal);
+        answer(node, question, signal).then(send, (error: unknown) => {
+          if (!(error instanceof Cancelled)) this.log.error({ error }, 'A question failed');
           // An answer that says nothing sends the reader to the store.
           send({ id: question.id });
         });
       }
+    });
+    stream.on('drain', () => stream.resume());
+    stream.on('cancelled', () => {
+      for (const signal of open.values()) signal.cancel();
     });
     stream.on('end', () => {
       ended = true;
@@ -128,9 +136,13 @@ export class GrpcServer {
   }
 }
 
-async function answer(node: Peer, { id, read, blocks, pin, forget }: Question__Output): Promise<Answer> {
-  if (read) return toAnswer(id, await node.read(read));
-  if (blocks) return { id, blocks: await node.blocks(checked(blocks)) };
+async function answer(
+  node: Peer,
+  { id, read, blocks, pin, forget }: Question__Output,
+  signal: Signal,
+): Promise<Answer> {
+  if (read) return toAnswer(id, await node.read(read, signal));
+  if (blocks) return { id, blocks: await node.blocks(checked(blocks), signal) };
   if (pin?.content && isBlockSize(pin.blockSize))
     return { id, pinned: { cached: await node.pin({ ...pin, content: pin.content }) } };
   if (forget) await node.forget(forget);

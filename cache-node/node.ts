@@ -1,4 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
+import type { Signal } from '../lib/cancellation.ts';
 import type { Context } from '../lib/context.ts';
 import { headKey } from '../lib/fleet/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
@@ -6,6 +7,7 @@ import { addCounts } from '../lib/fleet/tally.ts';
 import type { Span } from '../lib/s3/range.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import { BlockFetcher } from './fetch/block-fetcher.ts';
+import { Failures } from './fetch/failures.ts';
 import { type FetchSettings, HeadFetcher } from './fetch/head-fetcher.ts';
 import { OpenResponses } from './fetch/open-responses.ts';
 import { Holds } from './holds.ts';
@@ -18,6 +20,8 @@ export type NodeSettings = MemorySettings & FetchSettings & RuleSettings;
 
 /** How many heads `stats` looks at before it lets reads run. */
 const SCAN_SLICE = 10_000;
+
+const BUSY: peer.Refusal = { kind: 'refusal', reason: 'busy' };
 
 /** A cache node, with no transport: gRPC serves this, and a lone `serve` calls it directly. */
 export class CacheNode implements peer.Peer {
@@ -44,8 +48,9 @@ export class CacheNode implements peer.Peer {
     this.holds = new Holds(context.clock);
     this.pins = new RemotePins(this.memory.blocks, context.clock);
     this.openResponses = new OpenResponses(this.memory.blocks, context.clock);
-    this.blockFetcher = new BlockFetcher(this.memory.blocks, this.openResponses, context);
-    this.headFetcher = new HeadFetcher(settings, this.openResponses, context);
+    const failures = new Failures(context);
+    this.blockFetcher = new BlockFetcher(this.memory.blocks, this.openResponses, failures, context);
+    this.headFetcher = new HeadFetcher(settings, this.openResponses, failures, context);
 
     const { metrics } = context;
     metrics.gauge('cache.size_bytes', () => this.memory.sizeBytes);
@@ -54,9 +59,9 @@ export class CacheNode implements peer.Peer {
     metrics.gauge('cache.estimated_unique_bytes', () => this.workingSet.uniqueBytes);
   }
 
-  async read(request: peer.ReadRequest): Promise<peer.ReadReply> {
+  async read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
     const refusal = this.refusalFor(request.name);
-    if (refusal) return refusal;
+    if (refusal) return request.lastKnown && refusal.reason === 'no-lease' ? this.lastKnown(request, refusal) : refusal;
 
     const { ttlMs, revalidate } = this.rules.for(request.name);
     const now = this.context.clock.now();
@@ -64,30 +69,20 @@ export class CacheNode implements peer.Peer {
     const tooOld = request.refresh || revalidate ? this.headFetcher.sequence : 0;
     const isStale = (found: HeadFetch): boolean =>
       found.sequence <= tooOld || (found.kind === 'head' && found.fetchedAt + ttlMs <= now);
-    const { value, fresh } = await this.memory.head(
-      headKey(request.name, request.versionId),
-      (found) => !isStale(found) && this.headFetcher.suits(found, request),
-      (previous) => this.fetchHead(request, previous, previous !== undefined && isStale(previous)),
-    );
-    const found = value as HeadFetch;
-    if (found.kind === 'refusal') return found;
-    if (found.kind === 'store-error') return { ...found, fetched: fresh };
-
-    found.reads++;
-    found.lastReadAt = Math.max(now, found.lastReadAt);
-    const known = found.head.stamp === request.knownStamp;
-    return {
-      kind: 'found',
-      head: known ? undefined : found.head,
-      body: known ? undefined : found.body,
-      fetched: fresh,
-      revalidated: fresh && found.revalidated,
-    };
+    const suits = (found: HeadFetch): boolean => !isStale(found) && this.headFetcher.suits(found, request);
+    const key = headKey(request.name, request.versionId);
+    const stored = this.memory.lookUp(key, suits);
+    if (stored) return this.toReply(stored, request, 'stored', now);
+    if (request.lastKnown) return this.lastKnown(request, BUSY);
+    if (request.cachedOnly) return BUSY;
+    const fetch = (previous: HeadEntry | undefined, shared: Signal): Promise<HeadFetch> =>
+      this.fetchHead(request, previous, previous !== undefined && isStale(previous), shared);
+    return this.toReply(await this.memory.fetch(key, suits, fetch, signal), request, 'fetched', now);
   }
 
-  blocks(request: peer.BlocksRequest): Promise<peer.BlocksReply> {
+  blocks(request: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
     // A node that cannot read the roster would most likely keep the reader waiting for a fetch too.
-    return this.blockFetcher.answer(request, this.ownership.hasLease());
+    return this.blockFetcher.answer(request, this.ownership.hasLease(), signal);
   }
 
   async pin(request: peer.PinRequest): Promise<Span[]> {
@@ -120,7 +115,9 @@ export class CacheNode implements peer.Peer {
     }
     // A purge costs a sweep, and one that is refused comes again.
     if (prefixes.length > 0 && !refusal) {
-      this.memory.dropWhere((name) => prefixes.some((prefix) => name.startsWith(prefix)), 'drop blocks');
+      const matches = (name: string): boolean => prefixes.some((prefix) => name.startsWith(prefix));
+      if (request.onlyMissing) this.memory.dropMissingWhere(matches);
+      else this.memory.dropWhere(matches, 'drop blocks');
       if (holdMs === 0) this.context.metrics.count('cache.invalidation');
     }
     this.ownership.hearOf(request);
@@ -178,6 +175,40 @@ export class CacheNode implements peer.Peer {
     this.openResponses.close();
   }
 
+  private toReply(
+    found: HeadFetch,
+    request: peer.ReadRequest,
+    how: 'stored' | 'fetched' | 'stale',
+    now: number,
+  ): peer.ReadReply {
+    const fetched = how === 'fetched';
+    if (found.kind === 'refusal') return found;
+    if (found.kind === 'store-error') return { ...found, fetched };
+    found.reads++;
+    found.lastReadAt = Math.max(now, found.lastReadAt);
+    const known = found.head.stamp === request.knownStamp;
+    return {
+      kind: 'found',
+      head: known ? undefined : found.head,
+      body: known ? undefined : found.body,
+      fetched,
+      revalidated: fetched && found.revalidated,
+      stale: how === 'stale',
+    };
+  }
+
+  /** CACHE_STALE_IF_ERROR_SECONDS. Whatever this node knows to be overwritten or deleted, it has dropped already. */
+  private lastKnown(request: peer.ReadRequest, otherwise: peer.Refusal): peer.ReadReply {
+    const found = this.memory.peekHead(headKey(request.name, request.versionId));
+    if (!found || !this.headFetcher.suits(found, { ...request, wantsChecksums: false })) return otherwise;
+    const now = this.context.clock.now();
+    const { ttlMs, revalidate } = this.rules.for(request.name);
+    if (revalidate) found.failingSince ??= now;
+    const trustedUntil = Math.min(found.fetchedAt + ttlMs, found.failingSince ?? Infinity, this.ownership.leaseEndsAt);
+    const isRecent = now < Math.min(trustedUntil, now) + this.settings.CACHE_STALE_IF_ERROR_SECONDS * 1000;
+    return isRecent ? this.toReply(found, request, 'stale', now) : otherwise;
+  }
+
   private refusalFor(name: string): peer.Refusal | undefined {
     if (this.holds.has(name)) return { kind: 'refusal', reason: 'held' };
     return (
@@ -190,13 +221,14 @@ export class CacheNode implements peer.Peer {
     request: peer.ReadRequest,
     previous: HeadEntry | undefined,
     isStale: boolean,
+    signal: Signal,
   ): Promise<HeadFetch> {
     // A reader who first waited for a fetch that did not suit starts this one later, perhaps under a hold.
     const refusal = this.refusalFor(request.name);
     if (refusal) return { ...refusal, sequence: Infinity };
     const hasBlocks = this.memory.blocks.hasAnyOf(request.name);
     const isAlone = this.ownership.others()?.length === 0;
-    const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, isAlone });
+    const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, isAlone, signal });
     if (found.kind === 'head') this.workingSet.add(headKey(request.name, request.versionId), found.head.content.size);
     return found;
   }

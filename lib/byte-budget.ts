@@ -1,3 +1,4 @@
+import type { Signal } from './cancellation.ts';
 import type { Clock } from './clock.ts';
 
 interface Waiter {
@@ -38,22 +39,24 @@ export class ByteBudget {
     this.used += bytes;
   }
 
-  /** Resolves to false, with nothing taken, if the bytes did not come free in time. */
-  async take(bytes: number, patienceMs: number): Promise<boolean> {
+  /** Resolves to false, with nothing taken, if the bytes did not come free in time or are no longer wanted. */
+  async take(bytes: number, patienceMs: number, signal?: Signal): Promise<boolean> {
+    if (signal?.cancelled) return false;
     if (this.tryTake(bytes)) return true;
     return new Promise((resolve) => {
-      const cancel = this.clock.after(patienceMs, () => {
+      const settle = (granted: boolean): void => {
         this.waiters.delete(waiter);
-        resolve(false);
-        this.serveWaiters();
-      });
-      const waiter: Waiter = {
-        bytes,
-        grant(): void {
-          cancel();
-          resolve(true);
-        },
+        stopTimer();
+        stopListening?.();
+        resolve(granted);
       };
+      const giveUp = (): void => {
+        settle(false);
+        this.serveWaiters();
+      };
+      const waiter: Waiter = { bytes, grant: (): void => settle(true) };
+      const stopTimer = this.clock.after(patienceMs, giveUp);
+      const stopListening = signal?.onCancel(giveUp);
       this.waiters.add(waiter);
     });
   }
@@ -71,7 +74,6 @@ export class ByteBudget {
   private serveWaiters(): void {
     for (const waiter of this.waiters) {
       if (!this.fits(waiter.bytes)) return;
-      this.waiters.delete(waiter);
       this.used += waiter.bytes;
       waiter.grant();
     }

@@ -1,5 +1,6 @@
 import { systemClock } from './clock.ts';
 import { meteredUpstream } from './s3/upstream/metered.ts';
+import { Retries } from './s3/upstream/retries.ts';
 import { tracedUpstream } from './s3/upstream/traced.ts';
 import type { Upstream } from './s3/upstream/upstream.ts';
 import type { Settings } from './settings/settings.ts';
@@ -21,12 +22,8 @@ export function createContext(
   tracing?: Tracing,
 ): Context {
   const metrics = new Metrics();
-  const upstream = meteredUpstream(connectUpstream(settings), metrics, log);
-  return {
-    clock: systemClock,
-    upstream: tracing ? tracedUpstream(upstream, tracing) : upstream,
-    metrics,
-    log,
-    tracing,
-  };
+  const metered = meteredUpstream(connectUpstream(settings), metrics, log);
+  const instruments = { clock: systemClock, metrics, log };
+  const traced = tracing ? tracedUpstream(metered, tracing) : metered;
+  return { ...instruments, upstream: new Retries(traced, settings.UPSTREAM_HEDGE_RATIO, instruments), tracing };
 }

@@ -1,23 +1,30 @@
 import { NO_BYTES } from '../../lib/bytes.ts';
+import { Cancellation, orCancelled, type Signal, throwIfCancelled } from '../../lib/cancellation.ts';
+import { every } from '../../lib/clock.ts';
 import type { Context } from '../../lib/context.ts';
 import type { Blocks } from '../../lib/fleet/blocks.ts';
 import { align, type BlockSource, blockAt, blockKey, cut, sliceBlock, stripeEnd } from '../../lib/fleet/layout.ts';
 import type { BlocksReply, BlocksRequest } from '../../lib/fleet/peer.ts';
-import { fetchSpan } from '../../lib/s3/content.ts';
+import { requestForSpan, verdictOn } from '../../lib/s3/content.ts';
 import { joinAdjacent, lengthOf, type Span } from '../../lib/s3/range.ts';
+import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
+import type { Failures } from './failures.ts';
 import type { OpenResponses } from './open-responses.ts';
 import { PieceReader } from './piece-reader.ts';
 
-type Status = BlocksReply['status'];
-type Trouble = Exclude<Status, 'ok'>;
+type Trouble = Pick<BlocksReply, 'storeError'> & { status: Exclude<BlocksReply['status'], 'ok'> };
 
 /** One block on its way. Neither promise rejects. */
 interface Fill {
   /** Settles when the store has answered, before any bytes are there. */
   accepted: Promise<PieceReader | Trouble>;
   data: Promise<Buffer | Trouble>;
+  /** How many readers wait for some block of its request. */
+  demand: { waiting: number };
 }
 
+/** How soon a fetch ends once no reader waits for it, and no download needs its object. */
+const DEMAND_CHECK_MS = 250;
 /** A reader who would wait longer for room is better off going to the store. */
 const ROOM_PATIENCE_MS = 2000;
 
@@ -26,83 +33,118 @@ export class BlockFetcher {
   private readonly fills = new Map<string, Fill>();
   private readonly open: OpenResponses;
   private readonly blocks: Blocks;
+  private readonly failures: Failures;
   private readonly context: Context;
 
-  constructor(blocks: Blocks, open: OpenResponses, context: Context) {
+  constructor(blocks: Blocks, open: OpenResponses, failures: Failures, context: Context) {
+    this.failures = failures;
     this.blocks = blocks;
     this.context = context;
     this.open = open;
   }
 
-  async answer(request: BlocksRequest, mayFetch: boolean): Promise<BlocksReply> {
+  async answer(request: BlocksRequest, mayFetch: boolean, signal?: Signal): Promise<BlocksReply> {
     const { action } = request;
     const cached = action === 'send' ? this.blocks.read(request, request) : undefined;
     if (cached) return { status: 'ok', missing: 0, data: cached };
 
     const missing = this.missingIn(request, request);
-    const reply = (status: Status, data = NO_BYTES): BlocksReply => ({ status, missing: missing.length, data });
-    if (action === 'probe' || missing.length === 0) return reply('ok');
-    if (request.cachedOnly) return reply('busy');
-    if (!mayFetch) return reply('failed');
-    if (action === 'send') {
-      const data = await this.fetchForReader(request);
-      return typeof data === 'string' ? reply(data) : reply('ok', data);
-    }
+    const reply = (outcome: Buffer | Trouble): BlocksReply => ({
+      missing: missing.length,
+      ...(Buffer.isBuffer(outcome) ? { status: 'ok', data: outcome } : { ...outcome, data: NO_BYTES }),
+    });
+    if (action === 'probe' || missing.length === 0) return reply(NO_BYTES);
+    if (request.cachedOnly || !mayFetch) return reply({ status: request.cachedOnly ? 'busy' : 'failed' });
+    throwIfCancelled(signal);
+    if (action === 'send') return reply(await this.fetchForReader(request, signal));
     for (const run of this.unclaimedIn(request, request)) this.fetchAhead(request, run);
-    const answers = await Promise.all(missing.map((block) => this.fills.get(blockKey(request, block))?.accepted));
-    return reply(answers.find((answer) => typeof answer === 'string') ?? 'ok');
+    const answers = await Promise.all(missing.map((block) => this.waitFor(request, block, 'accepted', signal)));
+    return reply(answers.find((answer): answer is Trouble => answer !== undefined && 'status' in answer) ?? NO_BYTES);
   }
 
-  private async fetchForReader(request: BlocksRequest): Promise<Buffer | Trouble> {
+  private async fetchForReader(request: BlocksRequest, signal: Signal | undefined): Promise<Buffer | Trouble> {
     const { room } = this.blocks;
     const block = blockAt(request, request.start);
-    const key = blockKey(request, block);
-    const end = Math.min(Math.max(block.end, request.aheadEnd ?? 0), stripeEnd(block.start, request.blockSize));
-    if (!this.fills.has(key))
-      this.fetchAhead(request, this.unclaimedIn(request, { start: block.start, end })[0] as Span);
-    if (!this.fills.has(key)) {
-      if (!(await room.take(lengthOf(block), ROOM_PATIENCE_MS))) return 'busy';
+    const aheadEnd = Math.max(block.end, request.aheadEnd ?? 0);
+    const end = Math.min(aheadEnd, stripeEnd(block.start, request.blockSize));
+    const [run] = this.unclaimedIn(request, { start: block.start, end });
+    if (run?.start === block.start && !this.fetchAhead(request, run)) {
+      // A reader whose own read-ahead fills the room must get to it, or it would wait for itself.
+      if (this.blocks.holdsAnyIn(request, { start: block.end, end: aheadEnd })) room.charge(lengthOf(block));
+      else if (!(await room.take(lengthOf(block), ROOM_PATIENCE_MS, signal))) return { status: 'busy' };
       if (this.unclaimedIn(request, block).length > 0) this.fill(request, block);
       else room.giveBack(lengthOf(block));
     }
-    const data = await this.fills.get(key)?.data;
-    if (typeof data === 'string') return data;
-    return this.blocks.read(request, request) ?? (data ? sliceBlock(data, block, request) : 'failed');
+    const data = (await this.waitFor(request, block, 'data', signal)) ?? { status: 'failed' };
+    return this.blocks.read(request, request) ?? (Buffer.isBuffer(data) ? sliceBlock(data, block, request) : data);
   }
 
-  /** Fetches as much of a run as there is room to spare for. */
-  private fetchAhead(source: BlockSource, run: Span): void {
+  private async waitFor<Stage extends 'accepted' | 'data'>(
+    source: BlockSource,
+    block: Span,
+    stage: Stage,
+    signal: Signal | undefined,
+  ): Promise<Awaited<Fill[Stage]> | undefined> {
+    const fill = this.fills.get(blockKey(source, block));
+    if (!fill) return undefined;
+    fill.demand.waiting++;
+    return orCancelled(Promise.resolve(fill[stage]), signal).finally(() => fill.demand.waiting--);
+  }
+
+  /** Fetches as much of a run as there is room to spare for, and says whether that is anything. */
+  private fetchAhead(source: BlockSource, run: Span): boolean {
     const { room } = this.blocks;
     const length = lengthOf(run) <= room.spare ? lengthOf(run) : room.spare - (room.spare % source.blockSize);
     if (length > 0 && room.takeSpare(length)) this.fill(source, { start: run.start, end: run.start + length });
+    return length > 0;
   }
 
   /** Stores the blocks of a run as they arrive, and gives back the room that was taken for each. */
   private fill(source: BlockSource, run: Span): void {
     const open = this.open.take(source, run.start);
     const end = Math.min(run.end, open?.end ?? Infinity);
-    const accepted = open ? Promise.resolve(open.reader) : this.request(source, run);
+    const [demand, unwanted] = [{ waiting: 0 }, new Cancellation()];
+    const stopChecking = every(this.context.clock, DEMAND_CHECK_MS, () => {
+      if (demand.waiting === 0 && !this.blocks.isPinned(source)) unwanted.cancel();
+    });
+    if (open) unwanted.onCancel(() => open.reader.abort());
+    const accepted = open ? Promise.resolve(open.reader) : this.request(source, run, unwanted);
     for (const block of cut({ start: run.start, end }, source.blockSize)) {
       const key = blockKey(source, block);
       const settle = (data: Buffer | Trouble): Buffer | Trouble => {
         this.fills.delete(key);
-        if (typeof data !== 'string') this.blocks.put(source, block.start, data);
+        if (Buffer.isBuffer(data)) this.blocks.put(source, block.start, data);
         this.blocks.room.giveBack(lengthOf(block));
+        if (block.end === end) stopChecking();
         return data;
       };
       const read = (from: PieceReader | Trouble): Promise<Buffer | Trouble> =>
-        typeof from === 'string' ? Promise.resolve(from) : from.read(lengthOf(block));
-      // A failure has been counted and logged where it happened.
-      const data = (open ? read(open.reader) : accepted.then(read)).then(settle, () => settle('failed'));
-      this.fills.set(key, { accepted, data });
+        'status' in from ? Promise.resolve(from) : from.read(lengthOf(block));
+      const data = (open ? read(open.reader) : accepted.then(read)).then(settle, (error) =>
+        settle(this.troubleOf(error)),
+      );
+      this.fills.set(key, { accepted, data, demand });
     }
     if (open) this.open.keep(source, { ...open, start: end });
     if (end < run.end) this.fill(source, { start: end, end: run.end });
   }
 
-  private async request(source: BlockSource, run: Span): Promise<PieceReader | Trouble> {
-    const answer = await fetchSpan(this.context.upstream, source, run).catch((): Trouble => 'failed');
-    return typeof answer === 'string' ? answer : new PieceReader(answer, lengthOf(run), this.context.metrics);
+  private async request(source: BlockSource, run: Span, signal: Signal): Promise<PieceReader | Trouble> {
+    const request = { ...requestForSpan(source, run), signal };
+    try {
+      const response = await this.context.upstream.send(request);
+      const status = verdictOn(response, source.content, run);
+      if (status === 'ok') return new PieceReader(response, lengthOf(run), this.context.metrics);
+      if (status === 'failed') return { status, storeError: await this.failures.ofResponse(request, response) };
+      response.discard();
+      return { status };
+    } catch (error) {
+      return this.troubleOf(error);
+    }
+  }
+
+  private troubleOf(error: unknown): Trouble {
+    return { status: 'failed', storeError: error instanceof UpstreamError ? this.failures.ofError(error) : undefined };
   }
 
   private missingIn(source: BlockSource, span: Span): Span[] {

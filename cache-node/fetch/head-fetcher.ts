@@ -1,16 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import { collect, KiB, NO_BYTES, unshared } from '../../lib/bytes.ts';
+import { NO_BYTES } from '../../lib/bytes.ts';
+import type { Signal } from '../../lib/cancellation.ts';
 import type { Context } from '../../lib/context.ts';
 import { align, SMALL_OBJECT_BYTES, stripeEnd } from '../../lib/fleet/layout.ts';
-import type { Head, ReadRequest, RefusalReason } from '../../lib/fleet/peer.ts';
+import type { Head, ReadRequest } from '../../lib/fleet/peer.ts';
 import { filterHeaders, type Headers, PER_RESPONSE } from '../../lib/http/message.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
-import { type Content, describeContent } from '../../lib/s3/content.ts';
+import { type Content, describeContent, sameContent } from '../../lib/s3/content.ts';
 import { formatRange, lengthOf, parseRange, resolveRange, type Span } from '../../lib/s3/range.ts';
 import { splitName } from '../../lib/s3/target.ts';
-import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
+import { isOutage, type UpstreamRequest, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { HeadEntry, HeadFetch } from '../storage/memory.ts';
+import { type Failures, withDocument } from './failures.ts';
 import type { OpenResponses } from './open-responses.ts';
 import { PieceReader } from './piece-reader.ts';
 
@@ -25,6 +27,7 @@ export interface Known {
   hasBlocks: boolean;
   /** Whether every stripe belongs on this node. */
   isAlone: boolean;
+  signal: Signal;
 }
 
 interface Plan {
@@ -34,7 +37,8 @@ interface Plan {
 
 /** These depend on the range that was asked for. */
 const EXTENT = /^content-(length|range)$/;
-const MAX_ERROR_BYTES = 64 * KiB;
+/** Last-Modified counts whole seconds, and the clocks of a store's machines differ a little. */
+const SETTLED_AFTER_MS = 2000;
 
 /** Fetches a head, and in the same request as much of what the reader wants as belongs on the owner. */
 export class HeadFetcher {
@@ -44,9 +48,11 @@ export class HeadFetcher {
   private readonly blockSize: number;
   private readonly maxResponseBytes: number;
   private readonly open: OpenResponses;
+  private readonly failures: Failures;
   private readonly context: Context;
 
-  constructor(settings: FetchSettings, open: OpenResponses, context: Context) {
+  constructor(settings: FetchSettings, open: OpenResponses, failures: Failures, context: Context) {
+    this.failures = failures;
     this.blockSize = settings.CACHE_BLOCK_SIZE_BYTES;
     this.maxResponseBytes = settings.CACHE_MAX_OBJECT_SIZE_BYTES ?? Number.MAX_SAFE_INTEGER;
     this.open = open;
@@ -65,42 +71,48 @@ export class HeadFetcher {
   async fetch(request: ReadRequest, known: Known): Promise<HeadFetch> {
     const plan = this.plan(request, known);
     const found = await this.attempt(request, plan, known);
-    // A HEAD was the wrong guess if the object has gone or is small by now: the reader needs a body.
     if (plan.method === 'GET' || this.suits(found, request)) return found;
+    if (found.kind === 'store-error' && found.status !== 404)
+      return { ...withDocument(found), sequence: found.sequence };
+    // A HEAD was the wrong guess if the object has gone or is small by now: the reader needs a body.
     return this.attempt(request, { method: 'GET' }, known);
   }
 
   private async attempt(request: ReadRequest, { method, range }: Plan, known: Known): Promise<HeadFetch> {
-    const sequence = ++this.sequence;
-    const refuse = (reason: RefusalReason): HeadFetch => ({ kind: 'refusal', reason, sequence });
+    const { clock, upstream } = this.context;
+    const [sequence, began] = [++this.sequence, clock.now()];
+    const refusal = { kind: 'refusal', reason: 'fetch-failed', sequence } as const;
+    const asked: UpstreamRequest = {
+      method,
+      ...splitName(request.name),
+      params: request.versionId ? [['versionId', request.versionId]] : [],
+      headers: { 'x-amz-checksum-mode': 'ENABLED', ...(range && { range }) },
+      signal: known.signal,
+    };
     try {
-      const response = await this.context.upstream.send({
-        method,
-        ...splitName(request.name),
-        params: request.versionId ? [['versionId', request.versionId]] : [],
-        headers: { 'x-amz-checksum-mode': 'ENABLED', ...(range && { range }) },
-      });
+      const response = await upstream.send(asked);
       const { status, headers } = response;
-      // Asking again would only add to the load of a store that is unwell. Other errors may be down to how we asked.
-      if (status === 404 || status >= 500) {
-        const document = await collect(
-          response.body,
-          MAX_ERROR_BYTES,
-          () => new UpstreamError('The error is too long', true),
-        );
-        const body = method === 'GET' ? unshared(document) : undefined;
-        return { kind: 'store-error', status, headers, body, fetched: true, sequence };
-      }
+      if (status >= 300)
+        return {
+          ...((await this.failures.ofResponse(asked, response)) ?? refusal),
+          sequence,
+          isOutage: isOutage(status),
+        };
       const described = describeContent(status, headers);
       if (!described || isInTransition(headers)) {
         response.discard();
-        return refuse(status < 300 ? 'uncacheable' : 'fetch-failed');
+        return { ...refusal, reason: 'uncacheable' };
       }
-      const head = this.toHead(response, described.content, sequence);
+      const stamp = `${this.stampPrefix}${sequence.toString(36)}`;
+      const content = withEdition(
+        described.content,
+        known.previous,
+        isYoung(headers, clock.now() - began) ? stamp : '',
+      );
+      const head = this.toHead(response, content, stamp);
       const sent = method === 'GET' ? described.span : undefined;
-      const body = await this.takeBody(request, response, described.content, sent, known.isAlone);
-      const now = this.context.clock.now();
-      const [hasChecksums, revalidated] = [status === 200, known.isStale];
+      const body = await this.takeBody(request, response, content, sent, known.isAlone);
+      const [hasChecksums, revalidated, now] = [status === 200, known.isStale, clock.now()];
       return {
         kind: 'head',
         head,
@@ -113,8 +125,7 @@ export class HeadFetcher {
         reads: 0,
       };
     } catch (error) {
-      if (error instanceof UpstreamError) return refuse('fetch-failed');
-      throw error;
+      return { ...(this.failures.ofError(error) ?? refusal), sequence, isOutage: true };
     }
   }
 
@@ -163,9 +174,9 @@ export class HeadFetcher {
     return span && lengthOf(span) <= this.maxResponseBytes ? span : undefined;
   }
 
-  private toHead({ status, headers }: UpstreamResponse, content: Content, sequence: number): Head {
+  private toHead({ status, headers }: UpstreamResponse, content: Content, stamp: string): Head {
     return {
-      stamp: `${this.stampPrefix}${sequence.toString(36)}`,
+      stamp,
       content,
       headers: filterHeaders(
         headers,
@@ -177,6 +188,17 @@ export class HeadFetcher {
       maxResponseBytes: this.maxResponseBytes,
     };
   }
+}
+
+/** Whether the store could still give another content this Last-Modified. The Date is that of the end of the wait. */
+function isYoung(headers: Headers, waitedMs: number): boolean {
+  const now = Date.parse(headers.date ?? '') || Date.now();
+  return !(now - waitedMs - Date.parse(headers['last-modified'] ?? '') >= SETTLED_AFTER_MS);
+}
+
+/** A write or a purge drops the head. So a content whose head is still here is the same one, and keeps its edition. */
+function withEdition(content: Content, previous: HeadEntry | undefined, edition: string): Content {
+  return previous && sameContent(previous.head.content, content) ? previous.head.content : { ...content, edition };
 }
 
 /** These states end with no write, and clients poll HEAD to see that happen. */

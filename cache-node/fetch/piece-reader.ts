@@ -1,4 +1,5 @@
 import { NO_BYTES } from '../../lib/bytes.ts';
+import { Cancelled } from '../../lib/cancellation.ts';
 import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 
@@ -30,9 +31,14 @@ export class PieceReader {
 
   /** Lets go of the rest of the body, once the reads so far have ended. */
   close(): void {
-    const discard = (): void => this.response.discard();
+    const discard = (): void => this.abort();
     if (this.lastRead) void this.lastRead.then(discard, discard);
     else discard();
+  }
+
+  /** Lets go of it now. Reads that are under way reject with Cancelled. */
+  abort(): void {
+    this.response.discard();
   }
 
   private async fill(length: number): Promise<Buffer> {
@@ -51,7 +57,7 @@ export class PieceReader {
         fail('The body is longer than its headers say');
       return piece;
     } catch (error) {
-      this.metrics.count('cache.buffering_error');
+      if (!(error instanceof Cancelled)) this.metrics.count('cache.buffering_error');
       this.response.discard();
       throw error;
     }

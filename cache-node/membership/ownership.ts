@@ -11,6 +11,7 @@ export interface Ownership {
   /** For a change to a whole prefix, which holds only if every node of one epoch confirms it. */
   refusalIn(epoch: EpochId): Refusal | undefined;
   hasLease(): boolean;
+  readonly leaseEndsAt: number;
   /** The other nodes of the fleet. Undefined if this node was not told of them. */
   others(): readonly string[] | undefined;
   /** A writer works from this epoch, which may be later than ours. */
@@ -25,6 +26,7 @@ export function fixedOwnership(self: string, nodes: readonly string[] = []): Own
       ring && ring.nodeFor(name) !== self ? { kind: 'refusal', reason: 'not-owner' } : undefined,
     refusalIn: (): undefined => undefined,
     hasLease: (): boolean => true,
+    leaseEndsAt: Infinity,
     others: (): string[] | undefined => ring?.nodes.filter((node) => node !== self),
     hearOf(): void {},
   };
@@ -52,8 +54,8 @@ export class LeasedOwnership implements Ownership {
   onMoved: (moved: (name: string) => boolean) => void = () => {};
   onLaterEpoch: () => void = () => {};
   roster: Roster | undefined;
+  leaseEndsAt = -Infinity;
   private ring = new Ring([]);
-  private leaseEndsAt = -Infinity;
   private settling: Settling[] = [];
   private readonly self: string;
   private readonly clock: Clock;

@@ -1,10 +1,12 @@
-import { Cache, type Loaded, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
+import { Cache, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
+import { Cancelled, SharedInterest, type Signal, throwIfCancelled } from '../../lib/cancellation.ts';
 import { type Block, Blocks } from '../../lib/fleet/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/fleet/footprint.ts';
 import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
 import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
 import { type Footprint, inFlightBytes, Scale } from '../../lib/memory-plan.ts';
 import { type Content, sameContent } from '../../lib/s3/content.ts';
+import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Instruments } from '../../lib/telemetry/instruments.ts';
 import type { Rules } from '../rules.ts';
@@ -23,16 +25,34 @@ export interface HeadEntry {
   fetchedAt: number;
   lastReadAt: number;
   reads: number;
+  /** When it was first asked for because the store had failed. */
+  failingSince?: number;
 }
 
-/** Only a head is kept. The others reach those who shared the fetch. */
-export type HeadFetch = HeadEntry | ((StoreError | Refusal) & { sequence: number });
+/** Only a head is kept. The others reach those who shared the fetch, and end the old head unless they are an outage. */
+export type HeadFetch = HeadEntry | ((StoreError | Refusal) & { sequence: number; isOutage?: boolean });
+
+type Fetch = (previous: HeadEntry | undefined, signal: Signal) => Promise<HeadFetch>;
+
+/** Thrown through the cache, where a load that fails leaves the old value in place. */
+class Outage {
+  readonly found: HeadFetch;
+
+  constructor(found: HeadFetch) {
+    this.found = found;
+  }
+}
 
 type Stored = HeadFetch | Block;
 
 export type MemorySettings = Pick<
   Settings,
-  'CACHE_MAX_SIZE_BYTES' | 'CACHE_MAX_ENTRIES' | 'CACHE_SHARDS' | 'CACHE_TTI_SECONDS' | 'CACHE_NEGATIVE_TTL_SECONDS'
+  | 'CACHE_MAX_SIZE_BYTES'
+  | 'CACHE_MAX_ENTRIES'
+  | 'CACHE_SHARDS'
+  | 'CACHE_TTI_SECONDS'
+  | 'CACHE_NEGATIVE_TTL_SECONDS'
+  | 'CACHE_STALE_IF_ERROR_SECONDS'
 >;
 
 type Limit = 'size' | 'entries' | 'heap' | 'container';
@@ -51,6 +71,10 @@ export class Memory {
   private readonly absent: Cache<string, HeadFetch> | undefined;
   /** For each object, the keys of the heads of its older versions, stored or loading. */
   private readonly versions = new Map<string, Set<string>>();
+  /** For each head that readers are waiting for. */
+  private readonly interests = new Map<string, SharedInterest>();
+  /** A 404 that was asked for before one of these purges is not remembered. */
+  private purgesOfMissing = 0;
   private readonly scale: Scale;
   private readonly absentBytes: number;
   private readonly maxBytes: number;
@@ -62,7 +86,9 @@ export class Memory {
     const weigh = (key: string, value: Stored): number => this.scale.weigh(footprintOf(key, value));
     // Blocks never go out of date, and the head that says which they are is worth keeping after its TTL too.
     const lifetime = (key: string, value: Stored): number =>
-      value.kind === 'block' || isLarge(value) ? Infinity : rules.for(nameInKey(key)).ttlMs;
+      value.kind === 'block' || isLarge(value)
+        ? Infinity
+        : rules.for(nameInKey(key)).ttlMs + (value.kind === 'head' ? settings.CACHE_STALE_IF_ERROR_SECONDS * 1000 : 0);
     const expiry = { onCreate: lifetime, onUpdate: lifetime };
     const negativeTtlMs = settings.CACHE_NEGATIVE_TTL_SECONDS * 1000;
     this.absentBytes = negativeTtlMs > 0 ? Math.ceil(this.maxBytes * ABSENT_SHARE) : 0;
@@ -106,29 +132,40 @@ export class Memory {
     this.blocks.resize(maxBytes - this.absentBytes);
   }
 
-  /** The stored head if it `suits`, or else the outcome of a fetch that concurrent callers share. */
-  async head(
-    key: string,
-    suits: (found: HeadFetch) => boolean,
-    fetch: (previous: HeadEntry | undefined) => Promise<HeadFetch>,
-  ): Promise<Loaded<HeadFetch>> {
+  /** The stored head, or remembered 404, if it `suits`. */
+  lookUp(key: string, suits: (found: HeadFetch) => boolean): HeadFetch | undefined {
     const absence = this.absent?.get(key);
-    if (absence && suits(absence)) return { value: absence, fresh: false };
+    if (absence && suits(absence)) return absence;
+    const found = this.cache.get(key) as HeadEntry | undefined;
+    return found && suits(found) ? found : undefined;
+  }
 
-    const load = async (ticket: LoadTicket): Promise<HeadFetch> => {
-      const previous = this.peekHead(key);
-      this.absent?.delete(key);
-      this.addVersion(key);
-      const found = await fetch(previous);
-      if (ticket.voided) return found;
-      if (key === nameInKey(key) && isNoSuchKey(found)) this.absent?.set(key, found);
-      if (previous && supersedes(found, previous)) this.contentGone(nameInKey(key), previous);
-      return found;
-    };
-    const reloadIf = (found: Stored): boolean => !suits(found as HeadFetch);
-    const loaded = await this.cache.getOrLoad(key, load, { reloadIf, keepWhileLoading: true });
-    if (loaded.fresh) this.removeVersion(key);
-    return loaded as Loaded<HeadFetch>;
+  /** The outcome of a fetch that concurrent callers share. It goes on while any of them waits. */
+  async fetch(key: string, suits: (found: HeadFetch) => boolean, fetch: Fetch, signal?: Signal): Promise<HeadFetch> {
+    for (;;) {
+      throwIfCancelled(signal);
+      const known = this.interests.get(key);
+      const interest = known && !known.cancelled ? known : new SharedInterest();
+      this.interests.set(key, interest);
+      const load = (ticket: LoadTicket): Promise<HeadFetch> => this.load(key, ticket, fetch, interest);
+      // A caller who has gone takes whatever comes, so that nothing more is fetched for it.
+      const reloadIf = (found: Stored): boolean => !signal?.cancelled && !suits(found as HeadFetch);
+      const loading = this.cache.getOrLoad(key, load, { reloadIf, keepWhileLoading: true });
+      try {
+        return (
+          await interest.wait(
+            loading.finally(() => this.removeVersion(key)),
+            signal,
+          )
+        ).value as HeadFetch;
+      } catch (error) {
+        if (error instanceof Outage) return error.found;
+        // Otherwise this caller joined a fetch just as the others gave it up.
+        if (!(error instanceof Cancelled)) throw error;
+      } finally {
+        if (interest.waiting === 0 && this.interests.get(key) === interest) this.interests.delete(key);
+      }
+    }
   }
 
   peekHead(key: string): HeadEntry | undefined {
@@ -159,9 +196,27 @@ export class Memory {
     this.cache.deleteWhere((key) => (blocks === 'drop blocks' || !isBlockKey(key)) && matches(nameInKey(key)));
   }
 
+  dropMissingWhere(matches: (name: string) => boolean): void {
+    this.purgesOfMissing++;
+    this.absent?.deleteWhere(matches);
+  }
+
   close(): void {
     this.cache.close();
     this.absent?.close();
+  }
+
+  private async load(key: string, ticket: LoadTicket, fetch: Fetch, signal: Signal): Promise<HeadFetch> {
+    const [previous, purgesBefore] = [this.peekHead(key), this.purgesOfMissing];
+    this.absent?.delete(key);
+    this.addVersion(key);
+    const found = await fetch(previous, signal);
+    if (found.kind !== 'head' && found.isOutage) throw new Outage(found);
+    if (ticket.voided) return found;
+    if (key === nameInKey(key) && isNoSuchKey(found) && purgesBefore === this.purgesOfMissing)
+      this.absent?.set(key, found);
+    if (previous && supersedes(found, previous)) this.contentGone(nameInKey(key), previous);
+    return found;
   }
 
   private dropHead(key: string): boolean {
@@ -216,7 +271,9 @@ function supersedes(found: HeadFetch, previous: HeadEntry): boolean {
 
 /** The answer to a HEAD has no document to tell a missing key from a missing bucket. Making the bucket purges it. */
 function isNoSuchKey(found: HeadFetch): boolean {
-  return found.kind === 'store-error' && found.status === 404 && (found.body?.includes('<Code>NoSuchKey<') ?? true);
+  return (
+    found.kind === 'store-error' && found.status === 404 && (!found.body || errorCodeOf(found.body) === 'NoSuchKey')
+  );
 }
 
 function footprintOf(key: string, value: Stored): Footprint {

@@ -2,13 +2,16 @@ import { hash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { XMLParser } from 'fast-xml-parser';
 import { collect, MiB } from '../../lib/bytes.ts';
+import { systemClock } from '../../lib/clock.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
 import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import type { ObjectAddress, Params } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
+import { Retries } from '../../lib/s3/upstream/retries.ts';
 import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
+import { Metrics } from '../../lib/telemetry/metrics.ts';
 
 export interface Connection {
   endpoint: URL;
@@ -71,11 +74,12 @@ export class Refused extends Error {
 /** Signed requests to a cache, or to a store. Keys go out exactly as they are given. */
 export class Client {
   readonly connection: Connection;
-  private readonly transport: HttpUpstream;
+  private readonly transport: Retries;
 
   constructor(connection: Connection) {
     this.connection = connection;
-    this.transport = new HttpUpstream({ ...connection, credentials: async () => connection.key });
+    const upstream = new HttpUpstream({ ...connection, credentials: async () => connection.key });
+    this.transport = new Retries(upstream, 0, { clock: systemClock, metrics: new Metrics() });
   }
 
   /** Any status is an answer. A request that is told to slow down is sent again. */

@@ -1,3 +1,4 @@
+import { Cancelled, type Signal } from '../../lib/cancellation.ts';
 import type { Context } from '../../lib/context.ts';
 import type { Blocks } from '../../lib/fleet/blocks.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
@@ -8,21 +9,20 @@ import { type Verified, Verifier } from '../../lib/s3/auth/verifier.ts';
 import { MAX_DELETE_LIST_BYTES } from '../../lib/s3/delete-list.ts';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
 import { openPayload, withoutFraming } from '../../lib/s3/payload.ts';
-import { CacheableNames } from '../../lib/s3/spellings.ts';
 import { bucketOfHost, locate, objectName, parseQuery, type Target } from '../../lib/s3/target.ts';
 import { UpstreamError, type UpstreamRequest } from '../../lib/s3/upstream/upstream.ts';
 import { type ClientKey, clientKeys, type Settings } from '../../lib/settings/settings.ts';
-import { recordablePath, whenSent } from '../../lib/telemetry/exchange.ts';
+import { recordablePath } from '../../lib/telemetry/exchange.ts';
 import { classify, type Operation } from './access/operation.ts';
 import { AccessPolicy, hasFullRights } from './access/policy.ts';
 import { RateLimits } from './access/rate-limit.ts';
 import { relay, requireContentLength, toUpstream } from './forward.ts';
 import { OperationsApi } from './operations-api.ts';
 import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
-import { dryRun } from './read/dry-run.ts';
-import { type ObjectRead, parseObjectRead } from './read/object-read.ts';
+import { parseObjectRead } from './read/object-read.ts';
+import { ObjectReads } from './read/object-reads.ts';
 import { Reader } from './read/reader.ts';
-import type { RelayBudget } from './relay-budget.ts';
+import { StoreSlots } from './store-slots.ts';
 import { changedBy, deletedBy } from './write/changes.ts';
 import { Uploads } from './write/uploads.ts';
 import { Write } from './write/write.ts';
@@ -42,35 +42,33 @@ export class Gateway {
   private verifier: Verifier<ClientKey>;
   private readonly policy: AccessPolicy;
   private readonly rateLimits: RateLimits;
-  private readonly cacheableNames: CacheableNames;
+  private readonly slots: StoreSlots;
+  private readonly reads: ObjectReads;
   private readonly reader: Reader;
-  private readonly relayBudget: RelayBudget;
   private readonly uploads: Uploads;
   private readonly operations: OperationsApi;
   private readonly domains: readonly string[];
-  private readonly settings: Settings;
   private readonly view: FleetView;
   private readonly context: Context;
 
   constructor(settings: Settings, view: FleetView, context: Context, nodeBlocks?: Blocks) {
-    this.settings = settings;
     this.view = view;
     this.context = context;
     this.domains = settings.VIRTUAL_HOST_DOMAINS ?? [];
     this.verifier = new Verifier(clientKeys(settings));
     const isAws = !settings.UPSTREAM_ENDPOINT || AWS_HOST.test(settings.UPSTREAM_ENDPOINT.hostname);
     this.policy = new AccessPolicy(settings.FLEET_ROSTER, isAws);
-    this.cacheableNames = new CacheableNames(isAws);
     this.rateLimits = new RateLimits(context.clock);
     this.reader = new Reader(view, settings, context, nodeBlocks);
-    this.relayBudget = this.reader.relayBudget;
-    this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, this.relayBudget, context.upstream);
+    this.slots = new StoreSlots(settings.MAX_REQUESTS);
+    this.reads = new ObjectReads({ reader: this.reader, slots: this.slots, view, isAws }, settings, context);
+    this.uploads = new Uploads(settings.UPSTREAM_ENDPOINT === undefined, this.reader.relayBudget, context.upstream);
     this.operations = new OperationsApi(view, context);
   }
 
   /** What requests hold now. All of it is zero when there are none. */
   get inUse(): Record<string, number> {
-    return { ...this.reader.blocks.inUse, relayedBytes: this.relayBudget.used };
+    return { ...this.reader.blocks.inUse, relayedBytes: this.reader.relayBudget.used, slots: this.slots.taken };
   }
 
   /** For keys that rotate while the front end runs. */
@@ -95,7 +93,8 @@ export class Gateway {
   private route(request: HttpRequest): Promise<HttpResponse> {
     const { method, headers } = request;
     const params = parseQuery(request.query);
-    if (method === 'OPTIONS') return this.preflight(request, { ...locate(request, this.domains), params });
+    if (method === 'OPTIONS')
+      return this.slots.hold(() => this.preflight(request, { ...locate(request, this.domains), params }));
 
     const verified = this.verifier.verify(request, params);
     this.rateLimits.spend(verified.key);
@@ -114,38 +113,21 @@ export class Gateway {
       operation: cacheable ? 'read-object' : classify(request, target),
     };
     this.policy.check(verified.key, method, call.operation, target, headers);
-    if (cacheable) return this.read(call, read);
-    return read ? this.bypass(call, read.reason) : this.forward(call);
+    const { signal } = request;
+    if (!read) return this.slots.hold(() => this.forward(call, undefined, signal));
+    const name = cacheable ? read.name : objectName(target);
+    return this.reads.answer({ name, signal, forward: (...given) => this.forward(call, ...given) }, read);
   }
 
-  private async read(call: Call, read: ObjectRead): Promise<HttpResponse> {
-    if (!this.settings.CACHE_ENABLED) return this.bypass(call, 'disabled');
-    if (!this.cacheableNames.has(read.name)) {
-      const response = await this.bypass(call, 'request');
-      this.cacheableNames.learnFrom(response.headers);
-      return response;
-    }
-    const answer = await this.reader.read(read);
-    if (answer instanceof Bypass) return this.bypass(call, answer.reason);
-    if (!this.settings.CACHE_DRYRUN) return answer;
-    return dryRun(read, answer, () => this.bypass(call, 'dry-run'), this.reader, this.context);
-  }
-
-  /** A node adds bypasses up for `stats`, because a front end may be one of many, or never wake again. */
-  private async bypass(call: Call, reason: BypassReason): Promise<HttpResponse> {
-    const node = this.view.accountantFor(objectName(call.target), reason === 'unreachable');
-    const response = await this.relayBudget.stream(() => {
-      this.context.metrics.count('cache.bypass', 1, reason);
-      node?.tally({ bypasses: { [reason]: 1 } });
-      return this.forward(call, reason);
-    });
-    return whenSent(response, ({ bytes }) => node?.tally({ bytesFromStore: bytes }));
-  }
-
-  private async forward(call: Call, reason?: BypassReason): Promise<HttpResponse> {
+  private async forward(
+    call: Call,
+    reason: BypassReason | undefined,
+    signal: Signal | undefined,
+  ): Promise<HttpResponse> {
     const { request, target, operation, verified } = call;
     const vouchedFor = hasFullRights(verified.key) ? verified.claim.signedHeaders : [];
     const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
+    outgoing.signal = signal;
     const payload = openPayload(request, verified);
     if (!payload) requireContentLength(request, target, operation);
     const authorise = (name: string): void => this.policy.checkObject(verified.key, name);
@@ -166,9 +148,9 @@ export class Gateway {
   }
 
   /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */
-  private async preflight({ headers }: HttpRequest, target: Target): Promise<HttpResponse> {
+  private async preflight({ headers, signal }: HttpRequest, target: Target): Promise<HttpResponse> {
     const cors = filterHeaders(headers, (name) => name === 'origin' || name.startsWith('access-control-request-'));
-    const response = await this.send({ ...toUpstream('OPTIONS', target, cors, []), unsigned: true }, undefined);
+    const response = await this.send({ ...toUpstream('OPTIONS', target, cors, []), unsigned: true, signal }, undefined);
     markBypassed(response.headers);
     return response;
   }
@@ -176,6 +158,8 @@ export class Gateway {
   private refuse(error: unknown, request: HttpRequest): HttpResponse {
     const [method, path] = [request.method, recordablePath(request)];
     const { metrics, log } = this.context;
+    // Nobody will read this answer.
+    if (error instanceof Cancelled) return errorResponse(new S3Error('RequestTimeout', 'The client has gone.'), method);
     if (error instanceof S3Error) {
       if (!(error instanceof UpstreamError)) metrics.count('cache.refused', 1, error.code);
       log.debug({ method, path, code: error.code }, 'Refused a request');

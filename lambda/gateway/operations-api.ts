@@ -8,6 +8,7 @@ import type { FleetView, KnownEpoch } from '../../lib/fleet/view.ts';
 import { type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
 import { lengthOf } from '../../lib/s3/range.ts';
+import { spellingsOf } from '../../lib/s3/spellings.ts';
 import { isBucketName, type Params, param, splitName } from '../../lib/s3/target.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
@@ -80,12 +81,15 @@ export class OperationsApi {
     const report = { name, owner, bypass: refusal || null };
     if (!entry) return { ...report, cached: false };
     const { head, hasBody, ageMs, expiresInMs, reads } = entry;
-    const blocks = Math.ceil(head.content.size / head.blockSize);
+    const { etag, size, lastModified } = head.content;
+    const blocks = Math.ceil(size / head.blockSize);
     const cachedBlocks = hasBody ? blocks : await this.countBlocks(address, head);
     return {
       ...report,
       cached: true,
-      ...head.content,
+      etag,
+      size,
+      lastModified,
       ageMs,
       expiresInMs,
       reads,
@@ -107,7 +111,7 @@ export class OperationsApi {
     const byPrefix = param(params, 'prefix') !== undefined;
     const target = nameIn(params, byPrefix ? 'prefix' : 'name', key);
     const before = await this.freshEpoch();
-    const scope = byPrefix ? { names: [], prefixes: [target] } : { names: [target], prefixes: [] };
+    const scope = byPrefix ? { names: [], prefixes: [target] } : { names: spellingsOf(target), prefixes: [] };
     await new Confirmation(this.view, this.context).confirm(scope);
     const after = this.view.current ?? before;
     const asked = ({ nodes, ring }: KnownEpoch): string[] =>

@@ -1,5 +1,6 @@
 import { ByteBudget } from '../../lib/byte-budget.ts';
 import { KiB } from '../../lib/bytes.ts';
+import { type Signal, throwIfCancelled } from '../../lib/cancellation.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { type HttpResponse, writeBody } from '../../lib/http/message.ts';
 import { inFlightBytes } from '../../lib/memory-plan.ts';
@@ -23,8 +24,10 @@ export class RelayBudget extends ByteBudget {
   }
 
   /** Throws SlowDown if the bytes do not come free in time. */
-  async reserve(bytes: number): Promise<void> {
-    if (!(await this.take(bytes, PATIENCE_MS))) throw slowDown();
+  async reserve(bytes: number, signal?: Signal): Promise<void> {
+    if (await this.take(bytes, PATIENCE_MS, signal)) return;
+    throwIfCancelled(signal);
+    throw slowDown();
   }
 
   /** For the rest of a response that has begun. It cannot wait, so it makes others wait. */
@@ -34,8 +37,8 @@ export class RelayBudget extends ByteBudget {
   }
 
   /** For an object read that goes straight to the store, until its body has been sent. */
-  async stream(forward: () => Promise<HttpResponse>): Promise<HttpResponse> {
-    await this.reserve(STREAM_BYTES);
+  async stream(forward: () => Promise<HttpResponse>, signal?: Signal): Promise<HttpResponse> {
+    await this.reserve(STREAM_BYTES, signal);
     const giveBack = (): void => this.giveBack(STREAM_BYTES);
     try {
       const { status, headers, body } = await forward();

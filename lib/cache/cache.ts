@@ -139,7 +139,6 @@ export class Cache<K extends Key, V> {
       }
       if (!retrying) this.#stats.misses++;
       if (slot !== undefined && !options?.keepWhileLoading) this.delete(key);
-      else if (slot !== undefined && !retrying) this.#policy.touch(slot);
 
       const shared = this.#loads.resultOf(key);
       if (!shared) {

@@ -1,9 +1,9 @@
 import { ByteBudget } from '../byte-budget.ts';
 import type { Cache, RemovalCause } from '../cache/index.ts';
 import type { Clock } from '../clock.ts';
-import { type Content, sameContent } from '../s3/content.ts';
+import type { Content } from '../s3/content.ts';
 import { joinAdjacent, lengthOf, overlap, type Span } from '../s3/range.ts';
-import { align, type BlockSource, blockAt, blockKey, cut, sliceBlock } from './layout.ts';
+import { align, type BlockSource, blockAt, blockKey, cut, sameBlocks, sliceBlock } from './layout.ts';
 
 export interface Block extends Span {
   kind: 'block';
@@ -87,6 +87,12 @@ export class Blocks {
     return (this.shelfOf(source)?.pins.size ?? 0) > 0;
   }
 
+  /** Whether some block of the span takes room, because only a pin keeps it. */
+  holdsAnyIn(source: BlockSource, span: Span): boolean {
+    const shelf = this.shelfOf(source);
+    return shelf !== undefined && blocksIn(shelf, span).some(({ held }) => held?.forHit === false);
+  }
+
   /** The runs of blocks that are here and overlap `span`. It takes no longer for a large object than for what is here of it. */
   runsIn(source: BlockSource, span: Span): Span[] {
     const shelf = this.shelfOf(source);
@@ -141,7 +147,7 @@ export class Blocks {
 
   /** Frees the blocks of an object, or of one content of it, and says whether there were any. */
   drop(name: string, only?: Content): boolean {
-    const shelves = this.shelves.get(name)?.filter(({ content }) => !only || sameContent(content, only)) ?? [];
+    const shelves = this.shelves.get(name)?.filter(({ content }) => !only || sameBlocks(content, only)) ?? [];
     const blocks = shelves.flatMap((shelf) => [...shelf.blocks.values()]);
     for (const block of blocks) {
       this.cache.delete(block.key);
@@ -185,7 +191,7 @@ export class Blocks {
   }
 
   private shelfOf({ name, content, blockSize }: BlockSource): Shelf | undefined {
-    return this.shelves.get(name)?.find((it) => it.blockSize === blockSize && sameContent(it.content, content));
+    return this.shelves.get(name)?.find((it) => it.blockSize === blockSize && sameBlocks(it.content, content));
   }
 
   private shelfFor(source: BlockSource): Shelf {

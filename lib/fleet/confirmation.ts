@@ -46,7 +46,7 @@ export class Confirmation {
   }
 
   /** With `holdMs`, the names stay held for this write. Without, its hold ends. */
-  async confirm({ names, prefixes }: Scope, writeId = '', holdMs = 0): Promise<void> {
+  async confirm({ names, prefixes, onlyMissing }: Scope, writeId = '', holdMs = 0): Promise<void> {
     const { view, context } = this;
     const began = context.clock.now();
     let objections: Objections = new Map();
@@ -60,7 +60,15 @@ export class Confirmation {
       } else if (epoch) {
         // A prefix needs every node of one epoch, so a new epoch starts it over.
         const nodes = epoch === asked ? [...objections.keys()] : prefixes.length > 0 ? epoch.nodes : [];
-        const request = { names, prefixes, writeId, holdMs, generation: epoch.generation, epoch: epoch.epoch };
+        const request = {
+          names,
+          prefixes,
+          onlyMissing,
+          writeId,
+          holdMs,
+          generation: epoch.generation,
+          epoch: epoch.epoch,
+        };
         [asked, objections] = [epoch, await this.ask(epoch, nodes, request)];
         if (objections.size === 0) return;
         names = names.filter((name) => objections.has(epoch.ring.nodeFor(name) ?? ''));

@@ -1,6 +1,6 @@
 // How an object is cut into blocks and stripes.
 import { KiB, MiB } from '../bytes.ts';
-import type { ContentSource } from '../s3/content.ts';
+import { type Content, type ContentSource, sameContent } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
 
 /** Up to this size an object travels, and is kept, together with its head. No block is smaller. */
@@ -58,7 +58,11 @@ export function headKey(name: string, versionId: string): string {
 
 /** Says all there is to say about the bytes, so a block never changes and may be kept anywhere. */
 export function blockKey({ name, content }: ContentSource, block: Span): string {
-  return `${BLOCK_MARK}${block.start}-${block.end}/${content.size} ${content.lastModified} ${content.etag}\n${name}`;
+  return `${BLOCK_MARK}${block.start}-${block.end}/${content.size} ${content.lastModified} ${content.etag} ${content.edition ?? ''}\n${name}`;
+}
+
+export function sameBlocks(a: Content, b: Content): boolean {
+  return sameContent(a, b) && (a.edition ?? '') === (b.edition ?? '');
 }
 
 export function isBlockKey(key: string): boolean {

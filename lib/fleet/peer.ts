@@ -1,5 +1,6 @@
 // A node as a front end sees it, over gRPC or in the same process. proto/cache.proto explains each field.
 
+import type { Signal } from '../cancellation.ts';
 import type { Headers } from '../http/message.ts';
 import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
@@ -7,8 +8,9 @@ import type { BlockSource } from './layout.ts';
 import type { Epoch } from './roster.ts';
 
 export interface Peer {
-  read(request: ReadRequest): Promise<ReadReply>;
-  blocks(request: BlocksRequest): Promise<BlocksReply>;
+  /** These two may wait for the store. They reject with Cancelled once the signal says so. */
+  read(request: ReadRequest, signal?: Signal): Promise<ReadReply>;
+  blocks(request: BlocksRequest, signal?: Signal): Promise<BlocksReply>;
   /** Resolves to undefined if the node is of a release that has no pins. */
   pin(request: PinRequest): Promise<Span[] | undefined>;
   forget(request: ForgetRequest): Promise<void>;
@@ -52,6 +54,8 @@ export interface ReadRequest extends HeadAddress, Traceable {
   wantsChecksums: boolean;
   refresh: boolean;
   knownStamp: string;
+  cachedOnly?: boolean;
+  lastKnown?: boolean;
 }
 
 export interface Head {
@@ -69,17 +73,19 @@ export interface Found {
   body: Buffer | undefined;
   fetched: boolean;
   revalidated: boolean;
+  stale: boolean;
 }
 
 export interface StoreError {
   kind: 'store-error';
   status: number;
   headers: Headers;
-  body: Buffer | undefined;
+  body?: Buffer | undefined;
   fetched: boolean;
 }
 
-export type RefusalReason = 'not-owner' | 'no-lease' | 'settling' | 'held' | 'rule' | 'uncacheable' | 'fetch-failed';
+export type RefusalReason =
+  'not-owner' | 'no-lease' | 'settling' | 'held' | 'rule' | 'uncacheable' | 'fetch-failed' | 'busy';
 
 export interface Refusal {
   kind: 'refusal';
@@ -99,6 +105,7 @@ export interface BlocksReply {
   status: 'ok' | 'changed' | 'busy' | 'failed';
   missing: number;
   data: Buffer;
+  storeError?: Omit<StoreError, 'kind'> | undefined;
 }
 
 export interface PinRequest extends Omit<BlockSource, 'versionId'>, Span {
@@ -128,6 +135,8 @@ export interface Tally {
 export interface Scope {
   names: string[];
   prefixes: string[];
+  /** Under the prefixes, only the keys that are remembered as missing can have changed. */
+  onlyMissing?: boolean | undefined;
 }
 
 export interface ChangeRequest extends Scope, Traceable {

@@ -30,12 +30,12 @@ export function tracedNode(node: Peer, tracing: Tracing): Peer {
 /** The calls that a client's request waits for. */
 function decorate(peer: Peer, around: Around): Peer {
   return {
-    read: (request): ReturnType<Peer['read']> =>
-      around('read', { 's3.object': request.name }, request, (traced) => peer.read(traced)),
-    blocks(request): ReturnType<Peer['blocks']> {
+    read: (request, signal): ReturnType<Peer['read']> =>
+      around('read', { 's3.object': request.name }, request, (traced) => peer.read(traced, signal)),
+    blocks(request, signal): ReturnType<Peer['blocks']> {
       const { name, action, start, end } = request;
       const attributes = { 's3.object': name, 's3.range': `bytes=${start}-${end - 1}`, 'cache.action': action };
-      return around('blocks', attributes, request, (traced) => peer.blocks(traced));
+      return around('blocks', attributes, request, (traced) => peer.blocks(traced, signal));
     },
     change(request, deadlineMs): ReturnType<Peer['change']> {
       const attributes = { 'cache.action': request.holdMs > 0 ? 'hold' : 'release' };

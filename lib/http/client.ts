@@ -3,6 +3,7 @@ import https from 'node:https';
 import { pipeline } from 'node:stream/promises';
 import { urlToHttpOptions } from 'node:url';
 import { KiB } from '../bytes.ts';
+import { Cancelled, type Signal, throwIfCancelled } from '../cancellation.ts';
 import { filterHeaders, flattenHeaders, type Headers, HOP_BY_HOP, joinHeaders } from './message.ts';
 
 export interface OutgoingRequest {
@@ -14,9 +15,12 @@ export interface OutgoingRequest {
   body: Buffer | AsyncIterable<Buffer> | undefined;
   /** The longest silence. */
   timeoutMs: number;
+  /** Ends the request, or the body of its answer, with Cancelled. */
+  signal?: Signal | undefined;
+  onNewConnection?: boolean | undefined;
 }
 
-/** Its receiver either reads the body or discards it. */
+/** Its receiver either reads the body or discards it. A read that is under way then throws Cancelled. */
 export interface IncomingResponse {
   status: number;
   headers: Headers;
@@ -28,15 +32,15 @@ export interface IncomingResponse {
 export class NoAnswer extends Error {
   /** Whether the server may have received the whole request. */
   readonly mayHaveRun: boolean;
+  /** The connection came from the pool, and turned out to be closed. */
+  readonly wasStale: boolean;
 
-  constructor(cause: unknown, mayHaveRun: boolean) {
+  constructor(cause: unknown, mayHaveRun: boolean, wasStale = false) {
     super('There was no answer', { cause });
     this.mayHaveRun = mayHaveRun;
+    this.wasStale = wasStale;
   }
 }
-
-/** The connection was idle in the pool and turned out to be closed, before anything could have been carried out. */
-class StaleConnection extends Error {}
 
 /** Below the five seconds after which common servers close an idle connection, so that we rarely race them. */
 const IDLE_CONNECTION_MS = 4000;
@@ -45,61 +49,62 @@ const CONTINUE_PATIENCE_MS = 1000;
 /** Reading this much of an unwanted body is cheaper than a new connection. */
 const DRAINABLE_BYTES = 128 * KiB;
 const MAX_HEADER_BYTES = 128 * KiB;
-const NEVER_CONNECTED: readonly unknown[] = ['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN'];
 
 /** A pool of connections to one fixed host. It follows no redirect and decodes no body. */
 export class HttpClient {
   private readonly transport: typeof http | typeof https;
   private readonly server: http.RequestOptions;
-  private readonly agent: http.Agent;
+  private readonly pool: http.Agent;
+  private readonly unpooled: http.Agent;
+  /** Whether the server said 100 Continue when it was last asked to. */
+  private continues = true;
 
   constructor(endpoint: URL) {
     this.transport = endpoint.protocol === 'https:' ? https : http;
     this.server = urlToHttpOptions(endpoint);
-    this.agent = new this.transport.Agent({ keepAlive: true, timeout: IDLE_CONNECTION_MS });
+    this.pool = new this.transport.Agent({ keepAlive: true, timeout: IDLE_CONNECTION_MS });
+    this.unpooled = new this.transport.Agent();
   }
 
-  async send(request: OutgoingRequest): Promise<IncomingResponse> {
-    // Each failure takes one connection out of the pool, and a new connection is never stale.
-    for (;;) {
-      try {
-        return await this.exchange(request);
-      } catch (error) {
-        if (!(error instanceof StaleConnection)) throw error;
-      }
-    }
-  }
-
-  private exchange(request: OutgoingRequest): Promise<IncomingResponse> {
-    const { method, path, headers, body, timeoutMs: timeout } = request;
+  send(request: OutgoingRequest): Promise<IncomingResponse> {
+    const { method, path, body, timeoutMs: timeout, signal } = request;
     const { hostname, port } = this.server;
-    const reads = method === 'GET' || method === 'HEAD';
     return new Promise((resolve, reject) => {
-      const options = { agent: this.agent, hostname, port, method, path, timeout, maxHeaderSize: MAX_HEADER_BYTES };
-      const outgoing = this.transport.request({ ...options, headers: flattenHeaders(headers) });
-      // Headers sent ahead of a body go out in the socket's encoding.
-      outgoing.once('socket', (socket) => socket.setDefaultEncoding('latin1'));
+      throwIfCancelled(signal);
+      const agent = request.onNewConnection ? this.unpooled : this.pool;
+      const asksFirst = this.asksFirst(body, agent);
+      const headers = flattenHeaders(asksFirst ? { ...request.headers, expect: '100-continue' } : request.headers);
+      const options = { agent, hostname, port, method, path, timeout, maxHeaderSize: MAX_HEADER_BYTES };
+      const outgoing = this.transport.request({ ...options, headers });
       let incoming: http.IncomingMessage | undefined;
-      let bodyStarted = false;
+      let [connected, bodyStarted] = [false, !asksFirst];
+      outgoing.once('socket', (socket) => {
+        // Headers sent ahead of a body go out in the socket's encoding.
+        socket.setDefaultEncoding('latin1');
+        connected = !socket.connecting;
+        if (!connected)
+          socket.once('connect', () => {
+            connected = true;
+          });
+      });
 
       const onSilence = (): void => {
         const waitingForOurReader = incoming !== undefined && (incoming.readableLength > 0 || incoming.complete);
         if (waitingForOurReader) outgoing.socket?.setTimeout(timeout).once('timeout', onSilence);
         else outgoing.destroy(new Error(`The server was silent for ${timeout} ms`));
       };
+      const stopListening = signal?.onCancel(() => (incoming ?? outgoing).destroy(new Cancelled()));
       outgoing.once('timeout', onSilence);
       outgoing.once('close', () => {
+        stopListening?.();
         outgoing.socket?.off('timeout', onSilence);
         // After an answer such as 101, node:http closes the connection and reports nothing.
         if (!incoming) reject(new NoAnswer('The connection closed without an answer', true));
       });
 
       outgoing.on('error', (error: NodeJS.ErrnoException) => {
-        const closed = error.code === 'ECONNRESET' || error.code === 'EPIPE';
-        const repeatable = !bodyStarted && (reads || !outgoing.writableEnded);
-        if (closed && repeatable && outgoing.reusedSocket) return reject(new StaleConnection());
-        const sent = (outgoing.writableEnded || bodyStarted) && !NEVER_CONNECTED.includes(error.code);
-        reject(new NoAnswer(error, sent));
+        const wasStale = outgoing.reusedSocket && (error.code === 'ECONNRESET' || error.code === 'EPIPE');
+        reject(error instanceof Cancelled ? error : new NoAnswer(error, connected && bodyStarted, wasStale));
       });
 
       outgoing.once('response', (response) => {
@@ -109,22 +114,34 @@ export class HttpClient {
         resolve(toResponse(response));
       });
 
-      if (!body || Buffer.isBuffer(body)) return void outgoing.end(body);
-      const sendBody = (): void => {
+      if (!asksFirst) return void outgoing.end(body as Buffer | undefined);
+      const sendBody = (wasInvited: boolean): void => {
         clearTimeout(patience);
-        if (bodyStarted || incoming || outgoing.destroyed) return;
+        if (incoming || outgoing.destroyed) return;
+        this.continues = wasInvited;
+        if (bodyStarted) return;
         bodyStarted = true;
-        pipeline(reportingFailure(body, reject), outgoing).catch(() => outgoing.destroy());
+        if (Buffer.isBuffer(body)) outgoing.end(body);
+        else pipeline(reportingFailure(body ?? [], reject), outgoing).catch(() => outgoing.destroy());
       };
-      const patience = setTimeout(sendBody, CONTINUE_PATIENCE_MS);
-      outgoing.once('continue', sendBody).once('close', () => clearTimeout(patience));
+      const patience = setTimeout(sendBody, CONTINUE_PATIENCE_MS, false);
+      outgoing.once('continue', () => sendBody(true)).once('close', () => clearTimeout(patience));
     });
+  }
+
+  /**
+   * Whether a body waits for 100 Continue. A refusal then comes before a streamed body, rather than as a broken pipe in
+   * the middle of it. And a pooled connection that has died shows before the server can have had the whole request.
+   */
+  private asksFirst(body: OutgoingRequest['body'], agent: http.Agent): boolean {
+    if (!Buffer.isBuffer(body)) return body !== undefined;
+    return body.length > 0 && this.continues && Object.keys(agent.freeSockets).length > 0;
   }
 }
 
 /** Reports the body's own error before the abandoned connection can report a vaguer one. */
 async function* reportingFailure(
-  body: AsyncIterable<Buffer>,
+  body: AsyncIterable<Buffer> | Buffer[],
   report: (error: unknown) => void,
 ): AsyncGenerator<Buffer> {
   try {
@@ -142,8 +159,9 @@ function toResponse(incoming: http.IncomingMessage): IncomingResponse {
     headers,
     body: incoming,
     discard(): void {
-      if (incoming.complete || Number(headers['content-length']) <= DRAINABLE_BYTES) incoming.resume();
-      else incoming.destroy();
+      const isDrainable = incoming.complete || Number(headers['content-length']) <= DRAINABLE_BYTES;
+      if (isDrainable && incoming.listenerCount('readable') === 0) incoming.resume();
+      else incoming.destroy(new Cancelled());
     },
   };
 }

@@ -1,6 +1,8 @@
 // One request and its response, between node:http's streams and our own types. No client can keep either open for ever.
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import { KiB } from '../bytes.ts';
+import { Cancellation, type Signal } from '../cancellation.ts';
 import type { ErrorDialect } from './faults.ts';
 import { flattenHeaders, type HttpRequest, type HttpResponse, joinHeaders, type StreamedBody } from './message.ts';
 
@@ -33,7 +35,21 @@ export function toRequest(
     query: mark < 0 ? '' : target.slice(mark + 1),
     headers,
     body: hasBody ? readBody(incoming, expects ? outgoing : undefined, terms) : undefined,
+    signal: departureOf(incoming.socket),
   };
+}
+
+const departures = new WeakMap<Socket, Signal>();
+
+/** One signal serves all the requests of a connection. */
+export function departureOf(socket: Socket): Signal {
+  const known = departures.get(socket);
+  if (known) return known;
+  const departure = new Cancellation();
+  if (socket.destroyed) departure.cancel();
+  else socket.once('close', () => departure.cancel());
+  departures.set(socket, departure);
+  return departure;
 }
 
 /** A client that asked for permission gets it only when the body is first read, which is after authentication. */

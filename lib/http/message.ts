@@ -1,3 +1,5 @@
+import type { Signal } from '../cancellation.ts';
+
 /** Names are lower case and repeats are joined by a comma. Values hold one character per byte, as in node:http. */
 export type Headers = Record<string, string>;
 
@@ -9,6 +11,8 @@ export interface HttpRequest {
   query: string;
   headers: Headers;
   body?: AsyncIterable<Buffer> | undefined;
+  /** Cancelled when the client has gone, where that can be told. */
+  signal?: Signal | undefined;
 }
 
 /** Resolves once the chunk has left the process, and rejects if the client has gone. */

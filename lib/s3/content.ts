@@ -1,15 +1,18 @@
 import type { Headers } from '../http/message.ts';
 import { formatRange, lengthOf, parseContentRange, type Span } from './range.ts';
 import { splitName } from './target.ts';
-import type { Upstream, UpstreamResponse } from './upstream/upstream.ts';
+import type { UpstreamRequest, UpstreamResponse } from './upstream/upstream.ts';
 
 /** Names one sequence of bytes. Last-Modified is part of it because some stores give every object the same ETag. */
 export interface Content {
   etag: string;
   size: number;
   lastModified: string;
+  /** Set by the owner if the three above were so new that another content could still get the same. */
+  edition?: string;
 }
 
+/** As far as the store's headers can tell. */
 export function sameContent(a: Content, b: Content): boolean {
   return a.etag === b.etag && a.size === b.size && a.lastModified === b.lastModified;
 }
@@ -31,21 +34,23 @@ export interface ContentSource {
   content: Content;
 }
 
-/** Fetches exactly these bytes of exactly this content, or says why not. Throws if S3 cannot be reached. */
-export async function fetchSpan(
-  upstream: Upstream,
-  { name, versionId, content }: ContentSource,
-  span: Span,
-): Promise<UpstreamResponse | 'changed' | 'failed'> {
-  const response = await upstream.send({
+/** Asks for these bytes of this content. What comes back is to be judged by `verdictOn`. */
+export function requestForSpan({ name, versionId, content }: ContentSource, span: Span): UpstreamRequest {
+  return {
     method: 'GET',
     ...splitName(name),
     params: versionId ? [['versionId', versionId]] : [],
     headers: { range: formatRange(span), 'if-match': content.etag },
-  });
-  const got = describeContent(response.status, response.headers);
-  const same = got !== undefined && sameContent(got.content, content);
-  if (same && got.span.start === span.start && got.span.end === span.end) return response;
-  response.discard();
-  return (got ? !same : [404, 412, 416].includes(response.status)) ? 'changed' : 'failed';
+  };
+}
+
+/** Whether an answer has exactly these bytes of exactly this content, or why not. */
+export function verdictOn(
+  { status, headers }: UpstreamResponse,
+  content: Content,
+  span: Span,
+): 'ok' | 'changed' | 'failed' {
+  const got = describeContent(status, headers);
+  if (got ? !sameContent(got.content, content) : [404, 412, 416].includes(status)) return 'changed';
+  return got?.span.start === span.start && got.span.end === span.end ? 'ok' : 'failed';
 }

@@ -65,12 +65,16 @@ export function nextRequestId(): string {
   return `${REQUEST_ID_PREFIX}${++requestCount}`;
 }
 
+export function errorDocument(code: string, message: string, requestId: string): Buffer {
+  return Buffer.from(
+    `${XML_DECLARATION}<Error><Code>${code}</Code><Message>${escapeXml(message)}</Message>` +
+      `<RequestId>${escapeXml(requestId)}</RequestId></Error>`,
+  );
+}
+
 export function errorResponse(error: S3Error, method: string): HttpResponse {
   const requestId = nextRequestId();
-  const body = Buffer.from(
-    `${XML_DECLARATION}<Error><Code>${error.code}</Code><Message>${escapeXml(error.message)}</Message>` +
-      `<RequestId>${requestId}</RequestId></Error>`,
-  );
+  const body = errorDocument(error.code, error.message, requestId);
   return {
     status: error.status,
     headers: {

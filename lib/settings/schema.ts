@@ -65,6 +65,7 @@ export const SCHEMA = z.object({
   UPSTREAM_SECRET_ACCESS_KEY: z.optional(read.text),
   UPSTREAM_KEY_SECRET: z.optional(read.text),
   UPSTREAM_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 3600), '30'),
+  UPSTREAM_HEDGE_RATIO: z.prefault(read.ratio, '0.05'),
 
   CACHE_ENABLED: z.prefault(read.flag, 'true'),
   CACHE_DRYRUN: z.prefault(read.flag, 'false'),
@@ -78,6 +79,7 @@ export const SCHEMA = z.object({
   CACHE_TTI_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_NEGATIVE_TTL_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_REVALIDATE: z.prefault(read.flag, 'false'),
+  CACHE_STALE_IF_ERROR_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_RULES: z.optional(read.json(z.array(cacheRule, { error: 'must be a JSON list' }))),
 
   FLEET_ROSTER: z.optional(read.objectUrl),

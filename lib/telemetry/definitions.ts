@@ -36,6 +36,24 @@ export const METRICS = {
   },
   'cache.mismatch': { kind: 'counter', unit: 'count', help: 'Dry-run hits that differed from the store' },
   'cache.upstream_error': { kind: 'counter', unit: 'count', help: 'Requests to the store that failed or got a 5xx' },
+  'cache.upstream_denied': {
+    kind: 'counter',
+    unit: 'count',
+    help: "Fetches that the store refused to a node's identity",
+  },
+  'cache.upstream_retry': {
+    kind: 'counter',
+    unit: 'count',
+    label: 'kind',
+    usualValues: ['connection', 'hedge', 'resume'],
+    help: 'Further requests to the store for the same thing',
+  },
+  'cache.hedge_won': { kind: 'counter', unit: 'count', help: 'Hedged reads whose second request answered first' },
+  'cache.stale': {
+    kind: 'counter',
+    unit: 'count',
+    help: 'Reads that the store failed, answered with what was last known',
+  },
   'cache.buffering_error': { kind: 'counter', unit: 'count', help: 'Fetched bodies that ended short or ran too long' },
   'cache.cut_response': { kind: 'counter', unit: 'count', help: 'Responses cut because the rest could not be had' },
   'cache.refused': {

@@ -1,7 +1,7 @@
 // Requests that are known to have broken other S3 proxies.
 import { hash, randomBytes } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
 import { type Answer, CLIENT_KEY, digest, type RequestOptions } from '../rig/client.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
@@ -256,21 +256,6 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
     expect((await system.client.head(name)).headers[header]).toBe(value);
     stop();
     expect((await system.client.head(name)).headers[header]).toBeUndefined();
-  });
-
-  test('a slow fetch warms the cache though its client has given up', async () => {
-    const name = await stored(randomBytes(200 * KiB));
-    const [fetch, impatient] = [delayNextFetch(name), new AbortController()];
-    const abandoned = system.client.get(name, { signal: impatient.signal });
-    await fetch.answered;
-    impatient.abort();
-    await expect(abandoned).rejects.toThrow('aborted');
-    fetch.release();
-    await vi.waitFor(async () => {
-      const report = await system.client.get('_cache/inspect', { query: { name } });
-      expect(JSON.parse(report.text).cachedBlocks).toBe(4);
-    }, 10_000);
-    expect([(await system.client.get(name)).cache, system.store.requests(`GET /${name}`).length]).toEqual(['HIT', 1]);
   });
 
   test('callers who would share a fetch are each authorised', async () => {

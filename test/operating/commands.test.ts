@@ -45,7 +45,7 @@ describe('through a Lambda URL', () => {
   });
 
   it('inspect shows the owner and the blocks, and does not count as a read', async () => {
-    const name = `${system.bucket}/a b+c%2F/../é`;
+    const name = `${system.bucket}/a b+c%2F/..é`;
     const { headers } = await system.store.direct.put(name, Buffer.alloc(3 * MiB));
     await system.client.get(name, { headers: { range: 'bytes=0-9' } });
     const text = await operate(system, ['inspect', `s3://${name}`]);

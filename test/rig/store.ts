@@ -1,5 +1,5 @@
 import http from 'node:http';
-import type { AddressInfo } from 'node:net';
+import type { AddressInfo, Socket } from 'node:net';
 import { flattenHeaders, joinHeaders } from '../../lib/http/message.ts';
 import { listen } from '../../lib/s3/server.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
@@ -67,6 +67,8 @@ export async function startStore() {
       outgoing.destroy();
     }
   });
+  const connections = new Set<Socket>();
+  tap.on('connection', (socket) => connections.add(socket.on('close', () => connections.delete(socket))));
   await new Promise<void>((resolve) => tap.listen({ host: '127.0.0.1', port: 0, backlog: 4096 }, resolve));
   const url = `http://127.0.0.1:${(tap.address() as AddressInfo).port}`;
 
@@ -74,6 +76,8 @@ export async function startStore() {
     isSandbox: sandbox !== undefined,
     /** Around the cache and the tap. */
     direct,
+    /** From the cache to the tap. */
+    connections,
     /** The settings by which the cache reaches this store. */
     env: {
       UPSTREAM_ENDPOINT: url,

@@ -2,11 +2,13 @@ import { afterAll, beforeAll, beforeEach, expect, onTestFinished, vi } from 'vit
 import { type RunningNode, startNode } from '../../cache-node/start.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from '../../cli/servers/front-end.ts';
 import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { collect } from '../../lib/bytes.ts';
 import { createContext } from '../../lib/context.ts';
+import { splitName } from '../../lib/s3/target.ts';
 import { type Environment, loadSettings, type Role } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { CLIENT_KEY, RawClient, sdkClient, uniqueName } from './client.ts';
-import { startStore } from './store.ts';
+import { gate, startStore } from './store.ts';
 
 export interface SystemOptions {
   /** Through the Lambda handler, rather than the plain server. */
@@ -38,6 +40,8 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
     LISTEN_ADDR: '127.0.0.1:0',
     FLEET_LISTEN_ADDR: '127.0.0.1:0',
     FLEET_TOKEN: 'test-token',
+    // Tests count requests, and on a busy machine any of them may be slow.
+    UPSTREAM_HEDGE_RATIO: '0',
     ...(roster && { FLEET_ROSTER: `s3://${await store.createBucket()}/roster.json`, FLEET_LEASE_SECONDS: '1' }),
     ...given,
   };
@@ -109,6 +113,21 @@ export async function startSystem({ mode, nodes: nodeCount = 3, roster = false, 
     /** A counter, added up over the first front end and the nodes. */
     total: (...counter: Parameters<typeof frontEnd.context.metrics.total>) =>
       [frontEnd, ...nodes].reduce((sum, { context }) => sum + context.metrics.total(...counter), 0),
+    /** Leaves this many idle connections in the pool of every process, as a busy cache has them. */
+    async warmPools(connections = 10) {
+      const [name, allThere] = [`${bucket}/${uniqueName('warm')}`, gate()];
+      const processes = [frontEnd, ...nodes];
+      const heal = store.intercept(name, async ({ outgoing }) => {
+        if (store.requests(name).length === connections * processes.length) allThere.open();
+        await allThere.opened;
+        outgoing.writeHead(404, { 'content-length': 0 }).end();
+      });
+      const request = { method: 'GET', ...splitName(name), params: [], headers: {} };
+      const asks = processes.flatMap(({ context }) =>
+        Array.from({ length: connections }, async () => collect((await context.upstream.send(request)).body, 0, Error)),
+      );
+      await Promise.all(asks).finally(heal);
+    },
     /** Waits until no slot, pin or byte of a budget is taken in any process that still runs. */
     idle: () =>
       vi.waitFor(

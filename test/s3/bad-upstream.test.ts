@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { createServer, type IncomingMessage } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
 import { filterHeaders, type Headers, joinHeaders } from '../../lib/http/message.ts';
 import { digest, type RequestOptions } from '../rig/client.ts';
@@ -55,7 +55,8 @@ const FAULTS: Record<string, Interceptor> = {
 const env = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_NEGATIVE_TTL_SECONDS: '60' };
 
 /** Reads a small object, one of two stripes and a range under a fault, each cold and with its head cached. */
-async function expectNoHarm({ store, client, newName }: System, fault: Interceptor) {
+async function expectNoHarm({ store, client, newName, warmPools }: System, fault: Interceptor) {
+  await warmPools();
   const reads = [{ size: 1000 }, { size: 600 * KiB }, { size: 200 * KiB, start: 70_000 }];
   const check = async ({ size, start }: (typeof reads)[number], headIsCached: boolean) => {
     const [name, body] = [newName(), randomBytes(size)];
@@ -64,8 +65,13 @@ async function expectNoHarm({ store, client, newName }: System, fault: Intercept
     if (headIsCached) await client.head(name);
 
     const heal = store.intercept(name, fault);
-    const answer = await client.get(name, options).catch(() => undefined);
+    const before = store.requests(name).length;
+    // A response that has begun would otherwise try for seconds.
+    const answer = await client.get(name, { ...options, signal: AbortSignal.timeout(2000) }).catch(() => undefined);
     heal();
+    // One request, and one more on a new connection or past the cache. Only a response that has begun may try again.
+    const hasBegun = answer === undefined || answer.status < 300;
+    expect(store.requests(name).length - before).toBeLessThanOrEqual(hasBegun ? 24 : 2);
     if (answer?.status === 200) expect(digest(answer.body)).toBe(digest(body));
     else if (answer?.status === 206) expect(digest(answer.body)).toBe(digest(body.subarray(start)));
     else if (answer) expect(answer.code).toBeOneOf(['ServiceUnavailable', 'SlowDown', 'PermanentRedirect']);
@@ -96,6 +102,7 @@ describe.each([
 
 describe('a store that', () => {
   const system = useSystem({ nodes: 1, env });
+  beforeEach(() => system.warmPools());
 
   test('redirects or answers 503 is heard by the client, for reads and writes', async () => {
     for (const [fault, expected] of [
@@ -106,13 +113,17 @@ describe('a store that', () => {
       system.store.intercept(name, FAULTS[fault] as Interceptor);
       expect(await system.client.get(name)).toMatchObject(expected);
       expect(await system.client.put(name, Buffer.alloc(200 * KiB))).toMatchObject(expected);
+      expect(system.store.requests(name)).toHaveLength(2);
     }
   });
 
   test('closes after its headers gives the client a 503, not a cut connection', async () => {
     const name = system.newName();
-    system.store.intercept(name, ({ incoming }) => incoming.socket.end('HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n'));
+    system.store.intercept(name, ({ incoming }) =>
+      incoming.socket.end('HTTP/1.1 200 OK\r\nETag: "e"\r\nContent-Length: 9\r\n\r\n'),
+    );
     expect(await system.client.get(name)).toMatchObject({ status: 503, code: 'ServiceUnavailable' });
+    expect(system.store.requests(name)).toHaveLength(1);
   });
 
   test('takes a write and resets before its answer leaves no old entry', async () => {
@@ -125,6 +136,7 @@ describe('a store that', () => {
     );
     expect((await system.client.put(name, 'new')).status).toBe(503);
     expect((await system.client.get(name)).text).toBe('new');
+    expect(system.store.requests(`PUT /${name}`)).toHaveLength(2);
   });
 });
 

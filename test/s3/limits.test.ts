@@ -186,8 +186,6 @@ describe('many clients', () => {
     let most = 0;
     system.store.intercept(name, ({ method, outgoing }) => {
       if (method === 'HEAD') return outgoing.writeHead(200, { etag: '"huge"', 'content-length': 1e10 }).end();
-      // A fill asks with If-Match. Once that has been refused, the client's own request follows.
-      if (!outgoing.req.headers['if-match']) return outgoing.writeHead(503).end();
       most = Math.max(
         most,
         waiting.push(() => outgoing.writeHead(503).end()),

@@ -1,4 +1,5 @@
 import { NO_BYTES } from '../../../lib/bytes.ts';
+import { Cancellation, type Signal } from '../../../lib/cancellation.ts';
 import type { Context } from '../../../lib/context.ts';
 import type { Pin } from '../../../lib/fleet/blocks.ts';
 import { BLOCKS_PER_STRIPE, type BlockSource, blockAt, stripeEnd } from '../../../lib/fleet/layout.ts';
@@ -9,11 +10,20 @@ import type { WriteChunk } from '../../../lib/http/message.ts';
 import { joinAdjacent, lengthOf, overlap, type Span } from '../../../lib/s3/range.ts';
 import { Bypass } from '../outcome.ts';
 import { NodePins } from './node-pins.ts';
-import type { AskNode, Piece, Pieces, Pull } from './pieces.ts';
+import type { Piece, Pieces, Pull, Taker } from './pieces.ts';
 
 export interface DownloadContext extends Context {
   view: FleetView;
   pieces: Pieces;
+}
+
+/** What a read may do. */
+export interface Terms {
+  signal: Signal | undefined;
+  /** It has no slot in which to wait for the store. */
+  cachedOnly: boolean;
+  /** The store has failed it, so a head that is no longer to be trusted will do. */
+  lastKnown: boolean;
 }
 
 /** The most that nodes fetch ahead of the stripe that the client is in. */
@@ -25,7 +35,9 @@ const PIECES_AHEAD = 8;
  * The body of one response, put together from blocks of one content. A hit pins all its blocks before its first byte. A
  * miss has nodes fetch one stripe, reads further ahead as the client takes bytes, and pins only what it has asked for.
  */
-export class Download {
+export class Download implements Taker {
+  readonly source: BlockSource;
+  readonly signal = new Cancellation();
   /** Whether some byte has to come from the store. */
   fetched = false;
   /** The first byte that has not been written. */
@@ -41,7 +53,7 @@ export class Download {
   private nodePins: NodePins | undefined;
   private knownPlacement: Placement | undefined;
   private readonly context: DownloadContext;
-  private readonly source: BlockSource;
+  private stopListening: (() => void) | undefined;
   private readonly span: Span;
 
   constructor(context: DownloadContext, source: BlockSource, span: Span) {
@@ -60,7 +72,7 @@ export class Download {
   }
 
   /** Gets the first piece, and learns whether the others can be had. After a Bypass, `send` must not be called. */
-  async start(): Promise<Bypass | undefined> {
+  async start({ signal, cachedOnly }: Terms): Promise<Bypass | undefined> {
     const { span } = this;
     this.cached = this.context.pieces.blocks.runsIn(this.source, span);
     this.isAllHere = this.firstGap() === undefined;
@@ -68,8 +80,9 @@ export class Download {
       this.pinHere();
       return undefined;
     }
+    this.stopListening = signal?.onCancel(() => this.signal.cancel());
     const isOnePiece = this.pieceAt(span.start).end === span.end;
-    const obstacle = isOnePiece ? undefined : await this.lookAhead().catch(toBypass);
+    const obstacle = isOnePiece && !cachedOnly ? undefined : await this.lookAhead(cachedOnly).catch(toBypass);
     const first = obstacle ?? (await this.nextPiece());
     if (first instanceof Bypass) {
       this.end();
@@ -95,13 +108,36 @@ export class Download {
     }
   }
 
+  async ask(
+    span: Span,
+    cachedOnly: boolean,
+    signal: Signal,
+    action: BlocksRequest['action'] = 'send',
+  ): Promise<Piece | Bypass> {
+    const { name, versionId, content, blockSize } = this.source;
+    const { start, end } = span;
+    const request = { name, versionId, content, blockSize, start, end, action, aheadEnd: this.horizon, cachedOnly };
+    try {
+      const reply = await this.placement.peerAt(start)?.blocks(request, signal);
+      if (!reply) return new Bypass('unreachable');
+      const { status, missing, data } = reply;
+      if (status === 'changed' || status === 'busy') return new Bypass(status);
+      if (status !== 'ok' || (action === 'send' && data.length !== lengthOf(span)))
+        return new Bypass('fetch-failed', reply.storeError);
+      reply.data = NO_BYTES;
+      return { data, fetched: missing > 0 };
+    } catch (error) {
+      return toBypass(error);
+    }
+  }
+
   private get placement(): Placement {
     this.knownPlacement ??= new Placement(this.context.view, this.source, this.span);
     return this.knownPlacement;
   }
 
   /** Learns what is missing. If the store has other content by now, asking it before the first byte spares a cut. */
-  private async lookAhead(): Promise<Bypass | undefined> {
+  private async lookAhead(cachedOnly: boolean): Promise<Bypass | undefined> {
     const { span, source, context } = this;
     if (!context.pieces.isNode) {
       this.nodePins = new NodePins(this.placement, span, context.clock);
@@ -109,6 +145,7 @@ export class Download {
     }
     const gap = this.firstGap();
     if (gap === undefined) return undefined;
+    if (cachedOnly) return new Bypass('busy');
     this.fetched = true;
     this.horizon = span.start;
     this.nodePins?.move({ start: span.start, end: span.start + 1 }, false);
@@ -134,7 +171,7 @@ export class Download {
       this.horizon = Math.min(this.span.end, stripeEnd(start, this.source.blockSize));
       this.pinHere();
       this.pinOnNodes(start);
-      const look = this.ask({ start, end: this.horizon }, 'prepare', false);
+      const look = this.ask({ start, end: this.horizon }, false, this.signal, 'prepare');
       looks.push(look.then((reply) => (reply instanceof Bypass ? reply : undefined)));
     }
     return looks;
@@ -142,9 +179,9 @@ export class Download {
 
   private async nextPiece(): Promise<Piece | Bypass> {
     const { pieces } = this.context;
-    if (this.pulls.length === 0) this.add(await pieces.pull(this.source, this.pieceAt(this.unpulled), this.askToSend));
+    if (this.pulls.length === 0) this.add(await pieces.pull(this, this.pieceAt(this.unpulled)));
     while (!this.isAllHere && !pieces.isNode && this.pulls.length < PIECES_AHEAD && this.unpulled < this.horizon) {
-      const pull = pieces.pullIfCheap(this.source, this.pieceAt(this.unpulled), this.askToSend);
+      const pull = pieces.pullIfCheap(this, this.pieceAt(this.unpulled));
       if (!pull) break;
       this.add(pull);
     }
@@ -176,30 +213,13 @@ export class Download {
     this.nodePins?.move({ start: this.offset, end: this.horizon }, !this.fetched, concerning);
   }
 
-  private readonly askToSend: AskNode = (span, cachedOnly) => this.ask(span, 'send', cachedOnly);
-
-  private async ask(span: Span, action: BlocksRequest['action'], cachedOnly: boolean): Promise<Piece | Bypass> {
-    const { name, versionId, content, blockSize } = this.source;
-    const { start, end } = span;
-    const request = { name, versionId, content, blockSize, start, end, action, aheadEnd: this.horizon, cachedOnly };
-    try {
-      const reply = await this.placement.peerAt(start)?.blocks(request);
-      if (!reply) return new Bypass('unreachable');
-      const { status, missing, data } = reply;
-      if (status === 'changed' || status === 'busy') return new Bypass(status);
-      if (status !== 'ok' || (action === 'send' && data.length !== lengthOf(span))) return new Bypass('fetch-failed');
-      reply.data = NO_BYTES;
-      return { data, fetched: missing > 0 };
-    } catch (error) {
-      return toBypass(error);
-    }
-  }
-
   private pieceAt(start: number): Span {
     return { start, end: Math.min(this.span.end, blockAt(this.source, start).end) };
   }
 
   private end(): void {
+    this.stopListening?.();
+    this.signal.cancel();
     this.localPin.release();
     this.nodePins?.release();
     for (const pull of this.pulls.splice(0)) void pull.piece.then(() => this.context.pieces.finish(pull));

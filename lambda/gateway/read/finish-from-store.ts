@@ -1,11 +1,14 @@
+import { Cancelled, type Signal } from '../../../lib/cancellation.ts';
 import type { Context } from '../../../lib/context.ts';
 import type { WriteChunk } from '../../../lib/http/message.ts';
-import { type ContentSource, fetchSpan } from '../../../lib/s3/content.ts';
+import { type ContentSource, requestForSpan, verdictOn } from '../../../lib/s3/content.ts';
 import { lengthOf, type Span } from '../../../lib/s3/range.ts';
+import type { UpstreamResponse } from '../../../lib/s3/upstream/upstream.ts';
 
 export interface Remainder {
   source: ContentSource;
   rest: Span;
+  signal: Signal | undefined;
   /** By which a versioned bucket still has the content after an overwrite. */
   versionId: string | undefined;
   /** Called if the store turns out to have other content by now. */
@@ -13,17 +16,14 @@ export interface Remainder {
 }
 
 /** Bytes have gone out, so the rest is of the same content or does not come at all. */
-export async function finishFromStore(
-  { source, rest, versionId, onChanged }: Remainder,
-  write: WriteChunk,
-  { upstream, metrics, log }: Context,
-): Promise<void> {
+export async function finishFromStore(remainder: Remainder, write: WriteChunk, context: Context): Promise<void> {
+  const { source, rest, versionId, onChanged } = remainder;
   let clientHasGone = false;
   try {
-    let answer = await fetchSpan(upstream, source, rest);
-    if (answer === 'changed') await onChanged();
-    if (answer === 'changed' && versionId) answer = await fetchSpan(upstream, { ...source, versionId }, rest);
-    if (typeof answer === 'string') throw new Error(answer === 'changed' ? 'The object changed' : 'The store refused');
+    let answer = await fetchRest(remainder, context);
+    if (!answer) await onChanged();
+    if (!answer && versionId) answer = await fetchRest({ ...remainder, source: { ...source, versionId } }, context);
+    if (!answer) throw new Error('The object changed');
     let written = 0;
     for await (const chunk of answer.body) {
       written += chunk.length;
@@ -34,9 +34,22 @@ export async function finishFromStore(
     }
     if (written !== lengthOf(rest)) throw new Error('The store sent the wrong number of bytes');
   } catch (error) {
-    if (clientHasGone) throw error;
-    metrics.count('cache.cut_response');
-    log.warn({ object: source.name, error }, 'A response was cut');
+    if (clientHasGone || error instanceof Cancelled) throw error;
+    context.metrics.count('cache.cut_response');
+    context.log.warn({ object: source.name, error }, 'A response was cut');
     throw error;
   }
+}
+
+/** Undefined if the store has other content by now. */
+async function fetchRest(
+  { source, rest, signal }: Remainder,
+  { upstream }: Context,
+): Promise<UpstreamResponse | undefined> {
+  const response = await upstream.send({ ...requestForSpan(source, rest), signal, persistent: true });
+  const verdict = verdictOn(response, source.content, rest);
+  if (verdict === 'ok') return response;
+  response.discard();
+  if (verdict === 'changed') return undefined;
+  throw new Error(`The store answered ${response.status}`);
 }

@@ -1,4 +1,5 @@
 import { unshared } from '../../../lib/bytes.ts';
+import { SharedInterest, type Signal } from '../../../lib/cancellation.ts';
 import type { Blocks } from '../../../lib/fleet/blocks.ts';
 import { type BlockSource, blockAt, blockKey, SMALL_OBJECT_BYTES } from '../../../lib/fleet/layout.ts';
 import { lengthOf, type Span } from '../../../lib/s3/range.ts';
@@ -19,8 +20,14 @@ export interface Pull extends Span {
   piece: Promise<Piece | Bypass>;
 }
 
-/** Asks the node for bytes of one block. It never rejects. */
-export type AskNode = (span: Span, cachedOnly: boolean) => Promise<Piece | Bypass>;
+/** One response, as it takes pieces. */
+export interface Taker {
+  source: BlockSource;
+  /** Cancelled when the response has ended, or its client has gone. */
+  signal: Signal;
+  /** Asks the node for bytes of one block. It never rejects. */
+  ask(span: Span, cachedOnly: boolean, signal: Signal): Promise<Piece | Bypass>;
+}
 
 /**
  * Gets the pieces of responses into this process, within the room that its blocks have. No response ever waits for that
@@ -31,7 +38,7 @@ export class Pieces {
   /** Whether the blocks are those of the only node, which is in this process. Its pieces take no memory of their own. */
   readonly isNode: boolean;
   /** Whole blocks on their way here. Concurrent readers share one transfer. */
-  private readonly transfers = new Map<string, Promise<Piece | Bypass>>();
+  private readonly transfers = new Map<string, { piece: Promise<Piece | Bypass>; interest: SharedInterest }>();
 
   constructor(blocks: Blocks, isNode: boolean) {
     this.blocks = blocks;
@@ -39,42 +46,55 @@ export class Pieces {
   }
 
   /** Undefined unless the piece is here, or there is room to spare for it. `span` lies in one block. */
-  pullIfCheap(source: BlockSource, span: Span, ask: AskNode): Pull | undefined {
+  pullIfCheap(taker: Taker, span: Span): Pull | undefined {
     const { blocks } = this;
+    const { source, signal } = taker;
     const data = blocks.read(source, span);
     if (data) return free(span, Promise.resolve({ data, fetched: false }));
-    if (this.isNode) return free(span, ask(span, false));
-    const isWhole = lengthOf(span) === lengthOf(blockAt(source, span.start));
-    const key = isWhole ? blockKey(source, span) : '';
-    const shared = this.transfers.get(key);
-    if (shared) return free(span, shared.then(ownBox));
-    if (!isWhole && lengthOf(span) <= SMALL_OBJECT_BYTES) return small(span, ask);
+    if (this.isNode) return free(span, taker.ask(span, false, signal));
+    if (lengthOf(span) === lengthOf(blockAt(source, span.start))) return this.transfer(taker, span);
+    if (lengthOf(span) <= SMALL_OBJECT_BYTES) return small(taker, span);
     if (!blocks.room.takeSpare(lengthOf(span))) return undefined;
-    if (!isWhole) return { ...span, cost: lengthOf(span), piece: ask(span, false).then(ownBytes) };
-    const transfer = ask(span, false).then((piece) => {
-      this.transfers.delete(key);
-      return this.keep(source, span, piece);
-    });
-    this.transfers.set(key, transfer);
-    return free(span, transfer.then(ownBox));
+    return { ...span, cost: lengthOf(span), piece: taker.ask(span, false, signal).then(ownBytes) };
   }
 
   /** For the piece that a client is waiting for. It may be only the start of `span`. */
-  async pull(source: BlockSource, span: Span, ask: AskNode): Promise<Pull> {
-    const cheap = this.pullIfCheap(source, span, ask);
+  async pull(taker: Taker, span: Span): Promise<Pull> {
+    const cheap = this.pullIfCheap(taker, span);
     if (cheap) return cheap;
     // The rest of the room is for bytes that a node has, so that a store that hangs cannot slow hits down.
     const { room } = this.blocks;
     if (room.tryTake(lengthOf(span))) {
-      const piece = ownBytes(await ask(span, true));
+      const piece = ownBytes(await taker.ask(span, true, taker.signal));
       if (!(piece instanceof Bypass)) return { ...span, cost: lengthOf(span), piece: Promise.resolve(piece) };
       room.giveBack(lengthOf(span));
     }
-    return small({ start: span.start, end: Math.min(span.end, span.start + SMALL_OBJECT_BYTES) }, ask);
+    return small(taker, { start: span.start, end: Math.min(span.end, span.start + SMALL_OBJECT_BYTES) });
   }
 
   finish({ cost }: Pull): void {
     if (cost > 0) this.blocks.room.giveBack(cost);
+  }
+
+  private transfer(taker: Taker, block: Span): Pull | undefined {
+    const key = blockKey(taker.source, block);
+    let transfer = this.transfers.get(key);
+    if (!transfer) {
+      if (!this.blocks.room.takeSpare(lengthOf(block))) return undefined;
+      const interest = new SharedInterest();
+      const forget = (): unknown => this.transfers.get(key)?.interest === interest && this.transfers.delete(key);
+      interest.onCancel(forget);
+      const piece = taker.ask(block, false, interest).then((arrived) => {
+        forget();
+        return this.keep(taker.source, block, arrived);
+      });
+      transfer = { piece, interest };
+      this.transfers.set(key, transfer);
+    }
+    return free(
+      block,
+      transfer.interest.wait(transfer.piece, taker.signal).then(ownBox, () => new Bypass('busy')),
+    );
   }
 
   /** From here on the block is paid for as any other, and the readers' pins keep it. */
@@ -93,8 +113,8 @@ function free({ start, end }: Span, piece: Pull['piece']): Pull {
   return { start, end, cost: 0, piece };
 }
 
-function small(span: Span, ask: AskNode): Pull {
-  return free(span, ask(span, false).then(ownBytes));
+function small(taker: Taker, span: Span): Pull {
+  return free(span, taker.ask(span, false, taker.signal).then(ownBytes));
 }
 
 function ownBytes(piece: Piece | Bypass): Piece | Bypass {

@@ -8,10 +8,10 @@ import { inFlightBytes } from '../../../lib/memory-plan.ts';
 import { nextRequestId } from '../../../lib/s3/errors.ts';
 import { formatContentRange, lengthOf, resolveRange, type Span } from '../../../lib/s3/range.ts';
 import type { Settings } from '../../../lib/settings/settings.ts';
-import { Bypass, markCached } from '../outcome.ts';
+import { Bypass, markCached, markStale } from '../outcome.ts';
 import { RelayBudget } from '../relay-budget.ts';
 import { judgeConditions } from './conditions.ts';
-import { Download, type DownloadContext } from './download.ts';
+import { Download, type DownloadContext, type Terms } from './download.ts';
 import { finishFromStore } from './finish-from-store.ts';
 import { LocalCopies } from './local-copies.ts';
 import type { ObjectRead } from './object-read.ts';
@@ -21,9 +21,13 @@ export interface CachedResponse extends HttpResponse {
   /** Whether the head or some byte came from S3. */
   fetched: boolean;
   revalidated: boolean;
+  /** It is only what was last known. */
+  stale: boolean;
   /** Of the head, if the object exists. */
   stamp: string | undefined;
 }
+
+const USUAL_TERMS: Terms = { signal: undefined, cachedOnly: false, lastKnown: false };
 
 /** What AWS repeats on a 304. */
 const NOT_MODIFIED_HEADER = /^(etag|last-modified|cache-control|expires|vary|server|x-amz-version-id)$/;
@@ -47,7 +51,7 @@ export class Reader {
     return this.context.pieces.blocks;
   }
 
-  async read(read: ObjectRead): Promise<CachedResponse | Bypass> {
+  async read(read: ObjectRead, terms = USUAL_TERMS): Promise<CachedResponse | Bypass> {
     const { local } = this;
     const { view } = this.context;
     if (!view.current) await view.ready();
@@ -59,7 +63,7 @@ export class Reader {
     let reply: ReadReply | undefined;
     do {
       owner = view.peerFor(read.name);
-      reply = await this.ask(owner, read, copy?.head.stamp ?? '');
+      reply = await this.ask(owner, read, terms, copy?.head.stamp ?? '');
     } while (reply?.kind === 'refusal' && view.learn(reply.epoch) && reply.reason === 'not-owner');
 
     if (!owner || !reply) return this.unreachable();
@@ -70,7 +74,7 @@ export class Reader {
     if (!found) return new Bypass('fetch-failed');
     const { head, body } = found;
     if (reply.head) local.keepHead(key, head, body);
-    const { fetched, revalidated } = reply;
+    const { fetched, revalidated, stale } = reply;
 
     const verdict = judgeConditions(read.headers, head.content, Date.now());
     const span = resolveRange(read.range, head.content.size);
@@ -83,6 +87,7 @@ export class Reader {
         body: undefined,
         fetched,
         revalidated,
+        stale,
         stamp: head.stamp,
       });
     }
@@ -95,10 +100,11 @@ export class Reader {
       body: undefined,
       fetched,
       revalidated,
+      stale,
       stamp: head.stamp,
     };
     if (read.wantsBody && body) response.body = read.range ? body.subarray(span.start, span.end) : body;
-    else if (read.wantsBody) return this.withBlocks(owner, read, head, span, response);
+    else if (read.wantsBody) return this.withBlocks(owner, read, terms, head, span, response);
     return this.counted(owner, read, response);
   }
 
@@ -111,11 +117,19 @@ export class Reader {
     return stamp !== undefined && inspection?.refusal === '' && inspection.entry?.head.stamp === stamp;
   }
 
-  private async ask(owner: Peer | undefined, read: ObjectRead, knownStamp: string): Promise<ReadReply | undefined> {
+  private async ask(
+    owner: Peer | undefined,
+    read: ObjectRead,
+    { signal, cachedOnly, lastKnown }: Terms,
+    knownStamp: string,
+  ): Promise<ReadReply | undefined> {
     const { name, versionId, wantsBody, wantsChecksums, refresh } = read;
     const range = read.headers.range ?? '';
     try {
-      return await owner?.read({ name, versionId, wantsBody, range, wantsChecksums, refresh, knownStamp });
+      return await owner?.read(
+        { name, versionId, wantsBody, range, wantsChecksums, refresh, knownStamp, cachedOnly, lastKnown },
+        signal,
+      );
     } catch (error) {
       if (error instanceof PeerError) return undefined;
       throw error;
@@ -125,6 +139,7 @@ export class Reader {
   private async withBlocks(
     owner: Peer,
     read: ObjectRead,
+    terms: Terms,
     head: Head,
     span: Span,
     response: CachedResponse,
@@ -134,8 +149,9 @@ export class Reader {
     const onChanged = (): Promise<void> => owner.forget({ name, versionId, stamp: head.stamp }).catch(() => {});
     const source = { name, versionId, content: head.content, blockSize: head.blockSize };
     const download = new Download(this.context, source, span);
-    const bypass = await download.start();
+    const bypass = await download.start(terms);
     if (bypass?.reason === 'changed') await onChanged();
+    if (bypass?.storeError) return this.counted(owner, read, errorResponse(read, bypass.storeError));
     if (bypass) return bypass.reason === 'unreachable' ? this.unreachable() : bypass;
     response.fetched ||= download.fetched;
     response.body = async (write): Promise<void> => {
@@ -148,7 +164,13 @@ export class Reader {
         await download.send(counting);
         if (download.offset === span.end) return;
         const rest = { start: download.offset, end: span.end };
-        const remainder = { source, rest, versionId: head.headers['x-amz-version-id'], onChanged };
+        const remainder = {
+          source,
+          rest,
+          signal: terms.signal,
+          versionId: head.headers['x-amz-version-id'],
+          onChanged,
+        };
         await this.relayBudget.finish(() => finishFromStore(remainder, counting, this.context));
       } finally {
         const { bytesFromCache } = download;
@@ -163,6 +185,10 @@ export class Reader {
     const { headers, fetched, revalidated, body } = response;
     headers['x-amz-request-id'] ??= nextRequestId();
     markCached(headers, fetched && (read.refresh ? 'request' : revalidated ? 'stale' : 'miss'));
+    if (response.stale) {
+      markStale(headers);
+      this.context.metrics.count('cache.stale');
+    }
     const bytes = typeof body === 'object' ? body.length : 0;
     owner.tally(fetched ? { misses: 1, bytesFromStore: bytes } : { hits: 1, hitBytes: bytes, bytesFromCache: bytes });
     return response;
@@ -184,7 +210,7 @@ function objectHeaders(read: ObjectRead, head: Head, span: Span): Headers {
   return headers;
 }
 
-function errorResponse(read: ObjectRead, { status, headers, body, fetched }: StoreError): CachedResponse {
+function errorResponse(read: ObjectRead, { status, headers, body, fetched }: Omit<StoreError, 'kind'>): CachedResponse {
   const kept = filterHeaders(headers, (name) => name !== 'date');
   if (body) kept['content-length'] = String(body.length);
   return {
@@ -193,6 +219,7 @@ function errorResponse(read: ObjectRead, { status, headers, body, fetched }: Sto
     body: read.wantsBody ? body : undefined,
     fetched,
     revalidated: false,
+    stale: false,
     stamp: undefined,
   };
 }

@@ -12,6 +12,8 @@ export function changedBy(method: string, operation: Operation, target: Target):
   return {
     names: target.key ? spellingsOf(objectName(target)) : [],
     prefixes: changesBucket ? [`${target.bucket}/`] : [],
+    // rclone makes the bucket before each copy. That changes no object, but a HEAD may have found no bucket.
+    onlyMissing: method === 'PUT' && target.key === '' && target.params.every(([name]) => name === 'x-id'),
   };
 }
 

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { MiB } from '../../../lib/bytes.ts';
+import { Cancelled, throwIfCancelled } from '../../../lib/cancellation.ts';
 import { every } from '../../../lib/clock.ts';
 import type { Context } from '../../../lib/context.ts';
 import { Confirmation } from '../../../lib/fleet/confirmation.ts';
@@ -35,6 +36,7 @@ export class Write {
   private readonly confirmation: Confirmation;
   private stopExtending = (): void => {};
   private extension: Promise<void> | undefined;
+  private mayRunAgain = false;
   private readonly scope: Scope;
   private readonly context: Context;
 
@@ -44,22 +46,27 @@ export class Write {
     this.confirmation = new Confirmation(view, context);
   }
 
-  async run(request: UpstreamRequest): Promise<HttpResponse> {
+  /** The signal counts only until the write is forwarded. From then on it runs to its release. */
+  async run({ signal, ...request }: UpstreamRequest): Promise<HttpResponse> {
+    throwIfCancelled(signal);
     await this.hold();
     let response: UpstreamResponse;
     let body: AsyncIterator<Buffer>;
     let begun: { chunks: Buffer[]; ended: boolean };
     try {
+      throwIfCancelled(signal);
       response = await this.context.upstream.send(request);
       body = response.body[Symbol.asyncIterator]();
       begun = await this.readWhilePatient(body);
     } catch (error) {
       // Any other S3Error is about the client's body, whose last bytes we kept back.
-      const didNotRun = error instanceof UpstreamError ? !error.mayHaveRun : error instanceof S3Error;
+      const didNotRun =
+        error instanceof UpstreamError ? !error.mayHaveRun : error instanceof S3Error || error instanceof Cancelled;
       await (didNotRun ? this.release().catch(() => {}) : this.letHoldRunOut());
       throw error;
     }
     const { status, headers } = response;
+    this.mayRunAgain = response.mayRunAgain === true;
     if (!begun.ended)
       return { status, headers, body: (write) => this.relayAllButLast(status, begun.chunks, body, write) };
     const whole = Buffer.concat(begun.chunks);
@@ -88,7 +95,7 @@ export class Write {
   private finish(status: number, answer: Buffer): Promise<void> {
     if (UNCERTAIN_STATUSES.includes(status)) return this.letHoldRunOut();
     const mayStillRun = [errorCodeOf(answer), ...deleteErrorCodesOf(answer)].includes(LATE_FAILURE);
-    return this.release(mayStillRun ? HOLD_MS : 0);
+    return this.release(mayStillRun || this.mayRunAgain ? HOLD_MS : 0);
   }
 
   /** The client gets an error either way. */

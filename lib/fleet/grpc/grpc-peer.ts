@@ -5,13 +5,14 @@ import type { ChangeReply__Output } from '../../../proto/generated/s3cache/v1/Ch
 import type { InspectReply__Output } from '../../../proto/generated/s3cache/v1/InspectReply.ts';
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import { NO_BYTES } from '../../bytes.ts';
+import { Cancelled, type Signal } from '../../cancellation.ts';
 import { lengthOf, type Span } from '../../s3/range.ts';
 import type { Log } from '../../telemetry/log.ts';
 import { SMALL_OBJECT_BYTES } from '../layout.ts';
 import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
 import { bearer, dial, type Tokens } from './contract.ts';
-import { Lane } from './lane.ts';
+import { Lane, Overdue } from './lane.ts';
 import { toHead, toReadReply, toRefusal } from './wire.ts';
 
 /** After a freeze a dead channel can still call itself ready, so one that has been quiet this long is replaced. */
@@ -46,14 +47,17 @@ export class GrpcPeer implements peer.Peer {
     this.log = log;
   }
 
-  async read(read: peer.ReadRequest): Promise<peer.ReadReply> {
-    return toReadReply(await this.ask('small', { read }));
+  async read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
+    return toReadReply(await this.ask('small', { read }, signal));
   }
 
-  async blocks(blocks: peer.BlocksRequest): Promise<peer.BlocksReply> {
+  async blocks(blocks: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
     const bulky = blocks.action === 'send' && lengthOf(blocks) > SMALL_OBJECT_BYTES;
-    const answer = await this.ask(bulky ? 'bulk' : 'small', { blocks });
-    return answer.blocks ?? { status: 'failed', missing: 0, data: NO_BYTES };
+    const answer = await this.ask(bulky ? 'bulk' : 'small', { blocks }, signal);
+    const { status = 'failed', missing = 0, data = NO_BYTES, storeError } = answer.blocks ?? {};
+    // The answer is not kept, since it would keep its bytes from the collector.
+    if (answer.blocks) answer.blocks.data = NO_BYTES;
+    return { status, missing, data, storeError: storeError ?? undefined };
   }
 
   async pin(pin: peer.PinRequest): Promise<Span[] | undefined> {
@@ -109,11 +113,13 @@ export class GrpcPeer implements peer.Peer {
     this.control = undefined;
   }
 
-  private ask(kind: 'small' | 'bulk', question: Question): Promise<Answer__Output> {
+  private ask(kind: 'small' | 'bulk', question: Question, signal?: Signal): Promise<Answer__Output> {
     if (this.outage) return Promise.reject(this.outage);
     return this.lane(kind)
-      .ask(question)
+      .ask(question, signal)
       .catch((cause: unknown) => {
+        if (cause instanceof Cancelled) throw cause;
+        if (cause instanceof Overdue) throw new PeerError(this.address, false, cause);
         throw this.outage ?? this.beginOutage(cause);
       });
   }

@@ -4,6 +4,7 @@ import type { Answers__Output } from '../../../proto/generated/s3cache/v1/Answer
 import type { CacheNodeClient } from '../../../proto/generated/s3cache/v1/CacheNode.ts';
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import type { Questions } from '../../../proto/generated/s3cache/v1/Questions.ts';
+import { Cancelled, type Signal, throwIfCancelled } from '../../cancellation.ts';
 import type { Tally } from '../peer.ts';
 import { addTally, emptyTally } from '../tally.ts';
 import { dial } from './contract.ts';
@@ -20,7 +21,11 @@ interface Pending {
   resolve(answer: Answer__Output): void;
   reject(error: Error): void;
   lastTick: number;
+  stopListening: (() => void) | undefined;
 }
+
+/** One question took too long. The node is alive, and the stream goes on. */
+export class Overdue extends Error {}
 
 /** One stream on a connection of its own. It sends the questions of each event-loop turn as one message. */
 export class Lane {
@@ -31,6 +36,7 @@ export class Lane {
   private readonly stream: ClientDuplexStream<Questions, Answers__Output>;
   private readonly pending = new Map<number, Pending>();
   private outbox: Question[] = [];
+  private cancelled: number[] = [];
   private unsentTally: Required<Tally> | undefined;
   private tallyTimer: NodeJS.Timeout | undefined;
   private watchdog: NodeJS.Timeout | undefined;
@@ -50,11 +56,14 @@ export class Lane {
     return this.pending.size === 0 && !this.unsentTally;
   }
 
-  ask(question: Question): Promise<Answer__Output> {
+  ask(question: Question, signal?: Signal): Promise<Answer__Output> {
     return new Promise((resolve, reject) => {
+      throwIfCancelled(signal);
       this.nextId = (this.nextId + 1) & 0x3fffffff;
-      question.id = this.nextId;
-      this.pending.set(question.id, { resolve, reject, lastTick: this.ticks + TICKS_PER_QUESTION });
+      const id = this.nextId;
+      question.id = id;
+      const stopListening = signal?.onCancel(() => this.withdraw(id, new Cancelled()));
+      this.pending.set(id, { resolve, reject, lastTick: this.ticks + TICKS_PER_QUESTION, stopListening });
       if (this.outbox.push(question) === 1) setImmediate(() => this.flush());
       this.watchdog ??= setInterval(() => this.tick(), TICK_MS);
     });
@@ -71,9 +80,12 @@ export class Lane {
 
   /** Sends what is waiting, and calls back once it has been handed to the connection. */
   flush(sent?: () => void): void {
-    if (this.ended || (this.outbox.length === 0 && !this.unsentTally)) sent?.();
-    else this.stream.write({ questions: this.outbox, tally: this.unsentTally }, sent);
+    const { outbox, cancelled, unsentTally: tally } = this;
+    const questions = cancelled.length > 0 ? outbox.filter(({ id = 0 }) => this.pending.has(id)) : outbox;
+    if (this.ended || (questions.length === 0 && cancelled.length === 0 && !tally)) sent?.();
+    else this.stream.write({ questions, cancelled, tally }, sent);
     this.outbox = [];
+    this.cancelled = [];
     this.unsentTally = undefined;
   }
 
@@ -84,27 +96,38 @@ export class Lane {
     clearTimeout(this.tallyTimer);
     this.stream.cancel();
     this.client.close();
-    for (const { reject } of this.pending.values()) reject(error);
-    this.pending.clear();
+    for (const id of this.pending.keys()) this.settle(id)?.reject(error);
+  }
+
+  private settle(id: number): Pending | undefined {
+    const pending = this.pending.get(id);
+    this.pending.delete(id);
+    pending?.stopListening?.();
+    return pending;
+  }
+
+  private withdraw(id: number, why: Error): void {
+    this.settle(id)?.reject(why);
+    if (this.cancelled.push(id) === 1) setImmediate(() => this.flush());
   }
 
   private receive({ answers }: Answers__Output): void {
     this.silentTicks = 0;
     this.lastHeardAt = Date.now();
-    for (const answer of answers) {
-      this.pending.get(answer.id)?.resolve(answer);
-      this.pending.delete(answer.id);
-    }
+    for (const answer of answers) this.settle(answer.id)?.resolve(answer);
   }
 
   /** A node that waits for the store still answers an empty batch at once. A dead or frozen one does not. */
   private tick(): void {
     this.ticks++;
-    const [oldest] = this.pending.values();
-    if (!oldest) {
+    for (const [id, { lastTick }] of this.pending) {
+      if (this.ticks <= lastTick) break;
+      this.withdraw(id, new Overdue('The node took too long over one question'));
+    }
+    if (this.pending.size === 0) {
       clearInterval(this.watchdog);
       this.watchdog = undefined;
-    } else if (++this.silentTicks > SILENT_TICKS_UNTIL_DEAD || this.ticks > oldest.lastTick) {
+    } else if (++this.silentTicks > SILENT_TICKS_UNTIL_DEAD) {
       this.close(new Error('The node stopped answering'));
     } else if (this.silentTicks === 2) this.stream.write({});
   }

@@ -11,8 +11,8 @@ export function toAnswer(id: number, reply: ReadReply): Answer {
 
 export function toReadReply({ found, storeError, refusal }: Answer__Output): ReadReply {
   if (found) {
-    const { body, fetched, revalidated } = found;
-    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated };
+    const { body, fetched, revalidated, stale } = found;
+    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated, stale };
   }
   if (storeError) return { kind: 'store-error', ...storeError, body: storeError.body };
   return toRefusal(refusal ?? { reason: 'uncacheable', epoch: null });

@@ -1,3 +1,4 @@
+import { Cancelled } from '../../cancellation.ts';
 import { HttpClient, NoAnswer } from '../../http/client.ts';
 import type { Headers } from '../../http/message.ts';
 import { type Credentials, canonicalQuery, EMPTY_SHA256, Signer, UNSIGNED_PAYLOAD } from '../auth/sigv4.ts';
@@ -40,7 +41,7 @@ export class HttpUpstream implements Upstream {
     const path = pathOf(request);
     const query = canonicalQuery(request.params);
     const headers = await this.headersFor(request, path, query);
-    const { method, body } = request;
+    const { method, body, signal, onNewConnection } = request;
     const timeoutMs = this.options.timeoutMs * (method === 'GET' || method === 'HEAD' ? 1 : WRITE_TIMEOUT_FACTOR);
     try {
       const response = await this.client.send({
@@ -49,13 +50,15 @@ export class HttpUpstream implements Upstream {
         headers,
         body,
         timeoutMs,
+        signal,
+        onNewConnection,
       });
       const partial = response.status === 206 && method !== 'HEAD';
       const range = partial ? parseContentRange(response.headers['content-range']) : undefined;
       return { ...response, body: readBody(response.body, range ? lengthOf(range.span) : 0) };
     } catch (error) {
-      if (error instanceof NoAnswer) throw new UpstreamError(error.cause, error.mayHaveRun);
-      throw error instanceof S3Error ? error : new UpstreamError(error, true);
+      if (error instanceof NoAnswer) throw new UpstreamError(error.cause, error.mayHaveRun, error.wasStale);
+      throw error instanceof S3Error || error instanceof Cancelled ? error : new UpstreamError(error, true);
     }
   }
 
@@ -64,8 +67,6 @@ export class HttpUpstream implements Upstream {
     const headers: Headers = { ...request.headers, host: this.options.endpoint.host };
     if (Buffer.isBuffer(body)) headers['content-length'] = String(body.length);
     else if (body) {
-      // A refusal then comes before the body, rather than as a broken pipe in the middle of it.
-      headers.expect = '100-continue';
       if (headers['content-length'] === undefined) headers['transfer-encoding'] = 'chunked';
     } else if (method !== 'GET' && method !== 'HEAD') headers['content-length'] = '0';
     if (request.unsigned) return headers;
@@ -87,6 +88,6 @@ async function* readBody(incoming: AsyncIterable<Buffer>, minLength: number): As
     }
     if (length < minLength) throw new Error('The body is shorter than its Content-Range');
   } catch (cause) {
-    throw new UpstreamError(cause, true);
+    throw cause instanceof Cancelled ? cause : new UpstreamError(cause, true);
   }
 }

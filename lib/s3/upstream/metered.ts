@@ -1,11 +1,12 @@
 import type { Log } from '../../telemetry/log.ts';
 import type { Metrics } from '../../telemetry/metrics.ts';
-import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
+import { isOutage, type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
 /** Counts the bytes and the failures of every request to the store, whoever makes it. */
 export function meteredUpstream(upstream: Upstream, metrics: Metrics, log: Log): Upstream {
   const failed = (error: unknown, { method, bucket, key }: UpstreamRequest): never => {
-    if (error instanceof UpstreamError) {
+    // A pooled connection that has closed is no fault of the store's.
+    if (error instanceof UpstreamError && !error.wasStale) {
       metrics.count('cache.upstream_error');
       log.warn({ method, bucket, key, error: error.cause }, 'The store gave no complete answer');
     }
@@ -26,8 +27,7 @@ export function meteredUpstream(upstream: Upstream, metrics: Metrics, log: Log):
   return {
     async send(request: UpstreamRequest): Promise<UpstreamResponse> {
       const response = await upstream.send(request).catch((error: unknown) => failed(error, request));
-      // 501 says that the store lacks an operation, not that it is unwell.
-      if (response.status >= 500 && response.status !== 501) metrics.count('cache.upstream_error');
+      if (response.status >= 500 && isOutage(response.status)) metrics.count('cache.upstream_error');
       return { ...response, body: metered(response.body, request) };
     },
   };

@@ -1,3 +1,4 @@
+import type { Signal } from '../../cancellation.ts';
 import type { IncomingResponse } from '../../http/client.ts';
 import type { Headers } from '../../http/message.ts';
 import { S3Error } from '../errors.ts';
@@ -13,9 +14,17 @@ export interface UpstreamRequest extends Target {
   payloadHash?: string | undefined;
   /** Only a browser's preflight goes without our signature. */
   unsigned?: boolean;
+  /** Ends the request, or the body of its answer, with Cancelled. */
+  signal?: Signal | undefined;
+  /** For a range that a response cannot do without, because its client has had bytes already. */
+  persistent?: boolean;
+  onNewConnection?: boolean;
 }
 
-export type UpstreamResponse = IncomingResponse;
+export interface UpstreamResponse extends IncomingResponse {
+  /** The request was sent twice, and the store may yet carry out the first. */
+  mayRunAgain?: boolean;
+}
 
 /** The store behind the cache. Any status is an answer; `send` throws an UpstreamError when there is none. */
 export interface Upstream {
@@ -25,10 +34,18 @@ export interface Upstream {
 export class UpstreamError extends S3Error {
   /** Whether S3 may have received the whole request, and so may have carried it out, or yet do so. */
   readonly mayHaveRun: boolean;
+  /** The connection came from the pool, and turned out to be closed. */
+  readonly wasStale: boolean;
 
-  constructor(cause: unknown, mayHaveRun: boolean) {
+  constructor(cause: unknown, mayHaveRun: boolean, wasStale = false) {
     super('ServiceUnavailable', 'The cache got no complete answer from the store behind it. Please try again.');
     this.cause = cause;
     this.mayHaveRun = mayHaveRun;
+    this.wasStale = wasStale;
   }
+}
+
+/** Whether a status says that the store is unwell. 501 only says that it lacks an operation. */
+export function isOutage(status: number): boolean {
+  return status === 429 || (status >= 500 && status !== 501);
 }

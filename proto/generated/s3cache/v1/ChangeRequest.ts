@@ -9,6 +9,7 @@ export interface ChangeRequest {
   'holdMs'?: (number);
   'generation'?: (string);
   'epoch'?: (number | string | Long);
+  'onlyMissing'?: (boolean);
   'traceparent'?: (string);
   '_traceparent'?: "traceparent";
 }
@@ -20,5 +21,6 @@ export interface ChangeRequest__Output {
   'holdMs': (number);
   'generation': (string);
   'epoch': (number);
+  'onlyMissing': (boolean);
   'traceparent'?: (string);
 }

@@ -6,10 +6,12 @@ export interface Content {
   'etag'?: (string);
   'size'?: (number | string | Long);
   'lastModified'?: (string);
+  'edition'?: (string);
 }
 
 export interface Content__Output {
   'etag': (string);
   'size': (number);
   'lastModified': (string);
+  'edition': (string);
 }

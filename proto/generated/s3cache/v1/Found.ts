@@ -7,6 +7,7 @@ export interface Found {
   'body'?: (Buffer | Uint8Array | string);
   'fetched'?: (boolean);
   'revalidated'?: (boolean);
+  'stale'?: (boolean);
   '_body'?: "body";
 }
 
@@ -15,4 +16,5 @@ export interface Found__Output {
   'body'?: (Buffer);
   'fetched': (boolean);
   'revalidated': (boolean);
+  'stale': (boolean);
 }

@@ -6,9 +6,11 @@ import type { Tally as _s3cache_v1_Tally, Tally__Output as _s3cache_v1_Tally__Ou
 export interface Questions {
   'questions'?: (_s3cache_v1_Question)[];
   'tally'?: (_s3cache_v1_Tally | null);
+  'cancelled'?: (number)[];
 }
 
 export interface Questions__Output {
   'questions': (_s3cache_v1_Question__Output)[];
   'tally': (_s3cache_v1_Tally__Output | null);
+  'cancelled': (number)[];
 }

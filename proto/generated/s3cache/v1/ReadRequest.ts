@@ -9,6 +9,8 @@ export interface ReadRequest {
   'wantsChecksums'?: (boolean);
   'refresh'?: (boolean);
   'knownStamp'?: (string);
+  'cachedOnly'?: (boolean);
+  'lastKnown'?: (boolean);
   'traceparent'?: (string);
   '_traceparent'?: "traceparent";
 }
@@ -21,5 +23,7 @@ export interface ReadRequest__Output {
   'wantsChecksums': (boolean);
   'refresh': (boolean);
   'knownStamp': (string);
+  'cachedOnly': (boolean);
+  'lastKnown': (boolean);
   'traceparent'?: (string);
 }

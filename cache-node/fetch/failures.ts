@@ -1,0 +1,78 @@
+import { collect, KiB, unshared } from '../../lib/bytes.ts';
+import type { StoreError } from '../../lib/fleet/peer.ts';
+import { errorCodeOf } from '../../lib/s3/error-document.ts';
+import { errorDocument, errorResponse } from '../../lib/s3/errors.ts';
+import { objectName } from '../../lib/s3/target.ts';
+import {
+  isOutage,
+  UpstreamError,
+  type UpstreamRequest,
+  type UpstreamResponse,
+} from '../../lib/s3/upstream/upstream.ts';
+import type { Instruments } from '../../lib/telemetry/instruments.ts';
+
+const MAX_ERROR_BYTES = 64 * KiB;
+const DENIAL_LOG_INTERVAL_MS = 10_000;
+const CODES: Record<number, string> = {
+  301: 'PermanentRedirect',
+  307: 'TemporaryRedirect',
+  429: 'SlowDown',
+  503: 'SlowDown',
+};
+
+/**
+ * What a reader gets for a fetch that failed. The store's own word is passed on wherever the front end would only hear
+ * the same again. Undefined sends the reader to the store, because the fault may lie with this node or how it asked.
+ */
+export class Failures {
+  private nextDenialLogAt = -Infinity;
+  private readonly instruments: Instruments;
+
+  constructor(instruments: Instruments) {
+    this.instruments = instruments;
+  }
+
+  async ofResponse(request: UpstreamRequest, response: UpstreamResponse): Promise<StoreError | undefined> {
+    const { status, headers } = response;
+    const isPassedOn = status === 404 || isOutage(status) || (status > 300 && status < 400 && status !== 304);
+    if (!isPassedOn && status !== 403) {
+      response.discard();
+      return undefined;
+    }
+    const document = await collect(
+      response.body,
+      MAX_ERROR_BYTES,
+      () => new UpstreamError('The error is too long', true),
+    );
+    if (status === 403) return this.denied(request, errorCodeOf(document));
+    const body = request.method === 'GET' ? unshared(document) : undefined;
+    return { kind: 'store-error', status, headers, body, fetched: true };
+  }
+
+  /** A store that this node could not even connect to has had no request, and may be in reach of the front end. */
+  ofError(error: unknown): StoreError | undefined {
+    if (!(error instanceof UpstreamError)) throw error;
+    if (!error.mayHaveRun) return undefined;
+    const { status, headers, body } = errorResponse(error, 'GET');
+    return { kind: 'store-error', status, headers, body: body as Buffer, fetched: true };
+  }
+
+  private denied(request: UpstreamRequest, code: string | undefined): undefined {
+    const { clock, metrics, log } = this.instruments;
+    metrics.count('cache.upstream_denied');
+    if (clock.now() < this.nextDenialLogAt) return;
+    this.nextDenialLogAt = clock.now() + DENIAL_LOG_INTERVAL_MS;
+    const fields = { object: objectName(request), status: 403, code };
+    log.warn(fields, "The store refuses this node's identity, so the read goes past the cache");
+  }
+}
+
+/** The error of a HEAD has no document, and a GET needs one. */
+export function withDocument(error: StoreError): StoreError {
+  const body = errorDocument(
+    CODES[error.status] ?? 'InternalError',
+    `The store answered ${error.status}.`,
+    error.headers['x-amz-request-id'] ?? '',
+  );
+  return { ...error, headers: { ...error.headers, 'content-type': 'application/xml' }, body };
+}

@@ -1,0 +1,60 @@
+import { type Clock, sleep } from '../../../lib/clock.ts';
+import { type HttpResponse, writeBody } from '../../../lib/http/message.ts';
+import { isOutage, UpstreamError } from '../../../lib/s3/upstream/upstream.ts';
+
+/** A store that fails sooner than this costs a reader little, so every read tries it. */
+const SLOW_FAILURE_MS = 100;
+const PROBE_INTERVAL_MS = 1000;
+const PROBE_PATIENCE_MS = 250;
+
+/**
+ * CACHE_STALE_IF_ERROR_SECONDS: answers a read that the store fails with what was last known. After a slow failure, and
+ * until the store answers again, reads take that at once. One a second still tries the store, but waits only briefly.
+ */
+export class StaleIfError {
+  isFailing = false;
+  private answeredAt = -Infinity;
+  private nextProbeAt = -Infinity;
+  private readonly clock: Clock;
+
+  constructor(clock: Clock) {
+    this.clock = clock;
+  }
+
+  /** `attempt` is told whether it should go on when its client has gone, so that we hear how the store is. */
+  async read(
+    attempt: (isProbe: boolean) => Promise<HttpResponse>,
+    lastKnown: () => Promise<HttpResponse | undefined>,
+  ): Promise<HttpResponse> {
+    const { clock } = this;
+    const isProbe = this.isFailing && clock.now() >= this.nextProbeAt;
+    const atOnce = this.isFailing && !isProbe ? await lastKnown() : undefined;
+    if (atOnce) return atOnce;
+
+    if (isProbe) this.nextProbeAt = clock.now() + PROBE_INTERVAL_MS;
+    const answer = attempt(isProbe);
+    const failed = this.judge(answer, isProbe);
+    const isLate =
+      isProbe && (await Promise.race([failed.then(() => false), sleep(clock, PROBE_PATIENCE_MS).then(() => true)]));
+    const early = isLate ? await lastKnown() : undefined;
+    const substitute = early ?? ((await failed) ? await lastKnown() : undefined);
+    if (!substitute) return answer;
+    void answer.then(({ body }) => writeBody(body, () => Promise.reject(new Error('Not needed')))).catch(() => {});
+    return substitute;
+  }
+
+  /** Says whether the store failed this attempt, and learns from it. */
+  private async judge(answer: Promise<HttpResponse>, isProbe: boolean): Promise<boolean> {
+    const began = this.clock.now();
+    const outcome = await answer.then(
+      ({ status, headers }) => (isOutage(status) ? 'failed' : headers['x-cache'] === 'HIT' ? 'not asked' : 'answered'),
+      (error: unknown) => (error instanceof UpstreamError ? 'failed' : 'not asked'),
+    );
+    const now = this.clock.now();
+    if (outcome === 'answered') [this.isFailing, this.answeredAt] = [false, now];
+    // One object that hangs while others are answered is no outage.
+    if (outcome === 'failed' && now - began >= SLOW_FAILURE_MS && this.answeredAt < began) this.isFailing = true;
+    if (outcome === 'not asked' && isProbe) this.nextProbeAt = now;
+    return outcome === 'failed';
+  }
+}

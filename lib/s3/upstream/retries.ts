@@ -1,0 +1,182 @@
+import { backoffMs } from '../../backoff.ts';
+import { Cancellation, either, orCancelled } from '../../cancellation.ts';
+import { sleep } from '../../clock.ts';
+import type { Instruments } from '../../telemetry/instruments.ts';
+import { describeContent, sameContent } from '../content.ts';
+import { formatRange } from '../range.ts';
+import { HedgeDelay } from './hedge-delay.ts';
+import { isOutage, type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
+
+/** Every further request costs one token. So they add a tenth to the requests, and a few even when there are none. */
+const TOKENS = { perRequest: 0.1, perSecond: 2, max: 20 };
+/** Well within the minute of silence after which most clients give up. */
+const PERSIST_MS = 10_000;
+const CONDITION = /^(x-amz-)?if-|^x-amz-write-offset-bytes$/;
+
+/**
+ * Decides every further request to one store. There are three kinds:
+ *
+ * - A request that met a dead pooled connection is sent once more, on a new one.
+ * - A read that is slow is sent a second time, and the first answer wins.
+ * - A `persistent` read is sent again and again for some seconds, since the only other outcome is a cut response.
+ *
+ * Every other refusal or silence is passed on. Clients have retries of their own, and ours would multiply them.
+ */
+export class Retries implements Upstream {
+  private tokens = TOKENS.max;
+  private hedgeTokens = 0;
+  private refilledAt: number;
+  private readonly hedgeDelay = new HedgeDelay();
+  private readonly upstream: Upstream;
+  private readonly hedgeRatio: number;
+  private readonly instruments: Pick<Instruments, 'clock' | 'metrics'>;
+
+  constructor(upstream: Upstream, hedgeRatio: number, instruments: Pick<Instruments, 'clock' | 'metrics'>) {
+    this.upstream = upstream;
+    this.hedgeRatio = hedgeRatio;
+    this.instruments = instruments;
+    this.refilledAt = instruments.clock.now();
+  }
+
+  async send(request: UpstreamRequest): Promise<UpstreamResponse> {
+    this.tokens = Math.min(TOKENS.max, this.tokens + TOKENS.perRequest);
+    if (!isRead(request) || request.body) return this.onLiveConnection(request);
+    if (!request.persistent) return this.hedged(request);
+    const response = await this.persist(request, 0);
+    const current = { response };
+    return { ...response, body: this.resuming(request, current), discard: (): void => current.response.discard() };
+  }
+
+  private async onLiveConnection(request: UpstreamRequest): Promise<UpstreamResponse> {
+    try {
+      return await this.upstream.send(request);
+    } catch (error) {
+      if (!(error instanceof UpstreamError && error.wasStale && isRepeatable(request, error))) throw error;
+      // It needs no token: it uses up a pooled connection, and only a request that was answered leaves one.
+      this.instruments.metrics.count('cache.upstream_retry', 1, 'connection');
+      const { mayHaveRun } = error;
+      const response = await this.upstream.send({ ...request, onNewConnection: true }).catch((second: unknown) => {
+        throw mayHaveRun && second instanceof UpstreamError ? new UpstreamError(second.cause, true) : second;
+      });
+      return { ...response, mayRunAgain: mayHaveRun };
+    }
+  }
+
+  /** The second request leaves after the first, so its answer is at least as new. */
+  private async hedged(request: UpstreamRequest): Promise<UpstreamResponse> {
+    if (this.hedgeRatio === 0) return this.onLiveConnection(request);
+    const { clock, metrics } = this.instruments;
+    this.hedgeTokens = Math.min(TOKENS.max, this.hedgeTokens + this.hedgeRatio);
+    const began = clock.now();
+    const first = this.attempt(request);
+    const attempts = [first];
+    let stopTimer: (() => void) | undefined;
+    const winner = await new Promise<Attempt>((resolve) => {
+      const firstEnded = (): void => resolve(first);
+      first.answer.then(firstEnded, firstEnded);
+      if (this.hedgeDelay.ms === undefined) return;
+      stopTimer = clock.after(this.hedgeDelay.ms, () => {
+        if (this.hedgeTokens < 1 || !this.spend('hedge')) return;
+        this.hedgeTokens--;
+        const hedge = this.attempt(request);
+        attempts.push(hedge);
+        // A hedge that fails changes nothing.
+        hedge.answer.then(({ status }) => isOutage(status) || resolve(hedge), ignore);
+      });
+    });
+    stopTimer?.();
+    for (const loser of attempts) if (loser !== winner) loser.abandon();
+    const response = await winner.answer;
+    if (!isOutage(response.status)) this.hedgeDelay.record(clock.now() - began);
+    if (winner !== first) metrics.count('cache.hedge_won');
+    return response;
+  }
+
+  private attempt(request: UpstreamRequest): Attempt {
+    const abandoned = new Cancellation();
+    const answer = this.onLiveConnection({ ...request, signal: either(abandoned, request.signal) });
+    return {
+      answer,
+      abandon(): void {
+        abandoned.cancel();
+        answer.then((response) => response.discard(), ignore);
+      },
+    };
+  }
+
+  /** After `failures`, it begins with a wait. It ends with the last failure if the store does not recover in time. */
+  private async persist(request: UpstreamRequest, failures: number): Promise<UpstreamResponse> {
+    const { clock } = this.instruments;
+    const deadline = clock.now() + PERSIST_MS;
+    let failure: unknown = new UpstreamError('No further request could be afforded', false);
+    for (; clock.now() < deadline; failures++) {
+      if (failures > 0) await orCancelled(sleep(clock, backoffMs(failures)), request.signal);
+      if (failures > 0 && !this.spend('resume')) continue;
+      try {
+        const response = await this.onLiveConnection(request);
+        if (!isOutage(response.status)) return response;
+        response.discard();
+        failure = new UpstreamError(`The store answered ${response.status}`, true);
+      } catch (error) {
+        if (!(error instanceof UpstreamError)) throw error;
+        failure = error;
+      }
+    }
+    throw failure;
+  }
+
+  /** A body that breaks off goes on from where it was, with the same content or not at all. */
+  private async *resuming(request: UpstreamRequest, current: { response: UpstreamResponse }): AsyncGenerator<Buffer> {
+    const { clock } = this.instruments;
+    const wanted = describeContent(current.response.status, current.response.headers);
+    let [start, failures, progressAt] = [wanted?.span.start ?? 0, 0, clock.now()];
+    for (;;) {
+      try {
+        for await (const chunk of current.response.body) {
+          start += chunk.length;
+          yield chunk;
+          [failures, progressAt] = [0, clock.now()];
+        }
+        return;
+      } catch (error) {
+        const isHopeless = failures > 0 && clock.now() - progressAt > PERSIST_MS;
+        if (!(error instanceof UpstreamError) || !wanted || start >= wanted.span.end || isHopeless) throw error;
+        const headers = { ...request.headers, range: formatRange({ start, end: wanted.span.end }) };
+        current.response = await this.persist({ ...request, headers }, ++failures);
+        const got = describeContent(current.response.status, current.response.headers);
+        if (got?.span.start === start && sameContent(got.content, wanted.content)) continue;
+        current.response.discard();
+        throw error;
+      }
+    }
+  }
+
+  private spend(kind: 'hedge' | 'resume'): boolean {
+    const now = this.instruments.clock.now();
+    this.tokens = Math.min(TOKENS.max, this.tokens + ((now - this.refilledAt) / 1000) * TOKENS.perSecond);
+    this.refilledAt = now;
+    if (this.tokens < 1) return false;
+    this.tokens--;
+    this.instruments.metrics.count('cache.upstream_retry', 1, kind);
+    return true;
+  }
+}
+
+interface Attempt {
+  answer: Promise<UpstreamResponse>;
+  abandon(): void;
+}
+
+function ignore(): void {}
+
+function isRead({ method }: UpstreamRequest): boolean {
+  return method === 'GET' || method === 'HEAD';
+}
+
+/** A write that the store may have had is repeated only if it has no body and no condition, as a plain DELETE has. */
+function isRepeatable(request: UpstreamRequest, { mayHaveRun }: UpstreamError): boolean {
+  const { body, headers } = request;
+  if (!mayHaveRun) return true;
+  const isEmpty = body === undefined || (Buffer.isBuffer(body) && body.length === 0);
+  return isEmpty && (isRead(request) || !Object.keys(headers).some((name) => CONDITION.test(name)));
+}
