@@ -1,5 +1,6 @@
 // What the paths other than a plain hit cost. Name scenarios to run only those.
 import { randomBytes, randomUUID } from 'node:crypto';
+import { setMaxListeners } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -100,6 +101,43 @@ await runScenarios({
     await Promise.all([cache, nginx].map(stop));
     return lines.join('\n');
   },
+
+  async hedge(): Promise<string> {
+    const lines = [];
+    const requests = async (): Promise<number> =>
+      Number((await send(origin.url, '/erratic-requests', { keepBody: true })).body);
+    for (const UPSTREAM_HEDGE_RATIO of ['0', '0.05']) {
+      const [paths, times, before] = [madeUp(4 * KiB, 3000, 'erratic'), [] as number[], await requests()];
+      await using(startCache(origin.url, 1, { UPSTREAM_HEDGE_RATIO }), ({ url }) =>
+        inParallel(paths.length, 16, async (i) => times.push((await missOf(url, paths[i] as string)).ms)),
+      );
+      const p99 = times.sort((a, b) => a - b)[Math.floor(0.99 * times.length)] ?? Number.NaN;
+      const added = (100 * ((await requests()) - before - paths.length)) / paths.length;
+      lines.push(
+        `with a ratio of ${UPSTREAM_HEDGE_RATIO}, the p99 of misses is ${p99.toFixed(0)} ms, for ${added.toFixed(1)}% more requests`,
+      );
+    }
+    return lines.join('\n');
+  },
+
+  hung: () =>
+    using(startCache(origin.url, 1), async (cache) => {
+      await warm(cache, SMALL_HITS).then(() => wrk(cache.url, SMALL_HITS, 2));
+      const found = await measure(async () => {
+        const usual = (await wrk(cache.url, SMALL_HITS, 2)).perSecond;
+        const leaving = new AbortController();
+        setMaxListeners(0, leaving.signal);
+        const misses = madeUp(4 * KiB, 1200, 'hung').map((path) =>
+          send(cache.url, path, { signal: leaving.signal }).catch(() => {}),
+        );
+        await setTimeout(1500);
+        const share = (await wrk(cache.url, SMALL_HITS, 2)).perSecond / usual;
+        leaving.abort();
+        await Promise.all([...misses, setTimeout(500)]);
+        return { usual, share };
+      });
+      return `4 KiB hits beside 1,200 clients of hung objects: ${found.share.toFixed(2)} of ${found.usual.toFixed(0)} a second ${noise(found)}`;
+    }),
 
   lambda: () =>
     using(startCache(origin.url, 1), async ({ env = {} }) => {

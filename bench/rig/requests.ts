@@ -36,17 +36,18 @@ export interface Sending {
   headers?: Headers;
   body?: Buffer;
   keepBody?: boolean;
+  signal?: AbortSignal;
 }
 
 export function open(
   url: string,
   path: string,
-  { method = 'GET', query = '', headers, body }: Sending = {},
+  { method = 'GET', query = '', headers, body, signal }: Sending = {},
 ): Promise<http.IncomingMessage> {
   const signed = sign(method, path, headers, Date.now(), query);
   return new Promise((resolve, reject) =>
     http
-      .request(url + path + (query && `?${query}`), { agent, method, headers: signed }, resolve)
+      .request(url + path + (query && `?${query}`), { agent, method, headers: signed, signal }, resolve)
       .on('error', reject)
       .end(body),
   );

@@ -1,4 +1,5 @@
-// Real processes in front of a real store, while things break. CHAOS_READS=0 goes through the accidents once.
+// Real processes in front of a real store, while things break. It goes through the accidents until it has made
+// CHAOS_READS reads or run for CHAOS_MINUTES, and at least once.
 
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
@@ -10,17 +11,17 @@ import { CLIENT_ENV } from '../rig/system.ts';
 import { detour, startLink } from './link.ts';
 import { startWorkload } from './workload.ts';
 
-const READS = Number(process.env.CHAOS_READS ?? 1_000_000);
+const READS = Number(process.env.CHAOS_READS ?? 10_000_000);
 const LEASE_SECONDS = Number(process.env.CHAOS_LEASE_SECONDS ?? 3);
-const MAX_MINUTES = 30;
+const MAX_MINUTES = Number(process.env.CHAOS_MINUTES ?? 30);
 
 const leases = (count: number) => setTimeout(count * LEASE_SECONDS * 1000);
 
 test('no read is stale, mixed or failed while nodes and front ends are killed, frozen, cut off and scaled', {
   timeout: (MAX_MINUTES + 5) * 60_000,
 }, async () => {
-  const store = await startStore();
-  const upstream = await startLink(Number(new URL(store.direct.url).port));
+  const store = await startStore({ records: false });
+  const upstream = await startLink(Number(new URL(store.env.UPSTREAM_ENDPOINT).port));
   const env = {
     ...store.env,
     ...CLIENT_ENV,
@@ -93,6 +94,27 @@ test('no read is stale, mixed or failed while nodes and front ends are killed, f
         await mortal.stop('SIGKILL');
         mortal = tracked(await spawnServe(mortalEnv));
       }),
+    async 'slow the store down'() {
+      upstream.sicken('slow');
+      await leases(1.5);
+      upstream.sicken(undefined);
+    },
+    'have the store reset connections': () =>
+      excusing(endpoints, async () => {
+        upstream.sicken('resetting');
+        await leases(1);
+        upstream.sicken(undefined);
+        await setTimeout(200);
+      }),
+    'have the store throttle': () =>
+      excusing(endpoints, async () => {
+        const heal = store.intercept('/', ({ outgoing, pass }) =>
+          Math.random() < 0.5 ? outgoing.writeHead(503).end('<Error><Code>SlowDown</Code></Error>') : pass(),
+        );
+        await leases(1);
+        heal();
+        await setTimeout(200);
+      }),
     'take the store away': () =>
       excusing(endpoints, async () => {
         upstream.set('refusing');
@@ -105,16 +127,22 @@ test('no read is stale, mixed or failed while nodes and front ends are killed, f
   const deadline = Date.now() + MAX_MINUTES * 60_000;
   let rounds = 0;
   do {
-    for (const accident of Object.values(accidents)) await leases(1.5).then(accident);
+    for (const [name, accident] of Object.entries(accidents)) {
+      await leases(1.5);
+      // The blocks of a hit go with their node, or with its front end.
+      const losesBlocks = /node|scale|front end/.test(name);
+      if (losesBlocks) workload.fleet.troubles++;
+      await accident();
+      if (losesBlocks) await leases(0.5).then(() => workload.fleet.troubles++);
+    }
     rounds++;
   } while (workload.seen.reads < READS && Date.now() < deadline);
   const result = await workload.stop();
   const asleepSeconds = Math.round((Date.now() - asleepSince) / 1000);
   console.log({ rounds, asleepSeconds, ...result });
 
-  expect(result).toMatchObject({ stale: 0, mixed: 0, failedReads: 0, failedWrites: 0 });
-  expect(result.reads).toBeGreaterThanOrEqual(READS);
-  expect(Math.min(result.hits, result.largeReads, result.writes)).toBeGreaterThan(20);
+  expect(result).toMatchObject({ stale: 0, mixed: 0, hitsCut: 0, failedReads: 0, failedWrites: 0 });
+  expect(Math.min(result.hits, result.largeReads, result.slowHits, result.vanished, result.writes)).toBeGreaterThan(20);
   expect(cutOff.output.stdout).toContain(`"node":"${cuttable.address}"`);
   expect(started.map(({ output }) => output.stderr).join('')).toBe('');
 

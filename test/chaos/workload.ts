@@ -1,10 +1,14 @@
 // Readers and writers, and the judge of what they saw.
+import { once } from 'node:events';
+import { Agent, get, type IncomingMessage } from 'node:http';
 import { setTimeout } from 'node:timers/promises';
-import { KiB } from '../../lib/bytes.ts';
-import { exchange, RawClient } from '../rig/client.ts';
+import { KiB, MiB } from '../../lib/bytes.ts';
+import { RawClient } from '../rig/client.ts';
 
 /** With 64 KiB blocks: inside the head, one block and a bit, and three stripes. */
 const SIZES = [...Array(27).fill(2), 64, 68, 68, 1200, 1200].map((kibibytes) => kibibytes * KiB);
+/** Larger than the socket buffers, so that a slow client's response is still being sent when a write comes. */
+const HUGE_BYTES = 12 * MiB;
 const READERS = 48;
 const WRITE_PAUSE_MS = 4000;
 /** The share of reads that choose among all objects. The others choose among those of one block. */
@@ -17,11 +21,23 @@ export interface Endpoint {
   excuses: number;
 }
 
+type Habit = 'usual' | 'slow' | 'vanishing';
+
 export async function startWorkload(bucket: string, endpoints: Endpoint[]) {
   const seen = { reads: 0, hits: 0, largeReads: 0, stale: 0, mixed: 0, failedReads: 0, cut: 0, excused: 0 };
+  const odd = { slowHits: 0, vanished: 0, hitsCut: 0, hitsCutWithTheirNode: 0 };
+  /** While `troubles` is odd, a node or a front end may be out of reach. */
+  const fleet = { troubles: 0 };
+  const agent = new Agent({ keepAlive: true, timeout: 2000 });
   const written = { writes: 0, failedWrites: 0, longestWriteMs: 0 };
   const failures: string[] = [];
-  const objects = SIZES.map((size, i) => ({ name: `${bucket}/object-${i}`, size, sent: 0, acknowledged: 0 }));
+  const objects = [...SIZES, HUGE_BYTES].map((size, i) => ({
+    name: `${bucket}/object-${i}`,
+    size,
+    sent: 0,
+    acknowledged: 0,
+  }));
+  const ordinary = objects.slice(0, -1);
   const ofOneBlock = objects.filter(({ size }) => size <= 64 * KiB);
   type Entry = (typeof objects)[number];
   const pick = <T>(items: T[]) => items[Math.floor(Math.random() * items.length)] as T;
@@ -61,28 +77,50 @@ export async function startWorkload(bucket: string, endpoints: Endpoint[]) {
     await setTimeout(1000);
   }
 
-  async function read() {
-    const object = pick(Math.random() < MIXED_READS ? objects : ofOneBlock);
+  /** A slow client pauses after the headers. One that vanishes does so before them, or in that pause. */
+  async function fetchAs(habit: Habit, url: string, answer: { status?: number; cache?: unknown }) {
+    const signal = habit === 'vanishing' ? AbortSignal.timeout(Math.ceil(Math.random() ** 3 * 200)) : undefined;
+    const request = get(url, { agent: habit === 'usual' && agent, signal }).on('error', () => {});
+    const [response] = (await once(request, 'response')) as [IncomingMessage];
+    Object.assign(answer, { status: response.statusCode, cache: response.headers['x-cache'] });
+    if (habit !== 'usual')
+      await setTimeout(
+        500,
+        response.on('error', () => {}),
+      );
+    if (habit === 'vanishing') throw new Error('The client has gone');
+    const body = Buffer.concat(await response.toArray());
+    if (!response.complete) throw new Error('The response was cut');
+    return body;
+  }
+
+  async function read(habit: Habit = 'usual') {
+    const object = pick(habit !== 'usual' ? objects.slice(-2) : Math.random() < MIXED_READS ? ordinary : ofOneBlock);
     const { url, excused } = choose();
-    const floor = object.acknowledged;
-    const answer = await exchange(url, 'GET', paths.get(url + object.name) as string).catch((error: Error) => error);
-    if (answer instanceof Error || answer.status !== 200) {
-      if (excused()) seen.excused++;
-      else if (answer instanceof Error && answer.message === 'aborted') seen.cut++;
+    const [floor, troubles] = [object.acknowledged, fleet.troubles];
+    const answer: { status?: number; cache?: unknown } = {};
+    const body = await fetchAs(habit, url + paths.get(url + object.name), answer).catch((error: Error) => error);
+    if (body instanceof Error || answer.status !== 200) {
+      const isCut = answer.status === 200;
+      if (habit === 'vanishing') odd.vanished++;
+      else if (isCut && answer.cache === 'HIT')
+        odd[troubles % 2 === 1 || fleet.troubles !== troubles ? 'hitsCutWithTheirNode' : 'hitsCut']++;
+      else if (excused()) seen.excused++;
+      else if (isCut) seen.cut++;
       else {
         seen.failedReads++;
-        failures.push(`GET: ${answer instanceof Error ? answer : answer.text}`);
+        failures.push(`GET: ${body}`);
       }
       return setTimeout(20);
     }
-    const version = answer.body.readUInt32LE(0);
+    const version = body.readUInt32LE(0);
+    if (habit === 'slow' && answer.cache === 'HIT') odd.slowHits++;
     seen.reads++;
     if (answer.cache === 'HIT') seen.hits++;
     if (object.size > 512 * KiB) seen.largeReads++;
     if (version < floor) seen.stale++;
     // Equal to itself shifted by four bytes: one version throughout.
-    if (answer.body.length !== object.size || !answer.body.subarray(4).equals(answer.body.subarray(0, -4)))
-      seen.mixed++;
+    if (body.length !== object.size || !body.subarray(4).equals(body.subarray(0, -4))) seen.mixed++;
   }
 
   const repeat = async (act: () => Promise<unknown>) => {
@@ -91,16 +129,18 @@ export async function startWorkload(bucket: string, endpoints: Endpoint[]) {
   await Promise.all(objects.map(write));
   const loops = [
     ...Array.from({ length: READERS }, () => repeat(read)),
+    ...(['slow', 'slow', 'vanishing', 'vanishing'] as const).map((habit) => repeat(() => read(habit))),
     // One writer for each object, so that its versions are in order.
     ...objects.map((object) => repeat(() => setTimeout(Math.random() * 2 * WRITE_PAUSE_MS).then(() => write(object)))),
   ];
   return {
     seen,
+    fleet,
     objects,
     async stop() {
       running = false;
       await Promise.all(loops);
-      return { ...seen, ...written, failures: failures.slice(0, 5) };
+      return { ...seen, ...odd, ...written, failures: failures.slice(0, 5) };
     },
   };
 }

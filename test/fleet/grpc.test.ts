@@ -3,7 +3,9 @@ import { setTimeout } from 'node:timers/promises';
 import { credentials, makeClientConstructor } from '@grpc/grpc-js';
 import { service as healthService } from 'grpc-health-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/bytes.ts';
+import { bearer, dial } from '../../lib/fleet/grpc/contract.ts';
+import { Lane, Overdue } from '../../lib/fleet/grpc/lane.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
 import { runCli, spawnNode } from '../rig/cli.ts';
 import { digest, open, RawClient } from '../rig/client.ts';
@@ -166,4 +168,46 @@ test('a node refuses to listen off loopback without a token', async () => {
     UPSTREAM_ENDPOINT: 'http://127.0.0.1:1',
   });
   expect([status, stderr]).toEqual([2, expect.stringContaining('FLEET_TOKEN must be set')]);
+});
+
+describe('one stream of questions', () => {
+  const READ = { versionId: '', wantsBody: true, range: '', wantsChecksums: false, refresh: false, knownStamp: '' };
+
+  test('goes on when one question takes too long, and that one is cancelled', async () => {
+    const system = await systemForTest({ nodes: 1 });
+    const [hung, slow, store, ended] = [system.newName(), system.newName(), gate(), gate()];
+    system.store.intercept(hung, ({ outgoing }) => outgoing.on('close', ended.open));
+    system.store.intercept(slow, ({ pass }) => store.opened.then(() => pass()));
+    const lane = new Lane(
+      system.nodes[0]?.address as string,
+      bearer(() => ['test-token']),
+      1000,
+    );
+    onTestFinished(() => lane.close(new Error('The test has ended')));
+    const overdue = lane.ask({ read: { ...READ, name: hung } });
+    const younger = setTimeout(700).then(() => lane.ask({ read: { ...READ, name: slow } }));
+    await expect(overdue).rejects.toBeInstanceOf(Overdue);
+    store.open();
+    expect((await younger).storeError?.status).toBe(404);
+    await ended.opened;
+    expect(system.store.requests(hung)).toHaveLength(1);
+  });
+
+  test('is not read further while its answers are not', async () => {
+    const system = await systemForTest({ nodes: 1 });
+    const name = system.newName();
+    await system.client.put(name, randomBytes(64 * KiB)).then(() => system.client.get(name));
+    const reads = vi.spyOn(system.nodes[0]?.node as never, 'read');
+    const client = dial(system.nodes[0]?.address as string);
+    const stream = client.Exchange(bearer(() => ['test-token'])).on('error', () => {});
+    onTestFinished(() => [stream.cancel(), client.close()] as never);
+    for (let id = 1; id <= 400; id++)
+      await setTimeout(1, stream.write({ questions: [{ id, read: { ...READ, name } }] }));
+    expect(reads.mock.calls.length).toBeLessThan(200);
+    let answered = 0;
+    stream.on('data', ({ answers }) => {
+      answered += answers.length;
+    });
+    await vi.waitUntil(() => answered === 400, 10_000);
+  });
 });

@@ -30,7 +30,7 @@ export type Interceptor = (request: Tapped) => unknown;
  * The store of a test: the in-memory S3, or whatever TEST_S3_ENDPOINT names. The cache reaches it through a tap, which
  * records every request and lets a test delay or break them.
  */
-export async function startStore() {
+export async function startStore({ records = true } = {}) {
   const sandbox = process.env.TEST_S3_ENDPOINT
     ? undefined
     : await listen(sandboxHandler(new MemoryS3()), { address: { host: '127.0.0.1', port: 0 } });
@@ -59,7 +59,7 @@ export async function startStore() {
         .on('error', () => outgoing.destroy())
         .pipe(outgoing.on('close', () => response.complete || response.destroy()));
     };
-    seen.push({ method, url, headers });
+    if (records) seen.push({ method, url, headers });
     const interceptor = [...interceptors].find(([part]) => `${method} ${url}`.includes(part))?.[1];
     try {
       await (interceptor ? interceptor({ method, url, headers, incoming, outgoing, ask, pass }) : pass());

@@ -13,7 +13,7 @@ import { dial } from './contract.ts';
 const TICK_MS = 100;
 const SILENT_TICKS_UNTIL_DEAD = 7;
 /** The deadline of a question to a node that is alive. Its own timeouts on the store normally come first. */
-const TICKS_PER_QUESTION = 1200;
+const QUESTION_DEADLINE_MS = 120_000;
 /** A tally waits this long for a question to travel with. */
 const TALLY_DELAY_MS = 10;
 
@@ -41,10 +41,12 @@ export class Lane {
   private tallyTimer: NodeJS.Timeout | undefined;
   private watchdog: NodeJS.Timeout | undefined;
   private nextId = 0;
+  private readonly ticksPerQuestion: number;
   private ticks = 0;
   private silentTicks = 0;
 
-  constructor(address: string, metadata: Metadata) {
+  constructor(address: string, metadata: Metadata, deadlineMs = QUESTION_DEADLINE_MS) {
+    this.ticksPerQuestion = deadlineMs / TICK_MS;
     this.client = dial(address);
     this.stream = this.client.Exchange(metadata);
     this.stream.on('data', (batch: Answers__Output) => this.receive(batch));
@@ -63,7 +65,7 @@ export class Lane {
       const id = this.nextId;
       question.id = id;
       const stopListening = signal?.onCancel(() => this.withdraw(id, new Cancelled()));
-      this.pending.set(id, { resolve, reject, lastTick: this.ticks + TICKS_PER_QUESTION, stopListening });
+      this.pending.set(id, { resolve, reject, lastTick: this.ticks + this.ticksPerQuestion, stopListening });
       if (this.outbox.push(question) === 1) setImmediate(() => this.flush());
       this.watchdog ??= setInterval(() => this.tick(), TICK_MS);
     });
