@@ -201,6 +201,8 @@ describe('one stream of questions', () => {
     const client = dial(system.nodes[0]?.address as string);
     const stream = client.Exchange(bearer(() => ['test-token'])).on('error', () => {});
     onTestFinished(() => [stream.cancel(), client.close()] as never);
+    // grpc-js holds its sender back only once it has been asked for a message.
+    stream.read(0);
     for (let id = 1; id <= 400; id++)
       await setTimeout(1, stream.write({ questions: [{ id, read: { ...READ, name } }] }));
     expect(reads.mock.calls.length).toBeLessThan(200);
