@@ -7,7 +7,7 @@ import { addCounts } from '../lib/fleet/tally.ts';
 import type { Span } from '../lib/s3/range.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import { BlockFetcher } from './fetch/block-fetcher.ts';
-import { Failures } from './fetch/failures.ts';
+import { Failures, withDocument } from './fetch/failures.ts';
 import { type FetchSettings, HeadFetcher } from './fetch/head-fetcher.ts';
 import { OpenResponses } from './fetch/open-responses.ts';
 import { Holds } from './holds.ts';
@@ -183,7 +183,8 @@ export class CacheNode implements peer.Peer {
   ): peer.ReadReply {
     const fetched = how === 'fetched';
     if (found.kind === 'refusal') return found;
-    if (found.kind === 'store-error') return { ...found, fetched };
+    if (found.kind === 'store-error')
+      return { ...(request.wantsBody && !found.body ? withDocument(found) : found), fetched };
     found.reads++;
     found.lastReadAt = Math.max(now, found.lastReadAt);
     const known = found.head.stamp === request.knownStamp;

@@ -121,7 +121,7 @@ export class BlockFetcher {
       const read = (from: PieceReader | Trouble): Promise<Buffer | Trouble> =>
         'status' in from ? Promise.resolve(from) : from.read(lengthOf(block));
       const data = (open ? read(open.reader) : accepted.then(read)).then(settle, (error) =>
-        settle(this.troubleOf(error)),
+        settle(open?.hasIdled ? { status: 'failed' } : this.troubleOf(error)),
       );
       this.fills.set(key, { accepted, data, demand });
     }

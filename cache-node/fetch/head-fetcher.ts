@@ -12,7 +12,7 @@ import { splitName } from '../../lib/s3/target.ts';
 import { isOutage, type UpstreamRequest, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { HeadEntry, HeadFetch } from '../storage/memory.ts';
-import { type Failures, withDocument } from './failures.ts';
+import type { Failures } from './failures.ts';
 import type { OpenResponses } from './open-responses.ts';
 import { PieceReader } from './piece-reader.ts';
 
@@ -72,8 +72,7 @@ export class HeadFetcher {
     const plan = this.plan(request, known);
     const found = await this.attempt(request, plan, known);
     if (plan.method === 'GET' || this.suits(found, request)) return found;
-    if (found.kind === 'store-error' && found.status !== 404)
-      return { ...withDocument(found), sequence: found.sequence };
+    if (found.kind === 'store-error' && found.status !== 404) return found;
     // A HEAD was the wrong guess if the object has gone or is small by now: the reader needs a body.
     return this.attempt(request, { method: 'GET' }, known);
   }

@@ -7,6 +7,8 @@ import type { PieceReader } from './piece-reader.ts';
 /** A response of the store, and those of its bytes that nobody has asked for yet. */
 export interface OpenResponse extends Span {
   reader: PieceReader;
+  /** It has lain unread for so long that the store may have closed it, and its failure says nothing of the store. */
+  hasIdled?: boolean;
 }
 
 /** Each holds a connection and its buffers. */
@@ -28,16 +30,18 @@ export class OpenResponses {
   }
 
   /** Closes the response instead if it has no more bytes or too many are open. */
-  keep(source: BlockSource, { reader, start, end }: OpenResponse): void {
+  keep(source: BlockSource, { reader, start, end, hasIdled = false }: OpenResponse): void {
     const key = start < end ? keyAt(source, start) : undefined;
     if (key === undefined || this.byNextBlock.size >= MAX_OPEN || this.byNextBlock.has(key)) {
       reader.close();
       return;
     }
     const stopChecking = every(this.clock, CHECK_MS, () => {
+      open.hasIdled = true;
       if (!this.blocks.isPinned(source)) this.take(source, start)?.reader.close();
     });
-    this.byNextBlock.set(key, { reader, start, end, stopChecking });
+    const open = { reader, start, end, hasIdled, stopChecking };
+    this.byNextBlock.set(key, open);
   }
 
   /** The response that goes on at this offset, if there is one. */

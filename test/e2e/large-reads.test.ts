@@ -2,6 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { GiB, KiB, MiB } from '../../lib/bytes.ts';
+import { writeBody } from '../../lib/http/message.ts';
+import { mix } from '../../lib/mix.ts';
 import { digest } from '../rig/client.ts';
 import { begin, download, finish, madeUp } from '../rig/made-up.ts';
 import { gate } from '../rig/store.ts';
@@ -153,4 +155,39 @@ test('nodes that know no pins still serve and count large objects', async () => 
   const { name } = madeUp(system, 20 * MiB);
   expect([await download(system.client, name), await download(system.client, name)]).toEqual(['MISS', 'HIT']);
   expect(JSON.parse((await system.client.get('_cache/inspect', { query: { name } })).text).cachedBlocks).toBe(20);
+});
+
+test('a hit within one block is whole though it comes in small pieces and is overwritten between them', async () => {
+  const system = await systemForTest({ nodes: 1, env: { CACHE_LOCAL_SIZE_BYTES: '0' } });
+  const [name, body] = [system.newName(), randomBytes(MiB)];
+  await system.client.put(name, body).then(() => system.client.get(name));
+  const noRoom = vi.spyOn(system.gateway.reader.blocks.room, 'tryTake').mockReturnValue(false);
+  const { path, headers } = await system.client.sign('GET', name);
+  const response = await system.gateway.handle({ method: 'GET', path, query: '', headers });
+  await system.client.put(name, 'new');
+  const chunks: Buffer[] = [];
+  await writeBody(response.body, async (chunk) => void chunks.push(chunk));
+  noRoom.mockRestore();
+  expect([response.headers['x-cache'], chunks.length, digest(Buffer.concat(chunks))]).toEqual([
+    'HIT',
+    16,
+    digest(body),
+  ]);
+});
+
+test.each([
+  ['in order', 0.5],
+  ['shuffled', 0.5],
+  ['shuffled', 0.9],
+])('five passes %s, with a cache of %d of the data, get 80%% of the hits that are possible', async (order, share) => {
+  const env = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_MAX_SIZE_BYTES: String(share * 100 * 256 * KiB) };
+  const system = await systemForTest({ nodes: 0, env });
+  const objects = times(100, () => madeUp(system, 256 * KiB));
+  for (let pass = 0; pass < 5; pass++) {
+    const rankOf = (i: number) => (order === 'shuffled' ? mix(mix(pass) + i) : i);
+    for (const i of times(100, (i) => i).sort((a, b) => rankOf(a) - rankOf(b)))
+      await system.client.get(objects[i]?.name as string);
+  }
+  const fromCache = 1 - objects.reduce((sum, { sent }) => sum + sent, 0) / (500 * 256 * KiB);
+  expect(fromCache / (0.8 * share)).toBeGreaterThanOrEqual(0.8);
 });

@@ -286,3 +286,17 @@ test('making a bucket that exists drops only the keys that are remembered as mis
   await client.put(bucket);
   expect([await outcomes(), store.requests(`GET /${present}`).length]).toEqual([['HIT', 'MISS'], 1]);
 });
+
+test("a GET that shares a HEAD's failure gets an error document", async () => {
+  const { client, store, newName, gateway } = await systemForTest({ nodes: 0 });
+  const [name, failure] = [newName(), gate()];
+  store.intercept(name, ({ outgoing }) =>
+    failure.opened.then(() => outgoing.writeHead(503, { 'content-length': 99 }).end()),
+  );
+  const head = client.head(name);
+  await vi.waitUntil(() => store.requests(name).length === 1, 5000);
+  const get = client.get(name);
+  await vi.waitUntil(() => gateway.inUse.slots === 2, 5000);
+  failure.open();
+  expect([(await head).status, (await get).code, store.requests(name).length]).toEqual([503, 'SlowDown', 1]);
+});

@@ -3,7 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { KiB } from '../../lib/bytes.ts';
 import { digest } from '../rig/client.ts';
-import type { Interceptor } from '../rig/store.ts';
+import { gate, type Interceptor } from '../rig/store.ts';
 import { type SystemOptions, systemForTest } from '../rig/system.ts';
 
 const STALE = 's3-cache; hit; detail=stale-if-error';
@@ -89,4 +89,20 @@ test('a node that has lost only its own link serves nothing stale, since the sto
   await vi.waitUntil(() => !nodes[0]?.isReady(), 10_000);
   await store.direct.put(name, 'new');
   expect(await client.get(name)).toMatchObject({ cache: 'BYPASS', text: 'new' });
+});
+
+test('a read that tries the store frees what it took, though its client leaves before the store answers', async () => {
+  const env = { CACHE_REVALIDATE: 'true', CACHE_LOCAL_SIZE_BYTES: '0', UPSTREAM_TIMEOUT_SECONDS: '1' };
+  const { client, store, objects, breakStore, idle } = await withCachedObjects({ nodes: 1, env });
+  const name = objects[1]?.name as string;
+  const heal = await breakStore(() => {});
+  await client.get(name).then(heal);
+  const [leaving, answered] = [new AbortController(), gate()];
+  store.intercept(name, async ({ pass }) => {
+    leaving.abort();
+    await setTimeout(400).then(() => pass());
+    answered.open();
+  });
+  await expect(client.get(name, { signal: leaving.signal })).rejects.toThrow('aborted');
+  await answered.opened.then(idle);
 });

@@ -81,9 +81,11 @@ export class Download implements Taker {
       return undefined;
     }
     this.stopListening = signal?.onCancel(() => this.signal.cancel());
-    const isOnePiece = this.pieceAt(span.start).end === span.end;
-    const obstacle = isOnePiece && !cachedOnly ? undefined : await this.lookAhead(cachedOnly).catch(toBypass);
-    const first = obstacle ?? (await this.nextPiece());
+    const lookAhead = (): Promise<Bypass | undefined> => this.lookAhead(cachedOnly).catch(toBypass);
+    const skipsPins = this.pieceAt(span.start).end === span.end && !cachedOnly;
+    let first = (skipsPins ? undefined : await lookAhead()) ?? (await this.nextPiece());
+    // Without room, even one block comes in several pieces, and a write could fall between them.
+    if (skipsPins && !(first instanceof Bypass) && this.unpulled < span.end) first = (await lookAhead()) ?? first;
     if (first instanceof Bypass) {
       this.end();
       return first;

@@ -1,3 +1,4 @@
+import { Cancelled } from '../../../lib/cancellation.ts';
 import { type Clock, sleep } from '../../../lib/clock.ts';
 import { type HttpResponse, writeBody } from '../../../lib/http/message.ts';
 import { isOutage, UpstreamError } from '../../../lib/s3/upstream/upstream.ts';
@@ -34,13 +35,18 @@ export class StaleIfError {
     if (isProbe) this.nextProbeAt = clock.now() + PROBE_INTERVAL_MS;
     const answer = attempt(isProbe);
     const failed = this.judge(answer, isProbe);
-    const isLate =
-      isProbe && (await Promise.race([failed.then(() => false), sleep(clock, PROBE_PATIENCE_MS).then(() => true)]));
-    const early = isLate ? await lastKnown() : undefined;
-    const substitute = early ?? ((await failed) ? await lastKnown() : undefined);
-    if (!substitute) return answer;
-    void answer.then(({ body }) => writeBody(body, () => Promise.reject(new Error('Not needed')))).catch(() => {});
-    return substitute;
+    let isUsed = false;
+    try {
+      const isLate =
+        isProbe && (await Promise.race([failed.then(() => false), sleep(clock, PROBE_PATIENCE_MS).then(() => true)]));
+      const early = isLate ? await lastKnown() : undefined;
+      const substitute = early ?? ((await failed) ? await lastKnown() : undefined);
+      isUsed = !substitute;
+      return substitute ?? answer;
+    } finally {
+      // A body frees what it holds only when it is called.
+      if (!isUsed) answer.then(({ body }) => writeBody(body, () => Promise.reject(new Cancelled()))).catch(() => {});
+    }
   }
 
   /** Says whether the store failed this attempt, and learns from it. */

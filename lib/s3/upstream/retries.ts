@@ -11,7 +11,7 @@ import { isOutage, type Upstream, UpstreamError, type UpstreamRequest, type Upst
 const TOKENS = { perRequest: 0.1, perSecond: 2, max: 20 };
 /** Well within the minute of silence after which most clients give up. */
 const PERSIST_MS = 10_000;
-const CONDITION = /^(x-amz-)?if-|^x-amz-write-offset-bytes$/;
+const CONDITION = /(^|-)if-|^x-amz-write-offset-bytes$/;
 
 /**
  * Decides every further request to one store. There are three kinds:
