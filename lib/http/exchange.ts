@@ -4,7 +4,14 @@ import type { Socket } from 'node:net';
 import { KiB } from '../bytes.ts';
 import { Cancellation, type Signal } from '../cancellation.ts';
 import type { ErrorDialect } from './faults.ts';
-import { flattenHeaders, type HttpRequest, type HttpResponse, joinHeaders, type StreamedBody } from './message.ts';
+import {
+  flattenHeaders,
+  type HttpRequest,
+  type HttpResponse,
+  joinHeaders,
+  requestFor,
+  type StreamedBody,
+} from './message.ts';
 
 /** What a client has to send for each timeout that we spend waiting, so that a trickle counts as silence. */
 const MIN_PROGRESS_BYTES = 4 * KiB;
@@ -23,20 +30,12 @@ export function toRequest(
   expects: boolean,
   terms: Terms,
 ): HttpRequest {
-  const target = incoming.url ?? '/';
-  const mark = target.indexOf('?');
   const headers = joinHeaders(incoming.rawHeaders);
   const hasBody = headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) > 0;
   // With no body to ask for, a final answer alone would leave the client and node:http unsure of the connection.
   if (expects && !hasBody) outgoing.writeContinue();
-  return {
-    method: incoming.method ?? 'GET',
-    path: mark < 0 ? target : target.slice(0, mark),
-    query: mark < 0 ? '' : target.slice(mark + 1),
-    headers,
-    body: hasBody ? readBody(incoming, expects ? outgoing : undefined, terms) : undefined,
-    signal: departureOf(incoming.socket),
-  };
+  const body = hasBody ? readBody(incoming, expects ? outgoing : undefined, terms) : undefined;
+  return requestFor(incoming.method ?? 'GET', incoming.url ?? '/', headers, body, departureOf(incoming.socket));
 }
 
 const departures = new WeakMap<Socket, Signal>();

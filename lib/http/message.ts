@@ -15,6 +15,24 @@ export interface HttpRequest {
   signal?: Signal | undefined;
 }
 
+export function requestFor(
+  method: string,
+  target: string,
+  headers: Headers,
+  body: HttpRequest['body'],
+  signal: Signal | undefined,
+): HttpRequest {
+  const mark = target.indexOf('?');
+  return {
+    method,
+    path: mark < 0 ? target : target.slice(0, mark),
+    query: mark < 0 ? '' : target.slice(mark + 1),
+    headers,
+    body,
+    signal,
+  };
+}
+
 /** Resolves once the chunk has left the process, and rejects if the client has gone. */
 export type WriteChunk = (chunk: Buffer) => Promise<void>;
 

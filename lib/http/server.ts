@@ -1,12 +1,14 @@
 import http from 'node:http';
 import https from 'node:https';
-import type { AddressInfo } from 'node:net';
+import type { AddressInfo, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Address, formatAddress } from '../address.ts';
 import { KiB } from '../bytes.ts';
+import { Connection } from './connection.ts';
 import { drain, send, toRequest } from './exchange.ts';
 import type { ErrorDialect, Fault } from './faults.ts';
-import type { HttpHandler, HttpResponse } from './message.ts';
+import type { HttpHandler, HttpRequest, HttpResponse } from './message.ts';
+import { KEEP_ALIVE_MS, sendPlain } from './plain-response.ts';
 
 export interface HttpServerOptions {
   address: Address;
@@ -31,13 +33,11 @@ export interface RunningServer {
 export const MAX_HEADER_BYTES = 32 * KiB;
 /** Idle connections cost little, and a refusal needs a connection too. Past this they are dropped. */
 const CONNECTIONS_PER_REQUEST = 4;
-/** Longer than a load balancer's usual 60 s, so that it never reuses a connection that we are closing. */
-const KEEP_ALIVE_MS = 75_000;
 
 /** Serves a handler over HTTP/1.1. This is all that the gateway, the admin port and the stand-ins know of node:http. */
 export async function serveHttp(handler: HttpHandler, options: HttpServerOptions): Promise<RunningServer> {
   const { address, tls, maxRequests = 2048, clientTimeoutMs = 60_000, onRefusal, errors } = options;
-  const terms = { timeoutMs: clientTimeoutMs, errors };
+  const terms = { timeoutMs: clientTimeoutMs, errors, keepAlive: true };
   const limits: http.ServerOptions = {
     maxHeaderSize: MAX_HEADER_BYTES,
     headersTimeout: clientTimeoutMs,
@@ -53,11 +53,26 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
   // Their size is the limit. Past a count, node:http would drop headers silently, Content-Length among them.
   server.maxHeadersCount = 0;
   let inFlight = 0;
-  let closing = false;
+  const connections = new Map<Duplex, Connection>();
 
   const refuse = (fault: Fault, method: string): HttpResponse => {
     onRefusal(fault);
     return errors.responseFor(errors.errorFor(fault), method) as HttpResponse;
+  };
+
+  const respond = (request: HttpRequest): HttpResponse | Promise<HttpResponse> =>
+    inFlight > maxRequests ? refuse('busy', request.method) : handler(request);
+
+  const servePlain = async (request: HttpRequest, socket: Socket): Promise<void> => {
+    inFlight++;
+    try {
+      const sending = sendPlain(await respond(request), request.method, socket, terms);
+      if (sending) await sending;
+    } catch {
+      socket.destroy();
+    } finally {
+      inFlight--;
+    }
   };
 
   const serve = async (
@@ -65,11 +80,12 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
     outgoing: http.ServerResponse,
     expects = false,
   ): Promise<void> => {
+    connections.get(incoming.socket)?.parsed(incoming, outgoing);
     inFlight++;
     try {
       const request = toRequest(incoming, outgoing, expects, terms);
-      const response = inFlight > maxRequests ? refuse('busy', request.method) : await handler(request);
-      if (closing) outgoing.shouldKeepAlive = false;
+      const response = await respond(request);
+      if (!terms.keepAlive) outgoing.shouldKeepAlive = false;
       await send(response, outgoing, terms);
       if (request.body && !incoming.readableEnded) drain(incoming);
     } catch {
@@ -79,6 +95,17 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
     }
   };
 
+  server.on(tls ? 'secureConnection' : 'connection', (socket: Socket) => {
+    connections.set(socket, new Connection(socket, servePlain));
+    socket.once('close', () => connections.delete(socket));
+  });
+  // node:http ends idle connections in these two ways, and does not know that a plain request is being answered.
+  server.on('timeout', (socket: Socket) => connections.get(socket)?.isBusy || socket.destroy());
+  const closeAllIdle = server.closeIdleConnections.bind(server);
+  server.closeIdleConnections = (): void => {
+    if (![...connections.values()].some(({ isBusy }) => isBusy)) closeAllIdle();
+    for (const [socket, { isIdle }] of connections) if (isIdle) socket.destroy();
+  };
   server.on('request', serve);
   server.on('checkContinue', (incoming, outgoing) => serve(incoming, outgoing, true));
   // S3 ignores an expectation that it does not know, where node:http would answer 417.
@@ -98,7 +125,7 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
     address: bound,
     url: `${tls ? 'https' : 'http'}://${formatAddress(bound)}`,
     async close(graceMs = 0): Promise<void> {
-      closing = true;
+      terms.keepAlive = false;
       const sweeper = setInterval(() => server.closeIdleConnections(), 50);
       const deadline = setTimeout(() => server.closeAllConnections(), graceMs);
       await new Promise((resolve) => server.close(resolve));

@@ -1,0 +1,50 @@
+// node:http spends longer on the objects of a request than the cache does on a hit. So the plainest requests are read
+// here. This accepts a strict subset of what node:http does, and test/http/differential.test.ts holds the two together.
+import { KiB } from '../bytes.ts';
+import type { Signal } from '../cancellation.ts';
+import { type Headers, type HttpRequest, requestFor } from './message.ts';
+
+/** Far below the limit of node:http, which therefore decides alone what is too long. */
+const MAX_BYTES = 8 * KiB;
+
+/** Printable ASCII, exactly one space wherever one may be, and every line ended by CRLF. */
+const PLAIN = /^(?:GET|HEAD) \/[!-~]* HTTP\/1\.1\r\n(?:[A-Za-z0-9-]+: [!-~](?:[ -~]*[!-~])?\r\n)+\r\n$/;
+
+/** Undefined unless the bytes are exactly one whole GET or HEAD with no body, which keeps its connection as it is. */
+export function readPlainRequest(bytes: Buffer, signal: Signal | undefined): HttpRequest | undefined {
+  if (bytes.length > MAX_BYTES) return undefined;
+  const text = bytes.toString('latin1');
+  if (!PLAIN.test(text)) return undefined;
+  const headers: Headers = {};
+  const firstLineEnd = text.indexOf('\r');
+  for (let start = firstLineEnd + 2; start < text.length - 2; ) {
+    const colon = text.indexOf(':', start);
+    const end = text.indexOf('\r', colon);
+    const name = text.slice(start, colon).toLowerCase();
+    const value = text.slice(colon + 2, end);
+    if (headers[name] !== undefined || !isHarmless(name, value)) return undefined;
+    headers[name] = value;
+    start = end + 2;
+  }
+  if (headers.host === undefined) return undefined;
+  const method = text.startsWith('G') ? 'GET' : 'HEAD';
+  const target = text.slice(method.length + 1, firstLineEnd - ' HTTP/1.1'.length);
+  return requestFor(method, target, headers, undefined, signal);
+}
+
+/** Whether a header leaves the framing and the connection alone. */
+function isHarmless(name: string, value: string): boolean {
+  switch (name) {
+    case 'content-length':
+      return value === '0';
+    case 'connection':
+      return value === 'keep-alive' || value === 'Keep-Alive';
+    case 'transfer-encoding':
+    case 'proxy-connection':
+    case 'expect':
+    case 'upgrade':
+      return false;
+    default:
+      return true;
+  }
+}

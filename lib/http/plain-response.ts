@@ -1,0 +1,93 @@
+// The answer to a plain request, written without the objects of node:http wherever its length is known.
+import { IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
+import { KiB } from '../bytes.ts';
+import { send, type Terms } from './exchange.ts';
+import type { HttpResponse } from './message.ts';
+
+/** Longer than a load balancer's usual 60 s, so that it never reuses a connection that we are closing. */
+export const KEEP_ALIVE_MS = 75_000;
+const KEEP_ALIVE = `Connection: keep-alive\r\nKeep-Alive: timeout=${KEEP_ALIVE_MS / 1000}\r\n\r\n`;
+
+/** Up to this size, copying a body behind its head costs less than writing two buffers. */
+const MAX_JOINED_BYTES = 16 * KiB;
+const UNSAFE_IN_VALUE = /[^\t\x20-\x7e\x80-\xff]/;
+
+/** A write that the kernel takes at once leaves this free for the next. */
+let scratch = Buffer.allocUnsafeSlow(2 * MAX_JOINED_BYTES);
+let date = { second: 0, line: '' };
+
+/** Resolves once the client has taken the answer, unless it has already. It throws or rejects if the connection must be cut. */
+export function sendPlain(
+  response: HttpResponse,
+  method: string,
+  socket: Socket,
+  terms: Terms & { keepAlive: boolean },
+): Promise<void> | undefined {
+  const { body } = response;
+  const head = terms.keepAlive && socket.writable && hasItsLength(response, method) ? headOf(response) : undefined;
+  if (head === undefined || typeof body === 'function') return sendThroughNode(response, method, socket, terms);
+  if (!body) socket.write(head, 'latin1');
+  else if (body.length <= MAX_JOINED_BYTES && head.length <= MAX_JOINED_BYTES) {
+    const headBytes = scratch.write(head, 'latin1');
+    scratch.set(body, headBytes);
+    socket.write(scratch.subarray(0, headBytes + body.length));
+    if (socket.writableLength > 0) scratch = Buffer.allocUnsafeSlow(scratch.length);
+  } else {
+    socket.cork();
+    socket.write(head, 'latin1');
+    socket.write(body);
+    socket.uncork();
+  }
+  return socket.writableLength > 0 ? untilTaken(socket, terms.timeoutMs) : undefined;
+}
+
+function hasItsLength({ status, headers, body }: HttpResponse, method: string): boolean {
+  if (method === 'HEAD' || status === 304) return body === undefined;
+  return status !== 204 && typeof body === 'object' && Number(headers['content-length']) === body.length;
+}
+
+/** Undefined if a header is not fit to be sent. node:http then refuses it. */
+function headOf({ status, headers }: HttpResponse): string | undefined {
+  let head = `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? 'unknown'}\r\n`;
+  for (const name in headers) {
+    const value = headers[name] as string;
+    if (UNSAFE_IN_VALUE.test(value)) return undefined;
+    head += `${name}: ${value}\r\n`;
+  }
+  return head + (headers.date === undefined ? dateLine() : '') + KEEP_ALIVE;
+}
+
+function dateLine(): string {
+  const second = Math.floor(Date.now() / 1000);
+  if (second !== date.second) date = { second, line: `Date: ${new Date(second * 1000).toUTCString()}\r\n` };
+  return date.line;
+}
+
+function untilTaken(socket: Socket, timeoutMs: number): Promise<void> {
+  return new Promise((resolve) => {
+    const deadline = setTimeout(() => socket.destroy(), timeoutMs).unref();
+    socket.write('', () => resolve(clearTimeout(deadline)));
+  });
+}
+
+/** Streams, chunks and the end of a connection stay with node:http, so that there is one way to do them. */
+async function sendThroughNode(
+  response: HttpResponse,
+  method: string,
+  socket: Socket,
+  terms: Terms & { keepAlive: boolean },
+): Promise<void> {
+  const incoming = Object.assign(new IncomingMessage(socket), { method, httpVersionMajor: 1, httpVersionMinor: 1 });
+  const outgoing = Object.assign(new ServerResponse(incoming), { _keepAliveTimeout: KEEP_ALIVE_MS });
+  outgoing.shouldKeepAlive = terms.keepAlive;
+  const ended = new Promise<void>((resolve) =>
+    socket.destroyed ? resolve() : outgoing.once('finish', resolve).once('close', resolve),
+  );
+  outgoing.assignSocket(socket);
+  await send(response, outgoing, terms);
+  await ended;
+  outgoing.detachSocket(socket);
+  outgoing.emit('close');
+  if (!outgoing.shouldKeepAlive) socket.destroySoon();
+}
