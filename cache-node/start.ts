@@ -44,7 +44,7 @@ export async function openNode(
   context: Context,
   tokens: Tokens = () => settings.FLEET_TOKEN ?? [],
 ): Promise<OpenNode> {
-  const keeper = await openRoster(settings, context.log);
+  const keeper = openRoster(settings, context.log);
   const server = new GrpcServer(tokens, context.log);
   const port = await server.bind(formatAddress(settings.FLEET_LISTEN_ADDR));
   const listening = { ...settings.FLEET_LISTEN_ADDR, port };

@@ -1,7 +1,11 @@
-import { GetObjectCommand, PutObjectCommand, S3Client, S3ServiceException } from '@aws-sdk/client-s3';
+import { hash } from 'node:crypto';
 import { collect, MiB } from '../bytes.ts';
+import { Cancellation, Cancelled, orCancelled } from '../cancellation.ts';
+import type { Headers } from '../http/message.ts';
+import { errorCodeOf } from '../s3/error-document.ts';
 import type { ObjectAddress } from '../s3/target.ts';
-import type { StoreAccess } from '../s3/upstream/http-upstream.ts';
+import { HttpUpstream, type StoreAccess } from '../s3/upstream/http-upstream.ts';
+import { isOutage, UpstreamError, type UpstreamRequest } from '../s3/upstream/upstream.ts';
 import { type RosterFile, RosterUnavailable, type RosterVersion } from './roster-keeper.ts';
 
 const MAX_ROSTER_BYTES = MiB;
@@ -18,76 +22,76 @@ const NETWORK_FAULTS: ReadonlySet<unknown> = new Set([
   'EAI_AGAIN',
   'ENOTFOUND',
 ]);
-const TIMEOUTS: ReadonlySet<unknown> = new Set(['AbortError', 'TimeoutError', 'RequestTimeout']);
+/** Each request has a deadline of its own, which comes sooner. */
+const SILENCE_MS = 3_600_000;
 
+interface Answer {
+  status: number;
+  headers: Headers;
+  body: Buffer;
+  code: string | undefined;
+}
+
+/** It sends each request once: its callers try again, and know how long they can wait. */
 export class S3RosterFile implements RosterFile {
-  private readonly client: S3Client;
-  private readonly object: { Bucket: string; Key: string };
+  private readonly upstream: HttpUpstream;
+  private readonly object: ObjectAddress;
 
-  constructor({ endpoint, region, credentials }: StoreAccess, { bucket, key }: ObjectAddress) {
-    this.object = { Bucket: bucket, Key: key };
-    // The SDK's notice about its own future support of Node 20 would be a line of plain text in a JSON log.
-    process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
-    this.client = new S3Client({
-      endpoint: endpoint.origin,
-      region,
-      credentials: async () => ({ ...(await credentials()) }),
-      forcePathStyle: true,
-      // Our callers try again, and know how long they can wait.
-      maxAttempts: 1,
-      requestChecksumCalculation: 'WHEN_REQUIRED',
-      responseChecksumValidation: 'WHEN_REQUIRED',
-    });
+  constructor(access: StoreAccess, object: ObjectAddress) {
+    this.object = object;
+    this.upstream = new HttpUpstream({ ...access, timeoutMs: SILENCE_MS });
   }
 
   async read(timeoutMs: number): Promise<RosterVersion | undefined> {
-    try {
-      const {
-        Body,
-        ETag = '',
-        LastModified,
-      } = await this.client.send(new GetObjectCommand(this.object), deadline(timeoutMs));
-      const tooLarge = (): Error => new Error('It is too large to be a roster');
-      const body = await collect(Body as AsyncIterable<Buffer>, MAX_ROSTER_BYTES, tooLarge);
-      return { text: body.toString(), etag: ETag, modifiedAt: LastModified?.getTime() ?? 0 };
-    } catch (error) {
-      if (error instanceof S3ServiceException && error.name === 'NoSuchKey') return undefined;
-      throw this.failure('read', error);
-    }
+    const answer = await this.send('read', { method: 'GET', headers: {} }, timeoutMs);
+    if (answer.code === 'NoSuchKey') return undefined;
+    if (answer.status !== 200) throw this.refusal('read', answer);
+    const { etag = '', 'last-modified': modified = '' } = answer.headers;
+    return { text: answer.body.toString(), etag, modifiedAt: Date.parse(modified) || 0 };
   }
 
   async write(text: string, etag: string | undefined, timeoutMs: number): Promise<boolean> {
     // Ceph 16 matches only an ETag without its quotes.
-    const condition = etag === undefined ? { IfNoneMatch: '*' } : { IfMatch: etag.replaceAll('"', '') };
+    const condition: Headers = etag === undefined ? { 'if-none-match': '*' } : { 'if-match': etag.replaceAll('"', '') };
+    const headers = { ...condition, 'content-type': 'application/json' };
+    const put = { method: 'PUT', headers, body: Buffer.from(text), payloadHash: hash('sha256', text) };
+    const answer = await this.send('write', put, timeoutMs);
+    if (answer.status === 412 || answer.status === 409 || answer.code === 'NoSuchKey') return false;
+    if (answer.status !== 200) throw this.refusal('write', answer);
+    return true;
+  }
+
+  private async send(
+    verb: string,
+    request: Pick<UpstreamRequest, 'method' | 'headers' | 'body' | 'payloadHash'>,
+    timeoutMs: number,
+  ): Promise<Answer> {
+    const signal = new Cancellation();
+    const deadline = setTimeout(() => signal.cancel(), timeoutMs);
     try {
-      const put = new PutObjectCommand({ ...this.object, ...condition, Body: text, ContentType: 'application/json' });
-      await this.client.send(put, deadline(timeoutMs));
-      return true;
+      const response = await orCancelled(
+        this.upstream.send({ ...request, ...this.object, params: [], signal }),
+        signal,
+      );
+      const body = await collect(response.body, MAX_ROSTER_BYTES, () => new Error('It is too large to be a roster'));
+      const { status, headers } = response;
+      return { status, headers, body, code: status >= 300 ? errorCodeOf(body) : undefined };
     } catch (error) {
-      const answer = error instanceof S3ServiceException ? error : undefined;
-      const status = answer?.$metadata.httpStatusCode;
-      if (status === 412 || status === 409 || answer?.name === 'NoSuchKey') return false;
-      throw this.failure('write', error);
+      if (error instanceof Cancelled) throw this.failure(verb, `: no answer within ${timeoutMs} ms`, true);
+      const cause = error instanceof UpstreamError ? error.cause : error;
+      throw this.failure(verb, '', NETWORK_FAULTS.has(Object(cause).code), cause);
+    } finally {
+      clearTimeout(deadline);
     }
   }
 
-  private failure(verb: string, error: unknown): Error {
-    const code = error instanceof S3ServiceException ? `: ${error.name}` : '';
-    const Failure = mayPass(error) ? RosterUnavailable : Error;
-    return new Failure(`Cannot ${verb} the roster s3://${this.object.Bucket}/${this.object.Key}${code}`, {
-      cause: error,
-    });
+  private refusal(verb: string, { status, code }: Answer): Error {
+    return this.failure(verb, `: ${code ?? status}`, isOutage(status) || status === 408 || code === 'RequestTimeout');
   }
-}
 
-/** Whether the same request may work later, with no change to the settings. */
-function mayPass(error: unknown): boolean {
-  const { name, code, $metadata } = Object(error) as Partial<S3ServiceException & NodeJS.ErrnoException>;
-  const status = $metadata?.httpStatusCode ?? 0;
-  const isBusy = status === 408 || status === 429 || (status >= 500 && status !== 501);
-  return isBusy || TIMEOUTS.has(name) || NETWORK_FAULTS.has(code);
-}
-
-function deadline(ms: number): { abortSignal: AbortSignal } {
-  return { abortSignal: AbortSignal.timeout(ms) };
+  /** `mayPass` says that the same request may work later, with no change to the settings. */
+  private failure(verb: string, detail: string, mayPass: boolean, cause?: unknown): Error {
+    const Failure = mayPass ? RosterUnavailable : Error;
+    return new Failure(`Cannot ${verb} the roster s3://${this.object.bucket}/${this.object.key}${detail}`, { cause });
+  }
 }

@@ -17,7 +17,7 @@ export async function connectFleet(
   tokens: Tokens = () => settings.FLEET_TOKEN ?? [],
 ): Promise<FleetConnection> {
   const peers = new GrpcPeers(tokens, context.log);
-  const roster = await openRoster(settings, context.log);
+  const roster = openRoster(settings, context.log);
   const source = roster ?? fixedSource(settings.FLEET_NODES ?? [], settings.FLEET_LEASE_SECONDS * 1000);
   return { view: new FleetView(source, peers, context), peers };
 }
