@@ -50,6 +50,7 @@ export function percentDecodeLoosely(text: string): string {
 
 /** The one encoding that SigV4 knows: everything but RFC 3986's unreserved characters. */
 export function percentEncode(text: string): string {
+  if (/^[\w.~-]*$/.test(text)) return text;
   return encodeURIComponent(text).replace(/[!'()*]/g, (mark) => `%${mark.charCodeAt(0).toString(16).toUpperCase()}`);
 }
 
@@ -87,7 +88,8 @@ export function locate(request: HttpRequest, domains: readonly string[] = []): O
   const address = bucket === undefined ? splitName(path) : { bucket, key: path };
   if (bucket === undefined && path === '') return address;
   if (!isBucketName(address.bucket)) throw new S3Error('InvalidBucketName', 'The specified bucket is not valid.');
-  if (Buffer.byteLength(address.key) > MAX_KEY_BYTES) throw new S3Error('KeyTooLongError', 'Your key is too long.');
+  if (address.key.length > MAX_KEY_BYTES / 3 && Buffer.byteLength(address.key) > MAX_KEY_BYTES)
+    throw new S3Error('KeyTooLongError', 'Your key is too long.');
   return address;
 }
 

@@ -4,7 +4,6 @@ import type { CacheNodeClient } from '../../../proto/generated/s3cache/v1/CacheN
 import type { ChangeReply__Output } from '../../../proto/generated/s3cache/v1/ChangeReply.ts';
 import type { InspectReply__Output } from '../../../proto/generated/s3cache/v1/InspectReply.ts';
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
-import { NO_BYTES } from '../../bytes.ts';
 import { Cancelled, type Signal } from '../../cancellation.ts';
 import { lengthOf, type Span } from '../../s3/range.ts';
 import type { Log } from '../../telemetry/log.ts';
@@ -13,7 +12,7 @@ import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
 import { bearer, dial, type Tokens } from './contract.ts';
 import { Lane, Overdue } from './lane.ts';
-import { toHead, toReadReply, toRefusal } from './wire.ts';
+import { toBlocksReply, toHead, toReadReply, toRefusal } from './wire.ts';
 
 /** After a freeze a dead channel can still call itself ready, so one that has been quiet this long is replaced. */
 const MAX_IDLE_MS = 30_000;
@@ -47,25 +46,21 @@ export class GrpcPeer implements peer.Peer {
     this.log = log;
   }
 
-  async read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
-    return toReadReply(await this.ask('small', { read }, signal));
+  read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
+    return this.ask('small', { read }, toReadReply, signal);
   }
 
-  async blocks(blocks: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
+  blocks(blocks: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
     const bulky = blocks.action === 'send' && lengthOf(blocks) > SMALL_OBJECT_BYTES;
-    const answer = await this.ask(bulky ? 'bulk' : 'small', { blocks }, signal);
-    const { status = 'failed', missing = 0, data = NO_BYTES, storeError } = answer.blocks ?? {};
-    // The answer is not kept, since it would keep its bytes from the collector.
-    if (answer.blocks) answer.blocks.data = NO_BYTES;
-    return { status, missing, data, storeError: storeError ?? undefined };
+    return this.ask(bulky ? 'bulk' : 'small', { blocks }, toBlocksReply, signal);
   }
 
-  async pin(pin: peer.PinRequest): Promise<Span[] | undefined> {
-    return (await this.ask('small', { pin })).pinned?.cached;
+  pin(pin: peer.PinRequest): Promise<Span[] | undefined> {
+    return this.ask('small', { pin }, ({ pinned }) => pinned?.cached);
   }
 
-  async forget(forget: peer.ForgetRequest): Promise<void> {
-    await this.ask('small', { forget });
+  forget(forget: peer.ForgetRequest): Promise<void> {
+    return this.ask('small', { forget }, () => {});
   }
 
   tally(tally: peer.Tally): void {
@@ -113,16 +108,21 @@ export class GrpcPeer implements peer.Peer {
     this.control = undefined;
   }
 
-  private ask(kind: 'small' | 'bulk', question: Question, signal?: Signal): Promise<Answer__Output> {
+  private ask<Reply>(
+    kind: 'small' | 'bulk',
+    question: Question,
+    toReply: (answer: Answer__Output) => Reply,
+    signal?: Signal,
+  ): Promise<Reply> {
     if (this.outage) return Promise.reject(this.outage);
-    return this.lane(kind)
-      .ask(question, signal)
-      .catch((cause: unknown) => {
-        if (cause instanceof Cancelled) throw cause;
-        if (cause instanceof Overdue) throw new PeerError(this.address, false, cause);
-        throw this.outage ?? this.beginOutage(cause);
-      });
+    return this.lane(kind).ask(question, signal).then(toReply, this.failed);
   }
+
+  private readonly failed = (cause: unknown): never => {
+    if (cause instanceof Cancelled) throw cause;
+    if (cause instanceof Overdue) throw new PeerError(this.address, false, cause);
+    throw this.outage ?? this.beginOutage(cause);
+  };
 
   private lane(kind: 'small' | 'bulk'): Lane {
     let lane = this.lanes[kind];

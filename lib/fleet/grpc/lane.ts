@@ -21,7 +21,8 @@ interface Pending {
   resolve(answer: Answer__Output): void;
   reject(error: Error): void;
   lastTick: number;
-  stopListening: (() => void) | undefined;
+  /** Looked at on each tick, since listening to it would cost every hit. */
+  signal: Signal | undefined;
 }
 
 /** One question took too long. The node is alive, and the stream goes on. */
@@ -62,10 +63,8 @@ export class Lane {
     return new Promise((resolve, reject) => {
       throwIfCancelled(signal);
       this.nextId = (this.nextId + 1) & 0x3fffffff;
-      const id = this.nextId;
-      question.id = id;
-      const stopListening = signal?.onCancel(() => this.withdraw(id, new Cancelled()));
-      this.pending.set(id, { resolve, reject, lastTick: this.ticks + this.ticksPerQuestion, stopListening });
+      question.id = this.nextId;
+      this.pending.set(question.id, { resolve, reject, lastTick: this.ticks + this.ticksPerQuestion, signal });
       if (this.outbox.push(question) === 1) setImmediate(() => this.flush());
       this.watchdog ??= setInterval(() => this.tick(), TICK_MS);
     });
@@ -82,8 +81,7 @@ export class Lane {
 
   /** Sends what is waiting, and calls back once it has been handed to the connection. */
   flush(sent?: () => void): void {
-    const { outbox, cancelled, unsentTally: tally } = this;
-    const questions = cancelled.length > 0 ? outbox.filter(({ id = 0 }) => this.pending.has(id)) : outbox;
+    const { outbox: questions, cancelled, unsentTally: tally } = this;
     if (this.ended || (questions.length === 0 && cancelled.length === 0 && !tally)) sent?.();
     else this.stream.write({ questions, cancelled, tally }, sent);
     this.outbox = [];
@@ -104,13 +102,7 @@ export class Lane {
   private settle(id: number): Pending | undefined {
     const pending = this.pending.get(id);
     this.pending.delete(id);
-    pending?.stopListening?.();
     return pending;
-  }
-
-  private withdraw(id: number, why: Error): void {
-    this.settle(id)?.reject(why);
-    if (this.cancelled.push(id) === 1) setImmediate(() => this.flush());
   }
 
   private receive({ answers }: Answers__Output): void {
@@ -122,10 +114,14 @@ export class Lane {
   /** A node that waits for the store still answers an empty batch at once. A dead or frozen one does not. */
   private tick(): void {
     this.ticks++;
-    for (const [id, { lastTick }] of this.pending) {
-      if (this.ticks <= lastTick) break;
-      this.withdraw(id, new Overdue('The node took too long over one question'));
+    for (const [id, { lastTick, signal }] of this.pending) {
+      if (!signal?.cancelled && this.ticks <= lastTick) continue;
+      this.settle(id)?.reject(
+        signal?.cancelled ? new Cancelled() : new Overdue('The node took too long over one question'),
+      );
+      this.cancelled.push(id);
     }
+    if (this.cancelled.length > 0) this.flush();
     if (this.pending.size === 0) {
       clearInterval(this.watchdog);
       this.watchdog = undefined;

@@ -2,7 +2,8 @@
 import type { Answer, Answer__Output } from '../../../proto/generated/s3cache/v1/Answer.ts';
 import type { Head__Output } from '../../../proto/generated/s3cache/v1/Head.ts';
 import type { Refusal__Output } from '../../../proto/generated/s3cache/v1/Refusal.ts';
-import type { Head, ReadReply, Refusal, RefusalReason } from '../peer.ts';
+import { NO_BYTES } from '../../bytes.ts';
+import type { BlocksReply, Head, ReadReply, Refusal, RefusalReason } from '../peer.ts';
 
 export function toAnswer(id: number, reply: ReadReply): Answer {
   if (reply.kind === 'found') return { id, found: reply };
@@ -16,6 +17,13 @@ export function toReadReply({ found, storeError, refusal }: Answer__Output): Rea
   }
   if (storeError) return { kind: 'store-error', ...storeError, body: storeError.body };
   return toRefusal(refusal ?? { reason: 'uncacheable', epoch: null });
+}
+
+export function toBlocksReply({ blocks }: Answer__Output): BlocksReply {
+  const { status = 'failed', missing = 0, data = NO_BYTES, storeError } = blocks ?? {};
+  // The answer's promise may live long, and would keep the bytes from the collector.
+  if (blocks) blocks.data = NO_BYTES;
+  return { status, missing, data, storeError: storeError ?? undefined };
 }
 
 export function toRefusal({ reason, epoch }: Refusal__Output): Refusal {

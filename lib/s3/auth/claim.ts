@@ -1,4 +1,5 @@
 import { type Headers, isForm } from '../../http/message.ts';
+import { remember } from '../../remember.ts';
 import { type ErrorCode, S3Error } from '../errors.ts';
 import { type Params, param } from '../target.ts';
 import { ALGORITHM, formatTimestamp } from './sigv4.ts';
@@ -9,7 +10,7 @@ export interface Claim {
   scope: string;
   timestamp: string;
   signedAt: number;
-  signedHeaders: string[];
+  signedHeaders: readonly string[];
   signature: string;
   /** Set for a presigned URL only. */
   expiresSeconds: number | undefined;
@@ -58,14 +59,35 @@ export function parseClaim(headers: Headers, params: Params, service: string): C
 
 function fromHeader(authorization: string, headers: Headers, service: string): Claim {
   if (!authorization.startsWith(`${ALGORITHM} `)) throw new S3Error('InvalidRequest', UNSUPPORTED_MECHANISM);
-  const fields: Fields = { timestamp: headers['x-amz-date'] ?? timestampOfDateHeader(headers.date) };
-  for (const piece of authorization.slice(ALGORITHM.length).split(',')) {
-    const field = piece.trim();
-    if (field.startsWith('Credential=')) fields.credential = field.slice('Credential='.length);
-    else if (field.startsWith('SignedHeaders=')) fields.signedHeaders = field.slice('SignedHeaders='.length);
-    else if (field.startsWith('Signature=')) fields.signature = field.slice('Signature='.length);
-  }
+  // All but the signature is the same from one request of a client to the next.
+  const last = authorization.lastIndexOf(',') + 1;
+  const { credential, signedHeaders, signature } = readFields(authorization.slice(0, last));
+  const more = fieldsIn(authorization.slice(Math.max(last, ALGORITHM.length)));
+  const fields: Fields = {
+    credential: more.credential ?? credential,
+    timestamp: headers['x-amz-date'] ?? timestampOfDateHeader(headers.date),
+    signedHeaders: more.signedHeaders ?? signedHeaders,
+    signature: more.signature ?? signature,
+  };
   return toClaim(fields, service, 'AuthorizationHeaderMalformed', undefined);
+}
+
+const readFields = remember((text) => fieldsIn(text.slice(ALGORITHM.length)));
+const readCredential = remember((text) => CREDENTIAL.exec(text) ?? []);
+const readSignedHeaders = remember((text) => text.split(';'));
+const readTimestamp = remember(parseTimestamp);
+
+function fieldsIn(list: string): Fields {
+  const fields: Fields = { credential: undefined, signedHeaders: undefined, signature: undefined };
+  for (let start = 0; start < list.length; ) {
+    const end = (list.indexOf(',', start) + 1 || list.length + 1) - 1;
+    const field = list.slice(start, end).trim();
+    if (field.startsWith('Signature=')) fields.signature = field.slice('Signature='.length);
+    else if (field.startsWith('Credential=')) fields.credential = field.slice('Credential='.length);
+    else if (field.startsWith('SignedHeaders=')) fields.signedHeaders = field.slice('SignedHeaders='.length);
+    start = end + 1;
+  }
+  return fields;
 }
 
 function timestampOfDateHeader(date: string | undefined): string | undefined {
@@ -100,14 +122,14 @@ function toClaim(fields: Fields, service: string, malformed: ErrorCode, expiresS
   if (!credential || !signedHeaders || !signature) {
     throw new S3Error(malformed, 'The signature needs a Credential, SignedHeaders and a Signature.');
   }
-  const [, accessKeyId, scope, signedService] = CREDENTIAL.exec(credential) ?? [];
+  const [, accessKeyId, scope, signedService] = readCredential(credential);
   if (!accessKeyId || !scope) {
     throw new S3Error(malformed, 'The Credential is malformed; expecting "KEY/YYYYMMDD/REGION/SERVICE/aws4_request".');
   }
   if (signedService !== service) {
     throw new S3Error(malformed, `Incorrect service "${signedService}". This endpoint belongs to "${service}".`);
   }
-  const signedAt = parseTimestamp(timestamp);
+  const signedAt = readTimestamp(timestamp);
   if (Number.isNaN(signedAt)) {
     const code = expiresSeconds === undefined ? 'AccessDenied' : malformed;
     throw new S3Error(code, 'AWS authentication requires a valid Date or x-amz-date.');
@@ -120,7 +142,7 @@ function toClaim(fields: Fields, service: string, malformed: ErrorCode, expiresS
     scope,
     timestamp,
     signedAt,
-    signedHeaders: signedHeaders.split(';'),
+    signedHeaders: readSignedHeaders(signedHeaders),
     signature,
     expiresSeconds,
   };

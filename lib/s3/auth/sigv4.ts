@@ -55,8 +55,13 @@ export class SigningKey {
   }
 
   signRequest(timestamp: string, request: Signable): string {
-    return this.sign(ALGORITHM, timestamp, hash('sha256', Buffer.from(canonicalRequest(request), 'latin1')));
+    return this.sign(ALGORITHM, timestamp, hashOfBytes(canonicalRequest(request)));
   }
+}
+
+/** For text with one character for each byte. `hash` takes a string as UTF-8, which is the same only for ASCII. */
+function hashOfBytes(text: string): string {
+  return hash('sha256', Buffer.byteLength(text) === text.length ? text : Buffer.from(text, 'latin1'));
 }
 
 /** The key XORed into one block of `pad`, with room after it for a message. */

@@ -1,4 +1,3 @@
-import { timingSafeEqual } from 'node:crypto';
 import type { HttpRequest } from '../../http/message.ts';
 import { S3Error } from '../errors.ts';
 import { encodePath, type Params, param, percentDecode } from '../target.ts';
@@ -73,8 +72,10 @@ export function signatureMismatch(): S3Error {
 
 /** Takes the same time wherever the two differ. */
 export function sameSignature(expected: string, given: string): boolean {
-  const [ours, theirs] = [Buffer.from(expected), Buffer.from(given)];
-  return ours.length === theirs.length && timingSafeEqual(ours, theirs);
+  let difference = expected.length ^ given.length;
+  // Not timingSafeEqual, whose two buffers cost a hit more than this loop. It has no branch on what it compares.
+  for (let i = 0; i < expected.length; i++) difference |= expected.charCodeAt(i) ^ given.charCodeAt(i);
+  return difference === 0;
 }
 
 function checkTime({ signedAt, expiresSeconds }: Claim, now: number): void {
