@@ -1,58 +1,92 @@
-// Hits per second beside nginx's. Options: --seconds N, --sizes KiB,KiB, --chart FILE.svg
+// Hits a second, beside other servers. docs/performance.md has the options.
 import { randomBytes } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { KiB, MiB } from '../lib/bytes.ts';
-import type { FleetStats } from '../lib/fleet/operations.ts';
-import { drawRatios, type Ratio } from './hits-chart.ts';
+import type { Environment } from '../lib/settings/settings.ts';
+import { writeCertificate } from '../test/rig/certificate.ts';
 import { startNginx } from './rig/nginx.ts';
 import { cpuSeconds, type Server, startCache, stop } from './rig/processes.ts';
-import { cephBucket, check, inParallel, put, send } from './rig/requests.ts';
+import { cephBucket, check, inParallel, put, send, totalOf } from './rig/requests.ts';
 import { measure } from './rig/rounds.ts';
+import { STYLES, type Style } from './rig/styles.ts';
 import { type Load, SIGNATURES, wrk } from './rig/wrk.ts';
 
 /** Of each size. It fits a front end's default memory. */
 const WORKING_SET_BYTES = 64 * MiB;
+const CONNECTIONS = 32;
+
+const SHAPES: Record<string, [nodes: number, settings: Environment]> = {
+  alone: [0, {}],
+  node: [1, {}],
+  'no-copies': [1, { CACHE_LOCAL_SIZE_BYTES: '0' }],
+};
 
 const { values: options } = parseArgs({
   options: {
     seconds: { type: 'string', default: '2' },
     sizes: { type: 'string', default: '4,64,1024' },
-    chart: { type: 'string' },
+    shapes: { type: 'string', default: 'alone,node' },
+    requests: { type: 'string', default: 'bare' },
+    tls: { type: 'boolean', default: false },
+    build: { type: 'string' },
+    peer: { type: 'string' },
+    nginx: { type: 'boolean', default: false },
   },
 });
 
-async function checkAnswers({ url }: Server, objects: Map<string, Buffer>, mustHit: boolean): Promise<void> {
-  const entries = [...objects];
-  await inParallel(entries.length, 8, async (i) => {
-    const [path, body] = entries[i] as [string, Buffer];
-    const answer = await send(url, path, { keepBody: true });
-    check(
-      answer.body.equals(body) && (!mustHit || answer.cache === 'HIT'),
-      `the right bytes from the cache for ${url}${path}`,
-    );
+function chosen<T>(option: string, names: string, known: Record<string, T>): [string, T][] {
+  return names.split(',').map((name) => {
+    if (!Object.hasOwn(known, name)) throw new Error(`--${option} takes ${Object.keys(known).join(', ')}`);
+    return [name, known[name] as T];
   });
 }
 
-async function countHits({ url }: Server): Promise<number> {
-  const { nodes }: FleetStats = JSON.parse((await send(url, '/_cache/stats', { keepBody: true })).body.toString());
-  return nodes.reduce((sum, node) => sum + ('stats' in node ? node.stats.hits : 0), 0);
+const [styles, shapes] = [
+  chosen<Style>('requests', options.requests, STYLES),
+  chosen('shapes', options.shapes, SHAPES),
+];
+const folder = mkdtempSync(join(tmpdir(), 'bench-'));
+process.on('exit', () => rmSync(folder, { recursive: true }));
+const tls = options.tls ? writeCertificate(folder).env : {};
+const { ceph, bucket } = await cephBucket();
+
+/** Ours is the first, and the others are compared with it. */
+async function contestants([nodes, settings]: [number, Environment]): Promise<[string, Server][]> {
+  const servers: [string, Server][] = [['this build', await startCache(ceph, nodes, { ...settings, ...tls })]];
+  if (options.build)
+    servers.push(['other build', await startCache(ceph, nodes, { ...settings, ...tls }, options.build)]);
+  if (options.nginx) servers.push(['nginx', await startNginx(ceph)]);
+  if (options.peer) servers.push(['peer', { url: options.peer.replace(/\/$/, ''), processes: [] }]);
+  return servers;
 }
 
-async function load(name: string, server: Server, paths: string[], size: number): Promise<Load & { cpuUs: number }> {
-  const hitsBefore = name === 'nginx' ? undefined : await countHits(server);
+async function checkAnswers({ url }: Server, objects: Map<string, Buffer>): Promise<void> {
+  const entries = [...objects];
+  await inParallel(entries.length, 8, async (i) => {
+    const [path, body] = entries[i] as [string, Buffer];
+    check((await send(url, path, { keepBody: true })).body.equals(body), `the right bytes for ${url}${path}`);
+  });
+}
+
+async function load(server: Server, paths: string[], size: number, style: Style): Promise<Load & { cpuUs: number }> {
+  const hitsBefore = server.env && (await totalOf(server.url, 'hits'));
   const cpuBefore = cpuSeconds(server);
-  const found = await wrk(server.url, paths, Number(options.seconds));
-  const cpuUs = ((cpuSeconds(server) - cpuBefore) / found.requests) * 1e6;
-  check(found.bytes >= found.requests * size, 'whole bodies');
+  const found = await wrk(server.url, paths, Number(options.seconds), CONNECTIONS, {
+    style,
+    putFirst: `${bucket}/first`,
+  });
+  const cpuUs = server.processes.length > 0 ? ((cpuSeconds(server) - cpuBefore) / found.requests) * 1e6 : Number.NaN;
+  const reads = found.requests - 2 * CONNECTIONS;
+  check(found.bytes >= reads * size, 'whole bodies');
   if (hitsBefore !== undefined)
-    check((await countHits(server)) - hitsBefore >= found.requests * 0.999, 'nothing but hits');
+    check((await totalOf(server.url, 'hits')) - hitsBefore >= reads * 0.999, 'nothing but hits');
   return { ...found, cpuUs };
 }
 
-const { ceph, bucket } = await cephBucket();
 const rows: Record<string, string | number>[] = [];
-const ratios: Ratio[] = [];
 for (const size of options.sizes.split(',').map((kibibytes) => Number(kibibytes) * KiB)) {
   const label = size < MiB ? `${size / KiB} KiB` : `${size / MiB} MiB`;
   const count = Math.min(SIGNATURES, WORKING_SET_BYTES / size);
@@ -62,39 +96,38 @@ for (const size of options.sizes.split(',').map((kibibytes) => Number(kibibytes)
   const paths = [...objects.keys()];
   await inParallel(count, 8, (i) => put(ceph, paths[i] as string, objects.get(paths[i] as string)));
 
-  const servers = Object.entries({
-    nginx: await startNginx(ceph),
-    'serve alone': await startCache(ceph, 0),
-    'front end and one node': await startCache(ceph, 1),
-  });
-  for (const [, server] of servers) await checkAnswers(server, objects, false).then(() => wrk(server.url, paths, 2));
-  const figures = await measure(async () => {
-    const round: Record<string, number> = {};
-    for (const [name, server] of servers) {
-      const found = await load(name, server, paths, size);
-      const ratio = found.perSecond / (round['nginx perSecond'] ?? found.perSecond);
-      for (const [field, value] of Object.entries({ ...found, ratio })) round[`${name} ${field}`] = value;
+  for (const [shape, setup] of shapes) {
+    const servers = await contestants(setup);
+    for (const [, server] of servers) await checkAnswers(server, objects);
+    for (const [requests, style] of styles) {
+      for (const [, server] of servers) await wrk(server.url, paths, 2, CONNECTIONS, { style });
+      const figures = await measure(async () => {
+        const round: Record<string, number> = {};
+        for (const [name, server] of servers) {
+          const found = await load(server, paths, size, style);
+          const lead = (round['this build perSecond'] ?? found.perSecond) / found.perSecond;
+          for (const [field, value] of Object.entries({ ...found, lead })) round[`${name} ${field}`] = value;
+        }
+        return round;
+      });
+      for (const [server] of servers) {
+        const middle = (field: keyof Load | 'cpuUs' | 'lead', digits: number): number =>
+          Number(figures[`${server} ${field}`]?.toFixed(digits));
+        rows.push({
+          size: label,
+          shape,
+          requests,
+          server,
+          'hits/s': middle('perSecond', 0),
+          'this build serves': `${middle('lead', 2)}x`,
+          'p50 ms': middle('p50Ms', 2),
+          'CPU µs': middle('cpuUs', 1),
+          'steal %': Math.round(figures.stolen),
+        });
+      }
     }
-    return round;
-  });
-  for (const [name, server] of servers) {
-    await checkAnswers(server, objects, true).then(() => stop(server));
-    const middle = (field: keyof Load | 'cpuUs' | 'ratio', digits: number): number =>
-      Number(figures[`${name} ${field}`]?.toFixed(digits));
-    const ratio = middle('ratio', 2);
-    ratios.push({ size: label, server: name, ratio });
-    rows.push({
-      size: label,
-      server: name,
-      'req/s': middle('perSecond', 0),
-      'to nginx': ratio,
-      'p50 ms': middle('p50Ms', 2),
-      'p99 ms': middle('p99Ms', 2),
-      'CPU µs': middle('cpuUs', 1),
-      'host took %': Math.round(figures.stolen),
-    });
+    for (const [, server] of servers) await checkAnswers(server, objects).then(() => stop(server));
   }
 }
 console.table(rows);
-if (options.chart) writeFileSync(options.chart, drawRatios(ratios));
 process.exit(0);

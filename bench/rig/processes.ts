@@ -4,6 +4,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
+import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { freePort } from '../../lib/address.ts';
 import { MiB } from '../../lib/bytes.ts';
@@ -45,7 +46,12 @@ export async function launch(command: string, args: string[], env: Environment, 
 }
 
 /** `serve` alone, or as the front end of `nodes` nodes. The front end is the first process. BENCH_PROFILE names a folder for CPU profiles. */
-export async function startCache(upstream: string, nodes: number, settings: Environment = {}): Promise<Server> {
+export async function startCache(
+  upstream: string,
+  nodes: number,
+  settings: Environment = {},
+  build = '.',
+): Promise<Server> {
   const port = await freePort();
   const nodePorts = await Promise.all(Array.from({ length: nodes }, freePort));
   const env = {
@@ -60,14 +66,14 @@ export async function startCache(upstream: string, nodes: number, settings: Envi
     ...settings,
   };
   const profile = process.env.BENCH_PROFILE;
-  const cli = [...(profile ? ['--cpu-prof', `--cpu-prof-dir=${profile}`] : []), 'dist/cli.js'];
+  const cli = [...(profile ? ['--cpu-prof', `--cpu-prof-dir=${profile}`] : []), join(build, 'dist/cli.js')];
   const processes = await Promise.all([
     launch(process.execPath, [...cli, 'serve'], env, port),
     ...nodePorts.map((at) =>
       launch(process.execPath, [...cli, 'node'], { ...env, FLEET_LISTEN_ADDR: `127.0.0.1:${at}` }, at),
     ),
   ]);
-  return { url: `http://127.0.0.1:${port}`, processes, env };
+  return { url: `${settings.TLS_CERT_FILE ? 'https' : 'http'}://127.0.0.1:${port}`, processes, env };
 }
 
 export async function stop({ processes }: Server): Promise<void> {

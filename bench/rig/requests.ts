@@ -1,15 +1,18 @@
 import { randomUUID } from 'node:crypto';
 import http from 'node:http';
+import https from 'node:https';
 import type { FleetStats } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
 import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 
 /** The store's key is also the clients', and every request names one host, so the same bytes suit every server. */
 export const KEY = { accessKeyId: 'upstream', secretAccessKey: 'upstream-secret' };
-const HOST = 'localhost';
+export const HOST = 'localhost';
 
 const signer = new Signer('us-east-1');
 const agent = new http.Agent({ keepAlive: true, timeout: 3000 });
+/** The certificate is one that the benchmark has just made. */
+const tlsAgent = new https.Agent({ keepAlive: true, timeout: 3000, rejectUnauthorized: false });
 
 export function sign(method: string, path: string, headers: Headers = {}, now = Date.now(), query = ''): Headers {
   return signer.sign(
@@ -44,10 +47,15 @@ export function open(
   path: string,
   { method = 'GET', query = '', headers, body, signal }: Sending = {},
 ): Promise<http.IncomingMessage> {
+  const isTls = url.startsWith('https:');
   const signed = sign(method, path, headers, Date.now(), query);
   return new Promise((resolve, reject) =>
-    http
-      .request(url + path + (query && `?${query}`), { agent, method, headers: signed, signal }, resolve)
+    (isTls ? https : http)
+      .request(
+        url + path + (query && `?${query}`),
+        { agent: isTls ? tlsAgent : agent, method, headers: signed, signal },
+        resolve,
+      )
       .on('error', reject)
       .end(body),
   );

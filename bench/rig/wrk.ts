@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { check, sign } from './requests.ts';
+import { requestText, STYLES, type Style } from './styles.ts';
 
 export interface Load {
   requests: number;
@@ -15,22 +16,38 @@ export interface Load {
 
 export const SIGNATURES = 2000;
 
+export interface Habits {
+  style?: Style;
+  /** A folder into which each connection first sends a PUT, as those in an SDK's pool have. */
+  putFirst?: string | undefined;
+}
+
 /** Sends GETs for `paths` in turn. A path that comes again has another timestamp, so no two signatures are alike. */
-export async function wrk(url: string, paths: readonly string[], seconds: number, connections = 32): Promise<Load> {
+export async function wrk(
+  url: string,
+  paths: readonly string[],
+  seconds: number,
+  connections = 32,
+  { style = STYLES.bare, putFirst }: Habits = {},
+): Promise<Load> {
   const now = Date.now();
-  const requests = Array.from({ length: Math.max(SIGNATURES, paths.length) }, (_, i) => {
-    const path = paths[i % paths.length] as string;
-    const headers = Object.entries(sign('GET', path, {}, now - Math.floor(i / paths.length) * 1000));
-    return JSON.stringify(
-      `GET ${path} HTTP/1.1\r\n${headers.map(([name, value]) => `${name}: ${value}\r\n`).join('')}\r\n`,
-    );
-  });
+  const requests = Array.from({ length: Math.max(SIGNATURES, paths.length) }, (_, i) =>
+    JSON.stringify(style(paths[i % paths.length] as string, now - Math.floor(i / paths.length) * 1000)),
+  );
+  // wrk asks for one request to check the script, and then for the first of each connection.
+  const puts = Array.from({ length: putFirst ? connections + 1 : 0 }, (_, i) => `${putFirst}/${i}`).map((path) =>
+    JSON.stringify(`${requestText('PUT', path, sign('PUT', path, { 'content-length': '1' }))}x`),
+  );
   const folder = mkdtempSync(join(tmpdir(), 'wrk-'));
   const script = join(folder, 'requests.lua');
   writeFileSync(
     script,
     `local requests, i = {${requests.join(',\n')}}, 0
-    function request() i = i % #requests + 1; return requests[i] end
+    local puts = {${puts.join(',\n')}}
+    function request()
+      if #puts > 0 then return table.remove(puts) end
+      i = i % #requests + 1; return requests[i]
+    end
     function done(run, latency)
       local e = run.errors
       print(string.format('result %d %d %d %d %d %d', run.requests, run.bytes, run.duration, latency:percentile(50),

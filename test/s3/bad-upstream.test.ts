@@ -67,7 +67,7 @@ async function expectNoHarm({ store, client, newName, warmPools }: System, fault
     const heal = store.intercept(name, fault);
     const before = store.requests(name).length;
     // A response that has begun would otherwise try for seconds.
-    const answer = await client.get(name, { ...options, signal: AbortSignal.timeout(2000) }).catch(() => undefined);
+    const answer = await client.get(name, { ...options, signal: AbortSignal.timeout(500) }).catch(() => undefined);
     heal();
     // One request, and one more on a new connection or past the cache. Only a response that has begun may try again.
     const hasBegun = answer === undefined || answer.status < 300;
