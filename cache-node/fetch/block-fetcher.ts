@@ -3,7 +3,16 @@ import { Cancellation, orCancelled, type Signal, throwIfCancelled } from '../../
 import { every } from '../../lib/clock.ts';
 import type { Context } from '../../lib/context.ts';
 import type { Blocks } from '../../lib/fleet/blocks.ts';
-import { align, type BlockSource, blockAt, blockKey, cut, sliceBlock, stripeEnd } from '../../lib/fleet/layout.ts';
+import {
+  align,
+  type BlockSource,
+  blockAt,
+  blockKey,
+  cut,
+  READ_AHEAD_BLOCKS,
+  sliceBlock,
+  stripeEnd,
+} from '../../lib/fleet/layout.ts';
 import type { BlocksReply, BlocksRequest } from '../../lib/fleet/peer.ts';
 import { requestForSpan, verdictOn } from '../../lib/s3/content.ts';
 import { joinAdjacent, lengthOf, type Span } from '../../lib/s3/range.ts';
@@ -57,7 +66,11 @@ export class BlockFetcher {
     if (request.cachedOnly || !mayFetch) return reply({ status: request.cachedOnly ? 'busy' : 'failed' });
     throwIfCancelled(signal);
     if (action === 'send') return reply(await this.fetchForReader(request, signal));
-    for (const run of this.unclaimedIn(request, request)) this.fetchAhead(request, run);
+    for (const run of this.unclaimedIn(request, request)) {
+      // An open response that has fallen behind for lack of room will bring these bytes. A second request would waste it.
+      const behind = { start: Math.max(0, run.start - READ_AHEAD_BLOCKS * request.blockSize), end: run.start };
+      if (!this.open.goesOnIn(request, behind)) this.fetchAhead(request, run);
+    }
     const answers = await Promise.all(missing.map((block) => this.waitFor(request, block, 'accepted', signal)));
     return reply(answers.find((answer): answer is Trouble => answer !== undefined && 'status' in answer) ?? NO_BYTES);
   }

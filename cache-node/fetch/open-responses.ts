@@ -1,6 +1,6 @@
 import { type Clock, every } from '../../lib/clock.ts';
 import type { Blocks } from '../../lib/fleet/blocks.ts';
-import { type BlockSource, blockAt, blockKey } from '../../lib/fleet/layout.ts';
+import { type BlockSource, blockAt, blockKey, cut } from '../../lib/fleet/layout.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import type { PieceReader } from './piece-reader.ts';
 
@@ -51,6 +51,14 @@ export class OpenResponses {
     this.byNextBlock.delete(key);
     open?.stopChecking();
     return open;
+  }
+
+  /** Whether a response goes on somewhere in this span, which is of whole blocks. */
+  goesOnIn(source: BlockSource, span: Span): boolean {
+    return (
+      this.byNextBlock.size > 0 &&
+      [...cut(span, source.blockSize)].some((block) => this.byNextBlock.has(blockKey(source, block)))
+    );
   }
 
   close(): void {

@@ -74,7 +74,7 @@ function figuresOf(nodes: readonly NodeStats[]): Figures {
     nodes.reduce((total, node) => total + (node[field] ?? 0), 0);
   const sumEach = (field: Breakdown): Record<string, number> => {
     const sums = {};
-    // A front end of release 0.1.0 passes none of these on.
+    // A front end of the first release passes none of these on.
     for (const node of nodes) addCounts(sums, node[field] ?? {});
     return sums;
   };

@@ -11,6 +11,9 @@ export const MAX_BLOCK_BYTES = 16 * MiB;
 /** Consecutive blocks on one node: long enough for one efficient fetch, short enough to spread a large object. */
 export const BLOCKS_PER_STRIPE = 8;
 
+/** The most that nodes fetch ahead of a client: the stripe that it is in, and three more. */
+export const READ_AHEAD_BLOCKS = 4 * BLOCKS_PER_STRIPE;
+
 /** One content of an object, and how its owner cuts it up. */
 export interface BlockSource extends ContentSource {
   blockSize: number;

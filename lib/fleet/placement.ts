@@ -48,7 +48,7 @@ export class Placement {
     return { pinId, name, content, blockSize, start, end, forHit, survey: false };
   }
 
-  /** A node of release 0.1.0 can only be asked stripe by stripe. */
+  /** A node of the first release can only be asked stripe by stripe. */
   private async probe(peer: Peer): Promise<Span[]> {
     const { source } = this;
     const own = this.stripes.filter(({ start }) => this.peerAt(start) === peer);

@@ -100,7 +100,9 @@ describe.each([
       const tight = await small(12);
       await download(tight.client, madeUp(tight, 16 * MiB).name);
       const objects = times(3, () => madeUp(tight, 24 * MiB));
-      await Promise.all(objects.map(async ({ name }) => finish(await begin(tight.client, name, FROM_START), 20)));
+      // Only a lone server can use all of a GET with no range.
+      const options = nodes > 0 ? FROM_START : {};
+      await Promise.all(objects.map(async ({ name }) => finish(await begin(tight.client, name, options), 20)));
       expect(objects.map(({ sent }) => sent)).toEqual(objects.map(({ size }) => size));
       expect(tight.total('cache.bypass')).toBe(0);
     });

@@ -2,7 +2,13 @@ import { NO_BYTES } from '../../../lib/bytes.ts';
 import { Cancellation, type Signal } from '../../../lib/cancellation.ts';
 import type { Context } from '../../../lib/context.ts';
 import type { Pin } from '../../../lib/fleet/blocks.ts';
-import { BLOCKS_PER_STRIPE, type BlockSource, blockAt, stripeEnd } from '../../../lib/fleet/layout.ts';
+import {
+  BLOCKS_PER_STRIPE,
+  type BlockSource,
+  blockAt,
+  READ_AHEAD_BLOCKS,
+  stripeEnd,
+} from '../../../lib/fleet/layout.ts';
 import { type BlocksRequest, PeerError } from '../../../lib/fleet/peer.ts';
 import { Placement } from '../../../lib/fleet/placement.ts';
 import type { FleetView } from '../../../lib/fleet/view.ts';
@@ -26,8 +32,6 @@ export interface Terms {
   lastKnown: boolean;
 }
 
-/** The most that nodes fetch ahead of the stripe that the client is in. */
-const STRIPES_AHEAD = 3;
 /** Pieces on their way to the front end ahead of the client, while there is room to spare. */
 const PIECES_AHEAD = 8;
 
@@ -156,7 +160,7 @@ export class Download implements Taker {
   }
 
   private get maxAhead(): number {
-    return STRIPES_AHEAD * BLOCKS_PER_STRIPE * this.source.blockSize;
+    return (READ_AHEAD_BLOCKS - BLOCKS_PER_STRIPE) * this.source.blockSize;
   }
 
   private firstGap(): number | undefined {

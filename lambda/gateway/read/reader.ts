@@ -79,32 +79,23 @@ export class Reader {
     const verdict = judgeConditions(read.headers, head.content, Date.now());
     const span = resolveRange(read.range, head.content.size);
     if (verdict === 'ask-store' || !span) return new Bypass('request');
-    if (verdict === 'not-modified') {
-      const headers = filterHeaders(head.headers, (name) => NOT_MODIFIED_HEADER.test(name));
-      return this.counted(owner, read, {
-        status: 304,
-        headers,
-        body: undefined,
-        fetched,
-        revalidated,
-        stale,
-        stamp: head.stamp,
-      });
-    }
-    if (read.wantsBody && lengthOf(span) > head.maxResponseBytes) return new Bypass('too-large');
+    const isSent = verdict === 'send';
+    if (isSent && read.wantsBody && lengthOf(span) > head.maxResponseBytes) return new Bypass('too-large');
 
-    const headers = objectHeaders(read, head, span);
     const response: CachedResponse = {
-      status: read.range ? 206 : 200,
-      headers,
+      status: isSent ? (read.range ? 206 : 200) : 304,
+      headers: isSent
+        ? objectHeaders(read, head, span)
+        : filterHeaders(head.headers, (name) => NOT_MODIFIED_HEADER.test(name)),
       body: undefined,
       fetched,
       revalidated,
       stale,
       stamp: head.stamp,
     };
-    if (read.wantsBody && body) response.body = read.range ? body.subarray(span.start, span.end) : body;
-    else if (read.wantsBody) return this.withBlocks(owner, read, terms, head, span, response);
+    if (!isSent || !read.wantsBody) return this.counted(owner, read, response);
+    if (!body) return this.withBlocks(owner, read, terms, head, span, response);
+    response.body = read.range ? body.subarray(span.start, span.end) : body;
     return this.counted(owner, read, response);
   }
 
