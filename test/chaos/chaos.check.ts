@@ -152,5 +152,12 @@ test('no read is stale, mixed or failed while nodes and front ends are killed, f
     expect((await woken.get(name)).body.readUInt32LE(0)).toBeGreaterThanOrEqual(acknowledged);
     expect((await woken.put(name, 'awake')).status).toBe(200);
   });
-  await Promise.all(firstAnswers);
+  const outcomes = await Promise.allSettled(firstAnswers);
+  const { exitCode, signalCode } = sleeper.child;
+  expect({ exitCode, signalCode, stderr: sleeper.output.stderr }).toEqual({
+    exitCode: null,
+    signalCode: null,
+    stderr: '',
+  });
+  expect(outcomes.filter(({ status }) => status === 'rejected')).toEqual([]);
 });
