@@ -11,8 +11,10 @@ const IN_FLIGHT_SHARES = 4;
 /** That is a quarter of the budget, but at least one stripe of the default size, and at most four. */
 const MIN_IN_FLIGHT_BYTES = 8 * MiB;
 export const FULL_IN_FLIGHT_FROM = 128 * MiB;
-/** Of V8's heap, what the young generation and the requests in flight need. */
-const RESERVED_HEAP_BYTES = 80 * MiB;
+/** Of V8's old generation, what our code and the requests in flight need. */
+const RESERVED_HEAP_BYTES = 32 * MiB;
+/** Of a heap that V8 has sized itself. The rest is the young generation. */
+const OLD_SHARE_OF_HEAP = 0.8;
 /** V8 slows down long before its heap is full, and text outside Latin-1 takes twice what we count. */
 const CACHED_SHARE_OF_HEAP = 0.5;
 
@@ -33,6 +35,14 @@ export function budgetWithin(memoryBytes: number): number {
   return Math.max(0, cacheBytes);
 }
 
+/** V8 reports only the limit of both generations, and on Node 24 the young one may be most of that. */
+function oldGenerationBytes(): number {
+  const options = `${process.env.NODE_OPTIONS ?? ''} ${process.execArgv.join(' ')}`;
+  const given = Number([...options.matchAll(/--max[-_]old[-_]space[-_]size[= ](\d+)/g)].at(-1)?.[1]) * MiB;
+  const { heap_size_limit: both } = getHeapStatistics();
+  return given > 0 ? Math.min(given, both) : both * OLD_SHARE_OF_HEAP;
+}
+
 /** What an entry takes on V8's heap, and outside it in buffers. */
 export interface Footprint {
   heap: number;
@@ -46,7 +56,7 @@ export interface Footprint {
 export class Scale {
   private readonly perHeapByte: number;
 
-  constructor(cacheBytes: number, heapLimitBytes = getHeapStatistics().heap_size_limit) {
+  constructor(cacheBytes: number, heapLimitBytes = oldGenerationBytes()) {
     const heapBytes = Math.max(MiB, heapLimitBytes - RESERVED_HEAP_BYTES) * CACHED_SHARE_OF_HEAP;
     this.perHeapByte = cacheBytes / heapBytes;
   }
