@@ -1,4 +1,4 @@
-import type { BypassReason } from '../../lambda/gateway/outcome.ts';
+import type { BypassReason } from '../../front-end/outcome.ts';
 
 const MEANINGS: Record<BypassReason, string> = {
   'not-owner': 'the fleet is changing',

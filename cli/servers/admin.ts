@@ -1,5 +1,5 @@
-import { Invalidator } from '../../lambda/events/invalidator.ts';
-import { eventsWebhook } from '../../lambda/events/webhook.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
+import { eventsWebhook } from '../../front-end/events/webhook.ts';
 import type { Context } from '../../lib/context.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';

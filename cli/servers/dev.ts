@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { type RunningNode, startNode } from '../../cache-node/start.ts';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
-import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
+import { listenForClients } from '../../front-end/http-endpoint.ts';
 import { sleep, systemClock } from '../../lib/clock.ts';
 import { type Context, createContext } from '../../lib/context.ts';
 import { listen } from '../../lib/s3/server.ts';

@@ -1,9 +1,9 @@
 import { CacheNode } from '../../cache-node/node.ts';
 import { claimFolder } from '../../cache-node/storage/disk/claim.ts';
 import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
+import { Gateway } from '../../front-end/gateway.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { guardingHeads, type Probe } from '../../lambda/function-url-heads.ts';
-import { Gateway } from '../../lambda/gateway/gateway.ts';
 import type { Context } from '../../lib/context.ts';
 import type { Blocks } from '../../lib/fleet/blocks.ts';
 import { tracedPeers } from '../../lib/fleet/traced.ts';
@@ -74,7 +74,7 @@ export async function gatewayOn(
   let handle: HttpHandler = (request) => gateway.handle(request);
   if (tracing) handle = tracing.frontEnd(handle);
   if (settings.ACCESS_LOG) {
-    const { withAccessLog } = await import('../../lambda/access-log.ts');
+    const { withAccessLog } = await import('../../front-end/access-log.ts');
     // It has its own switch, so LOG_LEVEL does not silence it.
     handle = withAccessLog(handle, gateway, { clock, log: createLog('info') });
   }

@@ -1,7 +1,7 @@
 // Tries the stores and the roster once, with requests that change nothing.
 import { accessSync, constants, existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { readCertificate } from '../../lambda/certificate.ts';
+import { readCertificate } from '../../front-end/certificate.ts';
 import { collect, KiB } from '../../lib/bytes.ts';
 import { parseRoster } from '../../lib/fleet/roster.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';

@@ -1,5 +1,5 @@
 // A server refreshes its secrets in the background, so that no request waits for Secrets Manager.
-import type { Gateway } from '../../lambda/gateway/gateway.ts';
+import type { Gateway } from '../../front-end/gateway.ts';
 import type { Tokens } from '../../lib/fleet/grpc/contract.ts';
 import { liveClientKeys, liveTokens } from '../../lib/settings/secrets.ts';
 import type { Settings } from '../../lib/settings/settings.ts';

@@ -1,5 +1,5 @@
 import cluster from 'node:cluster';
-import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { listenForClients } from '../../front-end/http-endpoint.ts';
 import { collectNearLimit } from '../../lib/collector.ts';
 import { createContext } from '../../lib/context.ts';
 import { FULL_IN_FLIGHT_FROM } from '../../lib/memory-plan.ts';

@@ -6,7 +6,7 @@ import { randomUUID } from 'node:crypto';
 import { startNode } from '../../cache-node/start.ts';
 import { claimDirectory } from '../../cache-node/storage/disk/claim.ts';
 import { folderOf } from '../../cache-node/storage/disk/folder.ts';
-import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { listenForClients } from '../../front-end/http-endpoint.ts';
 import { freePort } from '../../lib/address.ts';
 import { MiB } from '../../lib/bytes.ts';
 import type { Context } from '../../lib/context.ts';

@@ -1,8 +1,8 @@
 import { createHistogram } from 'node:perf_hooks';
 import { CacheNode } from '../../cache-node/node.ts';
-import { Bypass } from '../../lambda/gateway/outcome.ts';
-import { parseObjectRead } from '../../lambda/gateway/read/object-read.ts';
-import { Reader } from '../../lambda/gateway/read/reader.ts';
+import { Bypass } from '../../front-end/outcome.ts';
+import { parseObjectRead } from '../../front-end/read/object-read.ts';
+import { Reader } from '../../front-end/read/reader.ts';
 import { viewOfOne } from '../../lib/fleet/view.ts';
 import { writeBody } from '../../lib/http/message.ts';
 import { objectName } from '../../lib/s3/target.ts';

@@ -1,5 +1,5 @@
-import { Invalidator } from '../events/invalidator.ts';
-import { type BatchResponse, eventsHandler } from '../events/lambda-handler.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
+import { type BatchResponse, eventsHandler } from '../events-handler.ts';
 import { startFunction } from './start.ts';
 
 const { view, context, tokens, cloudWatch } = await startFunction('events');

@@ -1,8 +1,8 @@
+import { withAccessLog } from '../../front-end/access-log.ts';
+import { Gateway } from '../../front-end/gateway.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
 import { liveClientKeys } from '../../lib/settings/secrets.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
-import { withAccessLog } from '../access-log.ts';
-import { Gateway } from '../gateway/gateway.ts';
 import type { Deployed } from './start.ts';
 
 /** A gateway that never judges a request by keys from before a long freeze. */

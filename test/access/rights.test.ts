@@ -1,5 +1,5 @@
 import { beforeAll, describe, expect, test } from 'vitest';
-import { RateLimits } from '../../lambda/gateway/access/rate-limit.ts';
+import { RateLimits } from '../../front-end/access/rate-limit.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { exchange, type RawClient, SIGNINGS } from '../rig/client.ts';
 import { useSystem } from '../rig/system.ts';

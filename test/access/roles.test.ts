@@ -1,7 +1,7 @@
 // CLIENT_ROLES. The AWS CLI and boto3 use it in test/clients/roles.check.ts.
 import { connect } from 'node:net';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
-import { withAccessLog } from '../../lambda/access-log.ts';
+import { withAccessLog } from '../../front-end/access-log.ts';
 import { requestFor } from '../../lib/http/message.ts';
 import { makeProof } from '../../lib/s3/auth/identity-proof.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';

@@ -1,7 +1,7 @@
 // What Signature Version 2 leaves unsigned. Rights are in rights.test.ts, and real clients in test/clients.
 import { hash } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { withAccessLog } from '../../lambda/access-log.ts';
+import { withAccessLog } from '../../front-end/access-log.ts';
 import { requestFor, toHeaderValue } from '../../lib/http/message.ts';
 import { type Answer, CLIENT_KEY, exchange, type RequestOptions, uniqueName, V2_SIGNINGS } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';

@@ -6,7 +6,7 @@ import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { Disk } from '../../cache-node/storage/disk/disk.ts';
 import { DiskHeads } from '../../cache-node/storage/disk/heads.ts';
 import { RemotePins } from '../../cache-node/storage/pins.ts';
-import { NodePins } from '../../lambda/gateway/read/node-pins.ts';
+import { NodePins } from '../../front-end/read/node-pins.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { simulate } from './scenario.ts';
 

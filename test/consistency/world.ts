@@ -3,7 +3,7 @@
 import { Membership } from '../../cache-node/membership/membership.ts';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { CacheNode } from '../../cache-node/node.ts';
-import { Gateway } from '../../lambda/gateway/gateway.ts';
+import { Gateway } from '../../front-end/gateway.ts';
 import { collect, KiB, MiB, NO_BYTES } from '../../lib/bytes.ts';
 import { sleep } from '../../lib/clock.ts';
 import type { Context } from '../../lib/context.ts';

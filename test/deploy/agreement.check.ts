@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { Upload } from '@aws-sdk/lib-storage';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Gateway } from '../../lambda/gateway/gateway.ts';
+import { Gateway } from '../../front-end/gateway.ts';
 import { MiB } from '../../lib/bytes.ts';
 import { createContext } from '../../lib/context.ts';
 import { FleetView, fixedSource } from '../../lib/fleet/view.ts';

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { uniqueName } from '../rig/client.ts';
 import { gate } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';

@@ -1,7 +1,7 @@
 // The URL in the answer to a write leads to the cache, and not to the store.
 import * as s3 from '@aws-sdk/client-s3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { withOwnLocation } from '../../lambda/gateway/write/location.ts';
+import { withOwnLocation } from '../../front-end/write/location.ts';
 import { joined } from '../../lib/bytes.ts';
 import { writeBody } from '../../lib/http/message.ts';
 import { encode, open, uniqueName } from '../rig/client.ts';

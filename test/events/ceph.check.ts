@@ -2,7 +2,7 @@
 
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { parseEvents } from '../../lambda/events/parse.ts';
+import { parseEvents } from '../../front-end/events/parse.ts';
 import { freePort } from '../../lib/address.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { RawClient, uniqueName } from '../rig/client.ts';

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
-import { eventsHandler } from '../../lambda/events/lambda-handler.ts';
-import { parseEvents } from '../../lambda/events/parse.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
+import { parseEvents } from '../../front-end/events/parse.ts';
+import { eventsHandler } from '../../lambda/events-handler.ts';
 import { freePort } from '../../lib/address.ts';
 import { MiB } from '../../lib/bytes.ts';
 import { splitName } from '../../lib/s3/target.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { RelayBudget } from '../../lambda/gateway/relay-budget.ts';
+import { RelayBudget } from '../../front-end/relay-budget.ts';
 import { ByteBudget } from '../../lib/byte-budget.ts';
 import { GiB, MiB } from '../../lib/bytes.ts';
 import { writeBody } from '../../lib/http/message.ts';

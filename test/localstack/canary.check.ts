@@ -8,8 +8,8 @@ import {
   SQSClient,
 } from '@aws-sdk/client-sqs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
-import { eventsHandler } from '../../lambda/events/lambda-handler.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
+import { eventsHandler } from '../../lambda/events-handler.ts';
 import { jsonLines, PATIENCE, startDeployment } from '../deploy/deployment.ts';
 import { extractMetrics } from '../deploy/emf.ts';
 import { synthesise } from '../deploy/synth.ts';

@@ -7,8 +7,8 @@ import {
   SQSClient,
 } from '@aws-sdk/client-sqs';
 import { beforeAll, expect, test } from 'vitest';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
-import { eventsHandler } from '../../lambda/events/lambda-handler.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
+import { eventsHandler } from '../../lambda/events-handler.ts';
 import { synthesise } from '../deploy/synth.ts';
 import { sdkClient, uniqueName } from '../rig/client.ts';
 import { STORE_KEY } from '../rig/store.ts';

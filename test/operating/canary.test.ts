@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { type Outcome, runCanary, type Surroundings } from '../../cli/canary/canary.ts';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { freePort } from '../../lib/address.ts';
 import type { CanaryPlan } from '../../lib/canary.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';

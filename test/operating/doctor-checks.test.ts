@@ -3,7 +3,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { Client } from '../../cli/operate/client.ts';
 import { examine } from '../../cli/operate/doctor/examine.ts';
 import { CHECK_NAMES, type CheckName } from '../../cli/operate/doctor/names.ts';
-import { Invalidator } from '../../lambda/events/invalidator.ts';
+import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { freePort } from '../../lib/address.ts';
 import { type HttpResponse, jsonResponse, writeBody } from '../../lib/http/message.ts';
 import { CLIENT_KEY } from '../rig/client.ts';

@@ -5,7 +5,7 @@ import { afterAll, beforeAll, beforeEach, expect, onTestFinished, vi } from 'vit
 import { type RunningNode, startNode } from '../../cache-node/start.ts';
 import type { Folder } from '../../cache-node/storage/disk/folder.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from '../../cli/servers/front-end.ts';
-import { listenForClients } from '../../lambda/http-endpoint.ts';
+import { listenForClients } from '../../front-end/http-endpoint.ts';
 import { collect } from '../../lib/bytes.ts';
 import { createContext } from '../../lib/context.ts';
 import { splitName } from '../../lib/s3/target.ts';

@@ -1,0 +1,108 @@
+import { fromHeaderValue, type Headers, type HttpRequest, isForm } from '../../lib/http/message.ts';
+import { param, type Target } from '../../lib/s3/target.ts';
+import { OVERRIDE_PARAM } from '../read/object-read.ts';
+
+/**
+ * What a request does, as far as rights and invalidation care. Whatever is not recognised is `other`, which needs full
+ * rights and is assumed to change its whole bucket, so a new S3 operation works, and is safe, without new code.
+ */
+export type Operation =
+  | 'list-buckets'
+  | 'locate-bucket'
+  | 'list-objects'
+  | 'read-object'
+  /** The multipart calls that publish nothing. */
+  | 'upload'
+  | 'write-object'
+  /** Changes one object but needs full rights: ACLs, retention, legal holds, and restores (may write elsewhere). */
+  | 'govern-object'
+  | 'delete-objects'
+  | 'other';
+
+interface Shape {
+  operation: Operation;
+  /** Must all be there. */
+  required: string[];
+  optional: string[];
+}
+
+function shape(operation: Operation, required = '', optional = ''): Shape {
+  const words = (list: string): string[] => list.split(' ').filter((word) => word !== '');
+  return { operation, required: words(required), optional: words(optional) };
+}
+
+const LISTING = 'prefix delimiter encoding-type';
+
+/** By method and level. A request matches a shape only if it has no other parameters. */
+const SHAPES: Record<string, Shape[]> = {
+  'GET service': [shape('list-buckets', '', 'prefix max-buckets continuation-token bucket-region')],
+  'HEAD bucket': [shape('locate-bucket')],
+  'GET bucket': [
+    shape('locate-bucket', 'location'),
+    shape('list-objects', '', `${LISTING} marker max-keys list-type continuation-token start-after fetch-owner`),
+    shape('list-objects', 'versions', `${LISTING} key-marker version-id-marker max-keys`),
+    shape('list-objects', 'uploads', `${LISTING} key-marker upload-id-marker max-uploads`),
+  ],
+  'POST bucket': [shape('delete-objects', 'delete')],
+  'HEAD object': [shape('read-object', '', 'versionId partNumber')],
+  'GET object': [
+    shape('read-object', '', 'versionId partNumber'),
+    shape('read-object', 'tagging', 'versionId'),
+    shape('read-object', 'attributes', 'versionId'),
+    shape(
+      'read-object',
+      'annotation',
+      'versionId annotationName annotation-prefix max-annotation-results continuation-token',
+    ),
+    shape('upload', 'part uploadId partNumber'),
+    shape('upload', 'uploadId', 'max-parts part-number-marker encoding-type'),
+  ],
+  'PUT object': [
+    shape('write-object'),
+    shape('write-object', 'tagging', 'versionId'),
+    shape('write-object', 'annotation annotationName', 'versionId'),
+    shape('upload', 'uploadId partNumber'),
+    ...['acl', 'retention', 'legal-hold', 'encryption'].map((name) => shape('govern-object', name, 'versionId')),
+  ],
+  'POST object': [
+    shape('upload', 'uploads'),
+    shape('write-object', 'uploadId'),
+    shape('govern-object', 'restore', 'versionId'),
+    shape('read-object', 'select select-type'),
+  ],
+  'DELETE object': [
+    shape('write-object', '', 'versionId tagging'),
+    shape('write-object', 'annotation annotationName', 'versionId'),
+    shape('upload', 'uploadId'),
+  ],
+};
+
+/** Headers that let a write change other objects than its own: S3's rename, and MinIO's unpacking of archives. */
+const WIDE_REACH = /^x-amz-(rename-source|meta-snowball-auto-extract)/;
+
+export function classify({ method, headers, body }: HttpRequest, target: Target): Operation {
+  const level = target.key ? 'object' : target.bucket ? 'bucket' : 'service';
+  const reads = method === 'GET' || method === 'HEAD';
+  const names = target.params
+    .map(([name]) => name)
+    .filter((name) => name !== 'x-id' && !/^x-amz-/i.test(name) && !(reads && OVERRIDE_PARAM.test(name)));
+  const found = SHAPES[`${method} ${level}`]?.find(
+    ({ required, optional }) =>
+      required.every((name) => names.includes(name)) &&
+      names.every((name) => required.includes(name) || optional.includes(name)),
+  );
+  // Stores differ on which of two repeated parameters wins, and treat an empty upload id as absent.
+  const ambiguous = new Set(names).size < names.length || param(target.params, 'uploadId') === '';
+  const wide = !reads && amzFields(target, headers).some(([name]) => WIDE_REACH.test(name));
+  // Some stores treat any posted form as an upload to the object that the form names, whatever the URL says. But a POST
+  // to an object with no body is not a form: its content type is for the multipart upload that it starts.
+  const form = method === 'POST' && isForm(headers) && (level === 'bucket' || body !== undefined);
+  return !found || ambiguous || wide || form ? 'other' : found.operation;
+}
+
+/** The `x-amz-*` headers, and the parameters that a presigned URL turns them into. */
+export function amzFields({ params }: Target, headers: Headers): (readonly [name: string, value: string])[] {
+  const fromHeaders = Object.entries(headers).map(([name, value]) => [name, fromHeaderValue(value)] as const);
+  const fromParams = params.map(([name, value]) => [name.toLowerCase(), value] as const);
+  return [...fromHeaders, ...fromParams].filter(([name]) => name.startsWith('x-amz-'));
+}

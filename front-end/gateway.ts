@@ -1,0 +1,171 @@
+import { Cancelled } from '../lib/cancellation.ts';
+import type { Context } from '../lib/context.ts';
+import type { Blocks } from '../lib/fleet/blocks.ts';
+import { CREDENTIALS_PATH, HEALTH_PATH, OPERATIONS_PATH } from '../lib/fleet/operations.ts';
+import type { FleetView } from '../lib/fleet/view.ts';
+import type { HttpRequest, HttpResponse } from '../lib/http/message.ts';
+import { Verifier } from '../lib/s3/auth/verifier.ts';
+import { errorResponse, S3Error } from '../lib/s3/errors.ts';
+import { bucketOfHost, locate, type Params, parseQuery, type Target } from '../lib/s3/target.ts';
+import { UpstreamError } from '../lib/s3/upstream/upstream.ts';
+import { type ClientKey, clientKeys, type Settings } from '../lib/settings/settings.ts';
+import { PerStore } from '../lib/settings/store.ts';
+import { recordablePath } from '../lib/telemetry/exchange.ts';
+import { denied } from './access/policy.ts';
+import { isAnonymous } from './access/public-reads.ts';
+import { RateLimits } from './access/rate-limit.ts';
+import { RoleExchange } from './access/role-exchange.ts';
+import { TemporaryKeys } from './access/temporary-keys.ts';
+import { FormUploads, isFormUpload } from './forms/form-uploads.ts';
+import { healthResponse, OperationsApi } from './operations-api.ts';
+import { Reader } from './read/reader.ts';
+import { RequestRecord } from './request-record.ts';
+import { Slots } from './slots.ts';
+import { StoreGateway } from './store-gateway.ts';
+
+/** The rest of MAX_REQUESTS is for hits, however slow the stores are. */
+const SHARE_FOR_STORES = 3 / 4;
+
+/**
+ * The front end, as one function from a request to a response. Entry points only translate. It finds out who asks, and
+ * hands the request to the gateway of its bucket's store.
+ */
+export class Gateway {
+  /** Those under which a host name can name a bucket. */
+  readonly domains: readonly string[];
+  private verifier!: Verifier<ClientKey>;
+  private temporaryKeys!: TemporaryKeys;
+  private roleExchange: RoleExchange | undefined;
+  private readonly rateLimits: RateLimits;
+  private readonly slots: Slots;
+  private readonly reader: Reader;
+  private readonly stores: PerStore<StoreGateway>;
+  private readonly forms: FormUploads;
+  private readonly operations: OperationsApi;
+  private readonly settings: Settings;
+  private readonly context: Context;
+
+  constructor(settings: Settings, view: FleetView, context: Context, nodeBlocks?: Blocks) {
+    this.settings = settings;
+    this.context = context;
+    this.domains = settings.VIRTUAL_HOST_DOMAINS ?? [];
+    this.setKeys(clientKeys(settings));
+    this.rateLimits = new RateLimits(context.clock);
+    this.reader = new Reader(view, settings, context, nodeBlocks);
+    this.slots = new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES);
+    context.metrics.gauge('cache.pending_requests', () => this.slots.taken);
+    const common = { view, reader: this.reader, slots: this.slots };
+    this.stores = new PerStore(settings, (store) => {
+      const has = (bucket: string): boolean => this.stores.of(bucket) === gateway;
+      const gateway: StoreGateway = new StoreGateway({ ...store, has }, common, settings, context);
+      return gateway;
+    });
+    const keyOf = (accessKeyId: string, token?: string): ClientKey => this.verifier.keyOf(accessKeyId, token);
+    const formParts = { keyOf, rateLimits: this.rateLimits, refuse: this.refuse.bind(this) };
+    this.forms = new FormUploads(formParts, settings, context);
+    this.operations = new OperationsApi(view, settings, context);
+  }
+
+  /** What requests hold now. All of it is zero when there are none. */
+  get inUse(): Record<string, number> {
+    const { blocks, relayBudget } = this.reader;
+    return { ...blocks.inUse, relayedBytes: relayBudget.used, slots: this.slots.taken, forms: this.forms.slots.taken };
+  }
+
+  /** For keys that rotate while the front end runs. */
+  setKeys(keys: readonly ClientKey[]): void {
+    const { CLIENT_SIGNATURE_V2, CLIENT_ROLES = [], CACHE_IGNORED_PARAMS: ignoredParams = [] } = this.settings;
+    const version2 = CLIENT_SIGNATURE_V2 ? { domains: this.domains, ignoredParams } : undefined;
+    this.temporaryKeys = new TemporaryKeys(CLIENT_ROLES, keys);
+    this.verifier = new Verifier<ClientKey>(keys, { version2, temporary: this.temporaryKeys });
+  }
+
+  /** The access key that a request names, whether or not its signature is right. */
+  claimedKey(request: HttpRequest): ClientKey | undefined {
+    try {
+      return this.verifier.claimedKey(request, parseQuery(request.query));
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Never rejects: every failure is an S3 error document. */
+  async handle(request: HttpRequest): Promise<HttpResponse> {
+    const { clock, metrics } = this.context;
+    const began = clock.now();
+    const record = new RequestRecord();
+    let response: HttpResponse;
+    try {
+      response = await this.route(request, record);
+    } catch (error) {
+      response = this.refuse(error, request);
+    }
+    record.report(response, clock.now() - began, metrics);
+    return response;
+  }
+
+  private route(request: HttpRequest, record: RequestRecord): Promise<HttpResponse> {
+    const { method, headers } = request;
+    const params = parseQuery(request.query);
+    if (method === 'OPTIONS') {
+      record.operation = 'preflight';
+      const target = this.targetOf(request, params);
+      return this.stores.of(target.bucket).preflight(request, target);
+    }
+    const operates =
+      request.path.startsWith(OPERATIONS_PATH) && bucketOfHost(headers.host ?? '', this.domains) === undefined;
+    if (operates) record.operation = 'cache-api';
+    if (operates && isRead(method) && request.path === HEALTH_PATH) return Promise.resolve(healthResponse(method));
+    if (operates && request.path === CREDENTIALS_PATH) {
+      if (!this.settings.CLIENT_ROLES?.length) throw denied('this cache has no CLIENT_ROLES');
+      this.roleExchange ??= new RoleExchange(this.settings, this.context.log);
+      return this.roleExchange.answer(request, this.temporaryKeys);
+    }
+    if (this.settings.PUBLIC_PREFIXES && isRead(method) && !operates && isAnonymous(request, params)) {
+      const target = this.targetOf(request, params);
+      const { publicReads } = this.stores.of(target.bucket);
+      if (publicReads) {
+        record.operation = 'read-object';
+        record.readsObject = true;
+        return publicReads.answer(request, target);
+      }
+    }
+    if (!operates && isFormUpload(request, params)) {
+      record.operation = 'write-object';
+      const target = this.targetOf(request, params);
+      return this.forms.answer(request, target, this.stores.of(target.bucket));
+    }
+
+    const verified = this.verifier.verify(request, params);
+    this.rateLimits.spend(verified.key);
+    const signed = verified.plain ?? { request, params };
+    if (operates) return this.operations.handle(signed.request, signed.params, verified.key);
+    const target = this.targetOf(signed.request, signed.params);
+    return this.stores.of(target.bucket).answer(signed.request, target, verified, record);
+  }
+
+  private targetOf(request: HttpRequest, params: Params): Target {
+    const { bucket, key } = locate(request, this.domains);
+    const ignored = key !== '' && isRead(request.method) ? this.settings.CACHE_IGNORED_PARAMS : undefined;
+    return { bucket, key, params: ignored ? params.filter(([name]) => !ignored.includes(name)) : params };
+  }
+
+  private refuse(error: unknown, request: HttpRequest): HttpResponse {
+    const [method, path] = [request.method, recordablePath(request)];
+    const { metrics, log } = this.context;
+    // Nobody will read this answer.
+    if (error instanceof Cancelled) return errorResponse(new S3Error('RequestTimeout', 'The client has gone.'), method);
+    if (error instanceof S3Error) {
+      if (!(error instanceof UpstreamError)) metrics.count('cache.refused', 1, error.code);
+      log.debug({ method, path, code: error.code }, 'Refused a request');
+      return errorResponse(error, method);
+    }
+    metrics.count('cache.internal_error');
+    log.error({ method, path, error, stack: error instanceof Error ? error.stack : undefined }, 'A request failed');
+    return errorResponse(new S3Error('InternalError', 'We encountered an internal error. Please try again.'), method);
+  }
+}
+
+function isRead(method: string): boolean {
+  return method === 'GET' || method === 'HEAD';
+}

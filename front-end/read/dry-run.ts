@@ -1,0 +1,55 @@
+import { createHash } from 'node:crypto';
+import { partsOf } from '../../lib/bytes.ts';
+import type { Context } from '../../lib/context.ts';
+import { type HttpResponse, PER_RESPONSE, type WriteChunk, writeBody } from '../../lib/http/message.ts';
+import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
+import { splitName } from '../../lib/s3/target.ts';
+import type { ObjectRead } from './object-read.ts';
+import type { CachedResponse, Reader } from './reader.ts';
+
+const OUR_OWN = /^(x-cache|cache-status)$/;
+
+/** CACHE_DRYRUN: runs a read through the cache but answers it from the store, and on a hit compares the two. */
+export async function dryRun(
+  read: ObjectRead,
+  cached: CachedResponse,
+  askStore: () => Promise<HttpResponse>,
+  reader: Reader,
+  { metrics, log }: Pick<Context, 'metrics' | 'log'>,
+): Promise<HttpResponse> {
+  // Reading the whole body is also what fills the cache.
+  const cachedDigest = digestOf(cached.body, async () => {}).catch(() => undefined);
+  const truth = await askStore();
+  const storeHeaders = { ...truth.headers };
+
+  const compare = async (digest: string): Promise<void> => {
+    const expected = await cachedDigest;
+    if (cached.fetched || truth.status >= 500 || expected === undefined) return;
+    const differences = cached.status === truth.status ? differingHeaders(cached, storeHeaders) : ['status'];
+    // Error bodies are not compared, because each has its own request id.
+    if (truth.status < 300 && expected !== digest) differences.push('body');
+    if (differences.length === 0 || !(await reader.isCurrent(read, cached.stamp))) return;
+    metrics.count('cache.mismatch');
+    const where = { ...splitName(read.name), range: read.headers.range ?? null, versionId: read.versionId || null };
+    log.warn({ ...where, differences }, 'Dry run: the cache would have answered differently');
+  };
+  return { ...truth, body: async (write): Promise<void> => compare(await digestOf(truth.body, write)) };
+}
+
+async function digestOf(body: HttpResponse['body'], write: WriteChunk): Promise<string> {
+  const digest = createHash('sha256');
+  await writeBody(body, (chunk) => {
+    for (const part of partsOf(chunk)) digest.update(part);
+    return write(chunk);
+  });
+  return digest.digest('hex');
+}
+
+/** Compares only successful responses: stores differ in the headers that they send with a 304 or an error. */
+function differingHeaders({ status, headers }: CachedResponse, truth: HttpResponse['headers']): string[] {
+  const names = status < 300 ? Object.keys({ ...headers, ...truth }) : [];
+  // AWS adds the checksum to a range that happens to cover the object or one part of it. We never do.
+  const ignored = (name: string): boolean =>
+    PER_RESPONSE.test(name) || OUR_OWN.test(name) || (status === 206 && name.startsWith(CHECKSUM_PREFIX));
+  return names.filter((name) => !ignored(name) && headers[name] !== truth[name]);
+}

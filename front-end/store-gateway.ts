@@ -1,0 +1,156 @@
+import type { Signal } from '../lib/cancellation.ts';
+import type { Context } from '../lib/context.ts';
+import type { Scope } from '../lib/fleet/peer.ts';
+import type { FleetView } from '../lib/fleet/view.ts';
+import { filterHeaders, type HttpRequest, type HttpResponse } from '../lib/http/message.ts';
+import type { Verified } from '../lib/s3/auth/verifier.ts';
+import { MAX_DELETE_LIST_BYTES } from '../lib/s3/delete-list.ts';
+import { openPayload, withoutFraming } from '../lib/s3/payload.ts';
+import { CacheableNames } from '../lib/s3/spellings.ts';
+import { objectName, param, type Target } from '../lib/s3/target.ts';
+import type { UpstreamRequest } from '../lib/s3/upstream/upstream.ts';
+import { type ClientKey, hasFullRights, type Settings } from '../lib/settings/settings.ts';
+import type { Store } from '../lib/settings/store.ts';
+import { classify, type Operation } from './access/operation.ts';
+import { AccessPolicy, type PolicyStore } from './access/policy.ts';
+import { PublicReads } from './access/public-reads.ts';
+import { listAllBuckets } from './all-buckets.ts';
+import { relay, requireContentLength, toUpstream } from './forward.ts';
+import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
+import { ListingReads } from './read/listing-reads.ts';
+import { parseObjectRead } from './read/object-read.ts';
+import { ObjectReads } from './read/object-reads.ts';
+import type { Reader } from './read/reader.ts';
+import type { RelayBudget } from './relay-budget.ts';
+import { RequestRecord } from './request-record.ts';
+import type { Slots } from './slots.ts';
+import { changedBy, deletedBy } from './write/changes.ts';
+import { withOwnLocation } from './write/location.ts';
+import { Uploads } from './write/uploads.ts';
+import { Write } from './write/write.ts';
+
+/** Anybody can send a preflight, without a key. */
+const SHARE_FOR_PREFLIGHTS = 1 / 4;
+
+/** What all stores have in common. */
+export interface CommonParts {
+  view: FleetView;
+  reader: Reader;
+  /** For the requests that may depend on a store. */
+  slots: Slots;
+}
+
+/** A request that has been authenticated and allowed. */
+interface Call {
+  request: HttpRequest;
+  target: Target;
+  operation: Operation;
+  verified: Verified<ClientKey>;
+}
+
+/** Answers for the buckets of one store, once it is known who asks. It keeps to that store's share of every budget. */
+export class StoreGateway {
+  readonly publicReads: PublicReads | undefined;
+  readonly policy: AccessPolicy;
+  /** Browsers upload slowly, so the files of forms get only half of the memory for bodies. */
+  readonly formBudget: RelayBudget;
+  private readonly slots: Slots;
+  private readonly preflights: Slots;
+  private readonly reads: ObjectReads;
+  private readonly listings: ListingReads | undefined;
+  private readonly uploads: Uploads;
+  private readonly view: FleetView;
+  private readonly settings: Settings;
+  private readonly context: Context;
+
+  constructor(store: Store & PolicyStore, { view, reader, slots }: CommonParts, settings: Settings, context: Context) {
+    this.view = view;
+    this.settings = settings;
+    this.context = context;
+    this.policy = new AccessPolicy(settings.FLEET_ROSTER, store);
+    this.slots = slots.part(store.share);
+    this.preflights = this.slots.part(SHARE_FOR_PREFLIGHTS);
+    const relayBudget = reader.relayBudget.part(store.share);
+    this.formBudget = relayBudget.part(1 / 2);
+    const parts = { slots: this.slots, relayBudget, view, reader, cacheableNames: new CacheableNames(store.isAws) };
+    this.reads = new ObjectReads(parts, settings, context);
+    if (settings.CACHE_ENABLED && !settings.CACHE_DRYRUN) this.listings = new ListingReads(parts, context.clock);
+    this.uploads = new Uploads(store.isAws, relayBudget, context.upstream);
+    if (!settings.PUBLIC_PREFIXES) return;
+    const sureShare = Math.min(store.share, 1 / (1 + (settings.UPSTREAM_ROUTES?.length ?? 0)));
+    this.publicReads = new PublicReads(settings.PUBLIC_PREFIXES, {
+      policy: this.policy,
+      reads: this.reads,
+      upstream: context.upstream,
+      maxRequests: settings.MAX_REQUESTS * sureShare,
+      maxBypasses: reader.relayBudget.maxStreams * sureShare,
+    });
+  }
+
+  answer(
+    request: HttpRequest,
+    target: Target,
+    verified: Verified<ClientKey>,
+    record = new RequestRecord(),
+  ): Promise<HttpResponse> {
+    const { method, headers, signal } = request;
+    const readsObject = target.key !== '' && (method === 'GET' || method === 'HEAD');
+    const read = readsObject ? parseObjectRead(method, target, headers) : undefined;
+    const cacheable = read !== undefined && !(read instanceof Bypass);
+    const operation = cacheable ? 'read-object' : classify(request, target);
+    record.operation = operation;
+    record.readsObject = read !== undefined;
+    const call = { request, target, verified, operation };
+    this.policy.check(verified.key, method, operation, target, headers);
+    if (this.listings && operation === 'list-objects' && param(target.params, 'uploads') === undefined && !request.body)
+      return this.listings.answer({ target, headers, signal, forward: (reason) => this.forward(call, reason, signal) });
+    if (operation === 'list-buckets' && this.settings.UPSTREAM_ROUTES?.length)
+      return this.slots.hold(() => listAllBuckets(target.params, this.settings, this.context.upstream, signal));
+    if (!read) return this.slots.hold(() => this.forward(call, undefined, signal));
+    const name = cacheable ? read.name : objectName(target);
+    const forward = (reason: BypassReason, cancel: Signal | undefined): Promise<HttpResponse> => {
+      record.bypassed = true;
+      return this.forward(call, reason, cancel);
+    };
+    return this.reads.answer({ name, signal, forward }, read);
+  }
+
+  /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */
+  preflight({ headers, signal }: HttpRequest, target: Target): Promise<HttpResponse> {
+    const cors = filterHeaders(headers, (name) => name === 'origin' || name.startsWith('access-control-request-'));
+    const request = { ...toUpstream('OPTIONS', target, cors, []), unsigned: true, signal };
+    return this.preflights.hold(async () => {
+      const response = await this.send(request, undefined);
+      markBypassed(response.headers);
+      return response;
+    });
+  }
+
+  private async forward(
+    call: Call,
+    reason: BypassReason | undefined,
+    signal: Signal | undefined,
+  ): Promise<HttpResponse> {
+    const { request, target, operation, verified } = call;
+    const vouchedFor = hasFullRights(verified.key) ? verified.signedHeaders : [];
+    const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
+    outgoing.signal = signal;
+    const payload = openPayload(request, verified);
+    if (!payload) requireContentLength(request, target, operation);
+    const authorise = (name: string): void => this.policy.checkObject(verified.key, name);
+    const response = await (operation === 'delete-objects'
+      ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) =>
+          this.send(whole, deletedBy(target.bucket, list, authorise)),
+        )
+      : this.uploads.withBody(outgoing, payload, (ready) =>
+          this.send(ready, changedBy(request.method, operation, target)),
+        ));
+    markBypassed(response.headers, reason);
+    return withOwnLocation(response, request, target, this.settings.VIRTUAL_HOST_DOMAINS);
+  }
+
+  private async send(request: UpstreamRequest, changes: Scope | undefined): Promise<HttpResponse> {
+    if (changes) return new Write(changes, this.view, this.context).run(request);
+    return relay(await this.context.upstream.send(request));
+  }
+}
