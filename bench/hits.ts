@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { KiB, MiB } from '../lib/bytes.ts';
+import { KiB, MiB } from '../lib/memory/bytes.ts';
 import type { Environment } from '../lib/settings/settings.ts';
 import { writeCertificate } from '../test/rig/certificate.ts';
 import { startNginx } from './rig/nginx.ts';

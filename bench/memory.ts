@@ -4,7 +4,7 @@ import http from 'node:http';
 import { tmpdir } from 'node:os';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout } from 'node:timers/promises';
-import { GiB, KiB, MiB } from '../lib/bytes.ts';
+import { GiB, KiB, MiB } from '../lib/memory/bytes.ts';
 import { residentMiB, type Server, sharedOnceMiB, startCache, startScript, using } from './rig/processes.ts';
 import { check, inParallel, open, put, send, sign, totalOf } from './rig/requests.ts';
 import { runScenarios } from './rig/scenarios.ts';

@@ -1,5 +1,5 @@
+import type { Clock } from '../lib/async/clock.ts';
 import { Cache } from '../lib/cache/index.ts';
-import type { Clock } from '../lib/clock.ts';
 
 /** The holds on one object. They are changed in place, because failing writes may leave thousands. */
 interface Held {

@@ -1,12 +1,12 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Signal } from '../lib/cancellation.ts';
-import type { Context } from '../lib/context.ts';
-import { headKey, stripeEnd } from '../lib/fleet/layout.ts';
+import type { Signal } from '../lib/async/cancellation.ts';
+import { headKey, stripeEnd } from '../lib/blocks/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import { addCounts } from '../lib/fleet/tally.ts';
 import type { Content } from '../lib/s3/content.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
+import type { Context } from '../lib/wiring/context.ts';
 import { BlockFetcher } from './fetch/block-fetcher.ts';
 import { DiskBlocks } from './fetch/disk-blocks.ts';
 import { Failures, withDocument } from './fetch/failures.ts';

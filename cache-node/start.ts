@@ -1,11 +1,11 @@
-import type { Context } from '../lib/context.ts';
 import type { Tokens } from '../lib/fleet/grpc/contract.ts';
 import { GrpcPeers } from '../lib/fleet/grpc/grpc-peers.ts';
 import { tracedNode } from '../lib/fleet/traced.ts';
-import { entryAt } from '../lib/node-entry.ts';
+import { entryAt } from '../lib/net/node-entry.ts';
 import { blaming } from '../lib/settings/advice.ts';
-import { openRoster } from '../lib/settings/roster.ts';
 import type { Settings } from '../lib/settings/settings.ts';
+import type { Context } from '../lib/wiring/context.ts';
+import { openRoster } from '../lib/wiring/roster.ts';
 import { GrpcServer } from './grpc-server.ts';
 import { advertisedAddress } from './membership/advertised-address.ts';
 import { Membership } from './membership/membership.ts';

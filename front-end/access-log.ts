@@ -1,7 +1,7 @@
-import type { Context } from '../lib/context.ts';
 import type { HttpHandler } from '../lib/http/message.ts';
 import { bucketOfHost } from '../lib/s3/target.ts';
 import { bypassReason, recordablePath, whenSent } from '../lib/telemetry/exchange.ts';
+import type { Context } from '../lib/wiring/context.ts';
 import type { Gateway } from './gateway.ts';
 
 /** One line for each request, once its response has ended. */

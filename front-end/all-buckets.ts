@@ -1,9 +1,9 @@
 // ListBuckets when UPSTREAM_ROUTES is set. Only the main store is asked, since the setting names the routed buckets.
 
 import { XMLParser } from 'fast-xml-parser';
-import { collect, MiB } from '../lib/bytes.ts';
-import type { Signal } from '../lib/cancellation.ts';
+import type { Signal } from '../lib/async/cancellation.ts';
 import type { HttpResponse } from '../lib/http/message.ts';
+import { collect, MiB } from '../lib/memory/bytes.ts';
 import { nextRequestId, S3Error } from '../lib/s3/errors.ts';
 import { type Params, param } from '../lib/s3/target.ts';
 import { type Upstream, UpstreamError } from '../lib/s3/upstream/upstream.ts';

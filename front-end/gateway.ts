@@ -1,6 +1,5 @@
-import { Cancelled } from '../lib/cancellation.ts';
-import type { Context } from '../lib/context.ts';
-import type { Blocks } from '../lib/fleet/blocks.ts';
+import { Cancelled } from '../lib/async/cancellation.ts';
+import type { Blocks } from '../lib/blocks/blocks.ts';
 import { CREDENTIALS_PATH, HEALTH_PATH, OPERATIONS_PATH } from '../lib/fleet/operations.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
 import type { HttpRequest, HttpResponse } from '../lib/http/message.ts';
@@ -11,6 +10,7 @@ import { UpstreamError } from '../lib/s3/upstream/upstream.ts';
 import { type ClientKey, clientKeys, type Settings } from '../lib/settings/settings.ts';
 import { PerStore } from '../lib/settings/store.ts';
 import { recordablePath } from '../lib/telemetry/exchange.ts';
+import type { Context } from '../lib/wiring/context.ts';
 import { denied } from './access/policy.ts';
 import { isAnonymous } from './access/public-reads.ts';
 import { RateLimits } from './access/rate-limit.ts';

@@ -1,10 +1,10 @@
-import { Cancelled } from '../lib/cancellation.ts';
-import type { Context } from '../lib/context.ts';
+import { Cancelled } from '../lib/async/cancellation.ts';
 import type { HttpHandler, HttpResponse, StreamedBody } from '../lib/http/message.ts';
 import type { RunningServer } from '../lib/http/server.ts';
 import { listen } from '../lib/s3/server.ts';
 import { blaming } from '../lib/settings/advice.ts';
 import type { Settings } from '../lib/settings/settings.ts';
+import type { Context } from '../lib/wiring/context.ts';
 import { CERTIFICATE_CHECK_MS, certificateCheck, readCertificate } from './certificate.ts';
 
 /** The S3 endpoint as a plain HTTP or HTTPS server on LISTEN_ADDR. */

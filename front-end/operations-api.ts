@@ -1,7 +1,6 @@
-import { within } from '../lib/clock.ts';
-import type { Context } from '../lib/context.ts';
+import { within } from '../lib/async/clock.ts';
+import { BLOCKS_PER_STRIPE, stripeEnd } from '../lib/blocks/layout.ts';
 import { Confirmation } from '../lib/fleet/confirmation.ts';
-import { BLOCKS_PER_STRIPE, stripeEnd } from '../lib/fleet/layout.ts';
 import type { FleetStats, ObjectReport, PurgeReport, WarmReport } from '../lib/fleet/operations.ts';
 import { OPERATIONS_PATH } from '../lib/fleet/operations.ts';
 import { type Head, type HeadAddress, PeerError, unlessPeerError } from '../lib/fleet/peer.ts';
@@ -15,6 +14,7 @@ import { spellingsOf } from '../lib/s3/spellings.ts';
 import { isBucketName, type Params, param, splitName } from '../lib/s3/target.ts';
 import type { ClientKey, Settings } from '../lib/settings/settings.ts';
 import { describeError } from '../lib/telemetry/log.ts';
+import type { Context } from '../lib/wiring/context.ts';
 import { denied, inScope } from './access/policy.ts';
 
 const DEFAULT_HOTTEST = 10;

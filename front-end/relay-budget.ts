@@ -1,9 +1,9 @@
-import { ByteBudget } from '../lib/byte-budget.ts';
-import { KiB } from '../lib/bytes.ts';
-import { type Signal, throwIfCancelled } from '../lib/cancellation.ts';
-import type { Clock } from '../lib/clock.ts';
+import { type Signal, throwIfCancelled } from '../lib/async/cancellation.ts';
+import type { Clock } from '../lib/async/clock.ts';
 import type { HttpResponse } from '../lib/http/message.ts';
-import { inFlightBytes } from '../lib/memory-plan.ts';
+import { ByteBudget } from '../lib/memory/byte-budget.ts';
+import { KiB } from '../lib/memory/bytes.ts';
+import { inFlightBytes } from '../lib/memory/plan.ts';
 import { slowDown } from '../lib/s3/errors.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { whenSent } from '../lib/telemetry/exchange.ts';

@@ -1,5 +1,4 @@
-import type { Signal } from '../lib/cancellation.ts';
-import type { Context } from '../lib/context.ts';
+import type { Signal } from '../lib/async/cancellation.ts';
 import type { Scope } from '../lib/fleet/peer.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
 import { filterHeaders, type HttpRequest, type HttpResponse } from '../lib/http/message.ts';
@@ -11,6 +10,7 @@ import { objectName, param, type Target } from '../lib/s3/target.ts';
 import type { UpstreamRequest } from '../lib/s3/upstream/upstream.ts';
 import { type ClientKey, hasFullRights, type Settings } from '../lib/settings/settings.ts';
 import type { Store } from '../lib/settings/store.ts';
+import type { Context } from '../lib/wiring/context.ts';
 import { classify, type Operation } from './access/operation.ts';
 import { AccessPolicy, type PolicyStore } from './access/policy.ts';
 import { PublicReads } from './access/public-reads.ts';

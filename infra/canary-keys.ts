@@ -1,6 +1,6 @@
 import * as secretsmanager from 'aws-cdk-lib/aws-secretsmanager';
 import { Construct } from 'constructs';
-import { PROBE_PREFIX, SCRATCH_PREFIX } from '../lib/canary.ts';
+import { PROBE_PREFIX, SCRATCH_PREFIX } from '../lib/deployment/canary.ts';
 import { accept } from './accept.ts';
 import type { Storage } from './storage.ts';
 

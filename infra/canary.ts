@@ -7,7 +7,7 @@ import * as iam from 'aws-cdk-lib/aws-iam';
 import * as s3 from 'aws-cdk-lib/aws-s3';
 import { SqsDestination } from 'aws-cdk-lib/aws-s3-notifications';
 import { Construct } from 'constructs';
-import { CANARY_METRIC, type CanaryPlan, SCRATCH_PREFIX, type Subscription } from '../lib/canary.ts';
+import { CANARY_METRIC, type CanaryPlan, SCRATCH_PREFIX, type Subscription } from '../lib/deployment/canary.ts';
 import { CLOUDWATCH_NAMESPACE } from '../lib/telemetry/definitions.ts';
 import { accept } from './accept.ts';
 import type { CanaryKeys } from './canary-keys.ts';

@@ -1,5 +1,5 @@
 import * as z from 'zod/mini';
-import { CANARY_CHECKS } from '../lib/canary.ts';
+import { CANARY_CHECKS } from '../lib/deployment/canary.ts';
 import * as read from '../lib/settings/values.ts';
 import { CHOICES, OptionsError } from './options.ts';
 import type { ClientRole } from './props.ts';

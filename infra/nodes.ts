@@ -1,7 +1,7 @@
 import type * as ecs from 'aws-cdk-lib/aws-ecs';
 import { Construct } from 'constructs';
-import { MiB } from '../lib/bytes.ts';
-import { budgetWithin } from '../lib/memory-plan.ts';
+import { MiB } from '../lib/memory/bytes.ts';
+import { budgetWithin } from '../lib/memory/plan.ts';
 import { ADMIN_PORT, type Containers } from './containers.ts';
 import { GRPC_PORT } from './network.ts';
 import type { Workloads } from './workloads.ts';

@@ -5,7 +5,7 @@ import type * as kms from 'aws-cdk-lib/aws-kms';
 import type * as s3 from 'aws-cdk-lib/aws-s3';
 import type * as secretsmanager from 'aws-cdk-lib/aws-secretsmanager';
 import type * as sns from 'aws-cdk-lib/aws-sns';
-import type { CanaryCheck } from '../lib/canary.ts';
+import type { CanaryCheck } from '../lib/deployment/canary.ts';
 
 /** The settings that a deployment leaves to its user. The others follow from the props. */
 export const STACK_SETTINGS = [

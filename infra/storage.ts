@@ -3,7 +3,7 @@ import * as iam from 'aws-cdk-lib/aws-iam';
 import * as kms from 'aws-cdk-lib/aws-kms';
 import * as s3 from 'aws-cdk-lib/aws-s3';
 import { Construct } from 'constructs';
-import { SCRATCH_PREFIX } from '../lib/canary.ts';
+import { SCRATCH_PREFIX } from '../lib/deployment/canary.ts';
 import { accept } from './accept.ts';
 import type { Options } from './options.ts';
 import { routesByRole, routesOf } from './settings.ts';

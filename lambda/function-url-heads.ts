@@ -1,10 +1,10 @@
 // A Function URL may lose the Content-Length of HEAD. Some clients then read the object as empty, with no error.
 
 import { healthResponse } from '../front-end/operations-api.ts';
-import type { Context } from '../lib/context.ts';
 import { HEALTH_PATH } from '../lib/fleet/operations.ts';
 import { type HttpHandler, type HttpResponse, writeBody } from '../lib/http/message.ts';
 import { errorResponse, S3Error } from '../lib/s3/errors.ts';
+import type { Context } from '../lib/wiring/context.ts';
 
 /** pyarrow and s3fs, by the SDKs that they are built on. Other clients fail by themselves, or need no length. */
 const TRUSTING_CLIENT = /\b(aws-sdk-cpp|aiobotocore)\//;

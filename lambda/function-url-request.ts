@@ -1,5 +1,5 @@
 // From a Function URL's event to a request, without storing text that Lambda has damaged on the way.
-import type { FunctionUrlEvent } from '../lib/function-url.ts';
+import type { FunctionUrlEvent } from '../lib/deployment/function-url.ts';
 import { type Headers, type HttpRequest, type HttpResponse, toHeaderValue } from '../lib/http/message.ts';
 import { UNSIGNED_PAYLOAD } from '../lib/s3/auth/sigv4.ts';
 import { checksumLength } from '../lib/s3/checksums.ts';

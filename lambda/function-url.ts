@@ -1,6 +1,5 @@
 import type { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { joined, KiB, NO_BYTES, partsOf } from '../lib/bytes.ts';
 import {
   type BufferedHandler,
   MAX_PAYLOAD_BYTES,
@@ -9,7 +8,7 @@ import {
   type ResponsePrelude,
   type StreamingHandler,
   type StreamingRuntime,
-} from '../lib/function-url.ts';
+} from '../lib/deployment/function-url.ts';
 import {
   fromHeaderValue,
   type HttpHandler,
@@ -17,6 +16,7 @@ import {
   type HttpResponse,
   writeBody,
 } from '../lib/http/message.ts';
+import { joined, KiB, NO_BYTES, partsOf } from '../lib/memory/bytes.ts';
 import { errorResponse, S3Error } from '../lib/s3/errors.ts';
 import type { Metrics } from '../lib/telemetry/metrics.ts';
 import { withFiller } from './function-url-filler.ts';

@@ -1,10 +1,10 @@
 // The worst that has been reported of a Function URL, or that AWS leaves open. Each wraps the hopeful stand-in.
 import { posix } from 'node:path';
 import { gunzipSync } from 'node:zlib';
-import { NO_BYTES, partsOf } from '../lib/bytes.ts';
-import { orCancelled } from '../lib/cancellation.ts';
-import { REMAPPED } from '../lib/function-url.ts';
+import { orCancelled } from '../lib/async/cancellation.ts';
+import { REMAPPED } from '../lib/deployment/function-url.ts';
 import { type HttpHandler, type HttpRequest, type StreamedBody, writeBody } from '../lib/http/message.ts';
+import { NO_BYTES, partsOf } from '../lib/memory/bytes.ts';
 
 /** Paths are tidied, and HEAD has the length of the function's empty body. */
 export function pessimisticBuffered(url: HttpHandler): HttpHandler {

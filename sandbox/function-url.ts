@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto';
 import { PassThrough, type Writable } from 'node:stream';
-import { collect, NO_BYTES } from '../lib/bytes.ts';
 import {
   type BufferedHandler,
   type FunctionUrlEvent,
@@ -10,7 +9,7 @@ import {
   type ResponsePrelude,
   type StreamingHandler,
   type StreamingRuntime,
-} from '../lib/function-url.ts';
+} from '../lib/deployment/function-url.ts';
 import {
   fromHeaderValue,
   type HttpHandler,
@@ -20,6 +19,7 @@ import {
   schemeOf,
   toHeaderValue,
 } from '../lib/http/message.ts';
+import { collect, NO_BYTES } from '../lib/memory/bytes.ts';
 
 /** Lambda passes a body of these types on as text, and any other as base64. */
 const TEXT_TYPE = /^(text\/|application\/(json|xml|javascript)\b)/i;

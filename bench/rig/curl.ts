@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { check, sign } from './requests.ts';
 
 /** MiB/s of one download, or of an upload of the given file. curl takes less of the processor than Node would. */

@@ -1,7 +1,7 @@
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { launch, type Server } from './processes.ts';
 
 /** nginx as a cache that checks nothing: one worker, sendfile, open files kept, no access log. */

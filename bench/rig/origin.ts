@@ -3,7 +3,7 @@
 // with "hung" for ever, and one with "erratic" 10 ms, but a second for one request in 50.
 import { createServer } from 'node:http';
 import { pipeline } from 'node:stream/promises';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { formatContentRange, lengthOf, parseRange, resolveRange } from '../../lib/s3/range.ts';
 
 const SLOW_MS = 200;

@@ -6,8 +6,8 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { freePort } from '../../lib/address.ts';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
+import { freePort } from '../../lib/net/address.ts';
 import type { Environment } from '../../lib/settings/settings.ts';
 import { KEY } from './requests.ts';
 

@@ -1,9 +1,6 @@
-import type { ByteBudget } from '../../lib/byte-budget.ts';
-import { type Bytes, NO_BYTES } from '../../lib/bytes.ts';
-import { Cancellation, orCancelled, type Signal, throwIfCancelled } from '../../lib/cancellation.ts';
-import { every } from '../../lib/clock.ts';
-import type { Context } from '../../lib/context.ts';
-import type { Blocks } from '../../lib/fleet/blocks.ts';
+import { Cancellation, orCancelled, type Signal, throwIfCancelled } from '../../lib/async/cancellation.ts';
+import { every } from '../../lib/async/clock.ts';
+import type { Blocks } from '../../lib/blocks/blocks.ts';
 import {
   align,
   type BlockSource,
@@ -13,14 +10,17 @@ import {
   READ_AHEAD_BLOCKS,
   sliceBlock,
   stripeEnd,
-} from '../../lib/fleet/layout.ts';
+} from '../../lib/blocks/layout.ts';
 import type { BlocksReply, BlocksRequest } from '../../lib/fleet/peer.ts';
+import type { ByteBudget } from '../../lib/memory/byte-budget.ts';
+import { type Bytes, NO_BYTES } from '../../lib/memory/bytes.ts';
 import { requestForSpan, verdictOn } from '../../lib/s3/content.ts';
 import { joinAdjacent, lengthOf, type Span } from '../../lib/s3/range.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import { PerStore } from '../../lib/settings/store.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { type DiskBlocks, ROOM_PATIENCE_MS } from './disk-blocks.ts';
 import type { Failures } from './failures.ts';
 import type { OpenResponses } from './open-responses.ts';

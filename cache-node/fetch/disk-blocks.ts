@@ -1,6 +1,6 @@
-import { NO_BYTES } from '../../lib/bytes.ts';
-import type { Blocks, Pin } from '../../lib/fleet/blocks.ts';
-import { type BlockSource, blockAt, blockKey } from '../../lib/fleet/layout.ts';
+import type { Blocks, Pin } from '../../lib/blocks/blocks.ts';
+import { type BlockSource, blockAt, blockKey } from '../../lib/blocks/layout.ts';
+import { NO_BYTES } from '../../lib/memory/bytes.ts';
 import { lengthOf, type Span } from '../../lib/s3/range.ts';
 import type { Disk } from '../storage/disk/disk.ts';
 

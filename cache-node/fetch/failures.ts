@@ -1,5 +1,5 @@
-import { collect, KiB, unshared } from '../../lib/bytes.ts';
 import type { StoreError } from '../../lib/fleet/peer.ts';
+import { collect, KiB, unshared } from '../../lib/memory/bytes.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import { errorDocument, errorResponse } from '../../lib/s3/errors.ts';
 import { objectName } from '../../lib/s3/target.ts';

@@ -1,6 +1,6 @@
-import { type Clock, every } from '../../lib/clock.ts';
-import type { Blocks } from '../../lib/fleet/blocks.ts';
-import { type BlockSource, blockAt, blockKey, cut } from '../../lib/fleet/layout.ts';
+import { type Clock, every } from '../../lib/async/clock.ts';
+import type { Blocks } from '../../lib/blocks/blocks.ts';
+import { type BlockSource, blockAt, blockKey, cut } from '../../lib/blocks/layout.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import type { PieceReader } from './piece-reader.ts';
 

@@ -1,5 +1,5 @@
-import { NO_BYTES } from '../../lib/bytes.ts';
-import { Cancelled } from '../../lib/cancellation.ts';
+import { Cancelled } from '../../lib/async/cancellation.ts';
+import { NO_BYTES } from '../../lib/memory/bytes.ts';
 import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 

@@ -1,4 +1,4 @@
-import { BLOCKS_PER_STRIPE, cut, SMALL_OBJECT_BYTES, stripeAt } from '../../lib/fleet/layout.ts';
+import { BLOCKS_PER_STRIPE, cut, SMALL_OBJECT_BYTES, stripeAt } from '../../lib/blocks/layout.ts';
 import type { Peer, ReadRequest } from '../../lib/fleet/peer.ts';
 import { warmStripe } from '../../lib/fleet/warm.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';

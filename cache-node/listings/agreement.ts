@@ -1,4 +1,4 @@
-import type { Clock } from '../../lib/clock.ts';
+import type { Clock } from '../../lib/async/clock.ts';
 import type { Peer } from '../../lib/fleet/peer.ts';
 
 const PING_DEADLINE_MS = 500;

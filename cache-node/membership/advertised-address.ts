@@ -1,4 +1,4 @@
-import { type Address, formatAddress, isWildcard } from '../../lib/address.ts';
+import { type Address, formatAddress, isWildcard } from '../../lib/net/address.ts';
 
 const METADATA_TIMEOUT_MS = 5000;
 

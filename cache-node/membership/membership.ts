@@ -1,9 +1,9 @@
-import { backoffMs } from '../../lib/backoff.ts';
-import { sleep } from '../../lib/clock.ts';
-import type { Context } from '../../lib/context.ts';
+import { backoffMs } from '../../lib/async/backoff.ts';
+import { sleep } from '../../lib/async/clock.ts';
 import { PeerError, type Peers } from '../../lib/fleet/peer.ts';
 import { FIRST_REJOIN_LEASES, MAX_REJOIN_LEASES, type Roster } from '../../lib/fleet/roster.ts';
 import { type RosterKeeper, RosterUnavailable } from '../../lib/fleet/roster-keeper.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import type { LeasedOwnership } from './ownership.ts';
 
 const RENEWALS_PER_LEASE = 3;

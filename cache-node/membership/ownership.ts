@@ -1,4 +1,4 @@
-import type { Clock } from '../../lib/clock.ts';
+import type { Clock } from '../../lib/async/clock.ts';
 import type { Refusal } from '../../lib/fleet/peer.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
 import { type Epoch, type Roster, sameEpoch } from '../../lib/fleet/roster.ts';

@@ -1,5 +1,5 @@
-import { every } from '../../lib/clock.ts';
-import type { Context } from '../../lib/context.ts';
+import { every } from '../../lib/async/clock.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import type { Memory } from './memory.ts';
 
 export interface MemoryGauge {

@@ -1,10 +1,10 @@
 import { setImmediate } from 'node:timers/promises';
+import type { Signal } from '../../lib/async/cancellation.ts';
+import { type Block, Blocks } from '../../lib/blocks/blocks.ts';
+import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
+import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
 import { Cache, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
-import type { Signal } from '../../lib/cancellation.ts';
-import { type Block, Blocks } from '../../lib/fleet/blocks.ts';
-import { blockFootprint, headFootprint } from '../../lib/fleet/footprint.ts';
-import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
-import { diskBufferBytes, type Footprint, inFlightBytes, Scale } from '../../lib/memory-plan.ts';
+import { diskBufferBytes, type Footprint, inFlightBytes, Scale } from '../../lib/memory/plan.ts';
 import { type Content, sameContent } from '../../lib/s3/content.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import type { Settings } from '../../lib/settings/settings.ts';

@@ -1,6 +1,6 @@
+import type { Clock } from '../../lib/async/clock.ts';
+import type { Blocks, Pin } from '../../lib/blocks/blocks.ts';
 import { Cache } from '../../lib/cache/index.ts';
-import type { Clock } from '../../lib/clock.ts';
-import type { Blocks, Pin } from '../../lib/fleet/blocks.ts';
 import { PIN_LIFE_MS, type PinReply, type PinRequest } from '../../lib/fleet/peer.ts';
 
 /** Far more than the responses that a hundred front ends can have open. */

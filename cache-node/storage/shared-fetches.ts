@@ -1,6 +1,6 @@
+import { Cancelled, SharedInterest, type Signal, throwIfCancelled } from '../../lib/async/cancellation.ts';
+import { nameInKey } from '../../lib/blocks/layout.ts';
 import type { Cache, LoadTicket } from '../../lib/cache/index.ts';
-import { Cancelled, SharedInterest, type Signal, throwIfCancelled } from '../../lib/cancellation.ts';
-import { nameInKey } from '../../lib/fleet/layout.ts';
 
 /**
  * The fetches that fill a cache. Concurrent callers share one, and it continues while any of them waits. This also

@@ -1,4 +1,4 @@
-import type { Outcome } from './canary.ts';
+import type { CanaryCheck } from '../../lib/deployment/canary.ts';
 
 const REACH =
   "If there is no answer, read the front end's log, and check the way to it: security groups, DNS and the " +
@@ -6,7 +6,7 @@ const REACH =
   "If the access key is refused, check that the front end's role may read the canary's secrets.";
 
 /** What to change when a check fails. The others keep the advice of `doctor`, which suits a stack as it is. */
-export const ADVICE: Partial<Record<Outcome['name'], string>> = {
+export const ADVICE: Partial<Record<CanaryCheck | 'run', string>> = {
   run:
     "Check that the canary's secrets are as the stack made them, and that it can reach Secrets Manager. If it ran " +
     'out of time, mend the other checks that failed.',

@@ -1,4 +1,4 @@
-import { type CanaryCheck, type CanaryPlan, DOCTOR_CHECKS, PROBE_PREFIX } from '../../lib/canary.ts';
+import { type CanaryCheck, type CanaryPlan, DOCTOR_CHECKS, PROBE_PREFIX } from '../../lib/deployment/canary.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { Client, type Connection, explain } from '../operate/client.ts';

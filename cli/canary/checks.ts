@@ -1,6 +1,6 @@
 // The checks that only a stack can make, since it knows its buckets and its queue. None reads a user's object.
 import { randomUUID } from 'node:crypto';
-import { PROBE_PREFIX, type Subscription } from '../../lib/canary.ts';
+import { PROBE_PREFIX, type Subscription } from '../../lib/deployment/canary.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import { bypassReason } from '../../lib/telemetry/exchange.ts';
 import { formatQuantity } from '../format.ts';

@@ -1,5 +1,5 @@
 // The canary's Lambda handler. It is not in lambda/entries, because it runs the checks of `doctor`.
-import type { CanaryPlan } from '../../lib/canary.ts';
+import type { CanaryPlan } from '../../lib/deployment/canary.ts';
 import { loadClientKeys } from '../../lib/settings/secrets.ts';
 import { awsEndpoint } from '../../lib/settings/store.ts';
 import { keyFromEnvironment } from '../operate/run.ts';

@@ -1,5 +1,5 @@
 import { Metrics, MetricUnit } from '@aws-lambda-powertools/metrics';
-import { CANARY_METRIC, type CanaryPlan } from '../../lib/canary.ts';
+import { CANARY_METRIC, type CanaryPlan } from '../../lib/deployment/canary.ts';
 import { CLOUDWATCH_NAMESPACE } from '../../lib/telemetry/definitions.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Outcome } from './canary.ts';

@@ -1,10 +1,10 @@
 import { hash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { XMLParser } from 'fast-xml-parser';
-import { collect, MiB } from '../../lib/bytes.ts';
-import { systemClock } from '../../lib/clock.ts';
+import { systemClock } from '../../lib/async/clock.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
+import { collect, MiB } from '../../lib/memory/bytes.ts';
 import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import type { ObjectAddress, Params } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';

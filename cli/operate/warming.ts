@@ -1,4 +1,4 @@
-import { BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import { BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
 import type { WarmReport } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
 import { objectName, type Params } from '../../lib/s3/target.ts';

@@ -1,12 +1,12 @@
 import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { eventsWebhook } from '../../front-end/events/webhook.ts';
-import type { Context } from '../../lib/context.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
 import { listen } from '../../lib/s3/server.ts';
 import { blaming } from '../../lib/settings/advice.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import type { StatusSubject } from '../status/reporter.ts';
 import type { Closable } from './lifecycle.ts';
 

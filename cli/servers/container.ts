@@ -1,5 +1,5 @@
-import { MiB } from '../../lib/bytes.ts';
-import { budgetWithin } from '../../lib/memory-plan.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
+import { budgetWithin } from '../../lib/memory/plan.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Log } from '../../lib/telemetry/log.ts';
 

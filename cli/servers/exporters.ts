@@ -1,8 +1,8 @@
-import type { Context } from '../../lib/context.ts';
 import { type Settings, SettingsError } from '../../lib/settings/settings.ts';
 import type { Log } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import type { Tracing } from '../../lib/telemetry/tracing.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import type { Lifecycle } from './lifecycle.ts';
 
 /**

@@ -4,13 +4,13 @@ import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { Gateway } from '../../front-end/gateway.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { guardingHeads, type Probe } from '../../lambda/function-url-heads.ts';
-import type { Context } from '../../lib/context.ts';
-import type { Blocks } from '../../lib/fleet/blocks.ts';
+import type { Blocks } from '../../lib/blocks/blocks.ts';
 import { tracedPeers } from '../../lib/fleet/traced.ts';
 import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import { type HttpHandler, writeBody } from '../../lib/http/message.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { followClientKeys, followTokens } from './secrets.ts';
 
 /** A pessimistic Function URL has every fault that has been reported of a real one. */
@@ -35,7 +35,7 @@ export function hasFleet(settings: Settings): boolean {
 /** A gateway on the fleet that the settings name, or else on a node of its own. */
 export async function startFrontEnd(settings: Settings, context: Context): Promise<FrontEnd> {
   if (!hasFleet(settings)) return standAlone(settings, context);
-  const { connectFleet } = await import('../../lib/settings/fleet.ts');
+  const { connectFleet } = await import('../../lib/wiring/fleet.ts');
   const { view, peers } = connectFleet(settings, context, await followTokens(settings, context.log));
   return {
     ...(await gatewayOn(view, settings, context)),

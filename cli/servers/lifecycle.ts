@@ -1,5 +1,5 @@
-import { paceCollector } from '../../lib/collector.ts';
 import type { Log } from '../../lib/telemetry/log.ts';
+import { paceCollector } from './collector.ts';
 
 /** ECS and Kubernetes both kill a process 30 s after SIGTERM. This leaves time to flush metrics. */
 export const SHUTDOWN_GRACE_MS = 20_000;

@@ -1,11 +1,11 @@
 import { openNode } from '../../cache-node/start.ts';
-import { collectNearLimit } from '../../lib/collector.ts';
-import { createContext } from '../../lib/context.ts';
-import { connectFleet } from '../../lib/settings/fleet.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import { createContext } from '../../lib/wiring/context.ts';
+import { connectFleet } from '../../lib/wiring/fleet.ts';
 import { startAdmin } from './admin.ts';
+import { collectNearLimit } from './collector.ts';
 import { Configuration } from './configuration.ts';
 import { fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';

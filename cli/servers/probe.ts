@@ -2,8 +2,8 @@
 import { accessSync, constants, existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { readCertificate } from '../../front-end/certificate.ts';
-import { collect, KiB } from '../../lib/bytes.ts';
 import { parseRoster } from '../../lib/fleet/roster.ts';
+import { collect, KiB } from '../../lib/memory/bytes.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import { type ObjectAddress, objectName, type Params, splitName } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';

@@ -1,12 +1,12 @@
 import cluster from 'node:cluster';
 import { listenForClients } from '../../front-end/http-endpoint.ts';
-import { collectNearLimit } from '../../lib/collector.ts';
-import { createContext } from '../../lib/context.ts';
-import { FULL_IN_FLIGHT_FROM } from '../../lib/memory-plan.ts';
+import { FULL_IN_FLIGHT_FROM } from '../../lib/memory/plan.ts';
 import { type Environment, loadSettings, type Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import { createContext } from '../../lib/wiring/context.ts';
 import { startAdmin } from './admin.ts';
+import { collectNearLimit } from './collector.ts';
 import { Configuration } from './configuration.ts';
 import { fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';

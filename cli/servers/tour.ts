@@ -1,5 +1,5 @@
 // What `dev` prints.
-import { collect, MiB } from '../../lib/bytes.ts';
+import { collect, MiB } from '../../lib/memory/bytes.ts';
 import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
 import type { Upstream } from '../../lib/s3/upstream/upstream.ts';

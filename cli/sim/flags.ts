@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { GiB } from '../../lib/bytes.ts';
+import { GiB } from '../../lib/memory/bytes.ts';
 import * as read from '../../lib/settings/values.ts';
 import { like } from '../commands/like-setting.ts';
 import type { SyntheticOptions } from './synthetic-run.ts';

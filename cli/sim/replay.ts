@@ -1,5 +1,5 @@
-import { KiB, MiB } from '../../lib/bytes.ts';
-import { SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import { SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import type { Access } from './accesses.ts';
 import { POLICIES, type Policy, type ReplayLimits, TraceClock, type Weighed } from './policies.ts';

@@ -1,5 +1,5 @@
-import { MiB } from '../../lib/bytes.ts';
-import { type Clock, sleep } from '../../lib/clock.ts';
+import { type Clock, sleep } from '../../lib/async/clock.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { formatContentRange, lengthOf, parseRange, resolveRange } from '../../lib/s3/range.ts';
 import type { Upstream, UpstreamRequest, UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 

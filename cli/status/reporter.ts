@@ -1,5 +1,5 @@
 // Gathers the status report. Its port has no key, so it limits how often it asks and passes on only chosen fields.
-import { type Clock, within } from '../../lib/clock.ts';
+import { type Clock, within } from '../../lib/async/clock.ts';
 import type { NodeStats, Peer } from '../../lib/fleet/peer.ts';
 import { addCounts } from '../../lib/fleet/tally.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';

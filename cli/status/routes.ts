@@ -1,5 +1,5 @@
 // The status page's files and its JSON. The files are imported as text, so every bundle carries them.
-import type { Clock } from '../../lib/clock.ts';
+import type { Clock } from '../../lib/async/clock.ts';
 import type { HttpHandler, HttpResponse } from '../../lib/http/message.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import chart from './page/chart.js' with { type: 'text' };

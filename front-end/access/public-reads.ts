@@ -1,4 +1,4 @@
-import type { Signal } from '../../lib/cancellation.ts';
+import type { Signal } from '../../lib/async/cancellation.ts';
 import type { HttpRequest, HttpResponse } from '../../lib/http/message.ts';
 import { objectName, type Params, type Target } from '../../lib/s3/target.ts';
 import type { Upstream } from '../../lib/s3/upstream/upstream.ts';

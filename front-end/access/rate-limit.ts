@@ -1,4 +1,4 @@
-import type { Clock } from '../../lib/clock.ts';
+import type { Clock } from '../../lib/async/clock.ts';
 import { slowDown } from '../../lib/s3/errors.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 

@@ -1,9 +1,9 @@
-import { formatAddress } from '../../lib/address.ts';
-import { collect, KiB } from '../../lib/bytes.ts';
-import { systemClock, within } from '../../lib/clock.ts';
+import { systemClock, within } from '../../lib/async/clock.ts';
 import type { ProcessCredentials } from '../../lib/fleet/operations.ts';
 import { HttpClient } from '../../lib/http/client.ts';
 import { type Headers, type HttpRequest, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
+import { collect, KiB } from '../../lib/memory/bytes.ts';
+import { formatAddress } from '../../lib/net/address.ts';
 import { parseTimestamp } from '../../lib/s3/auth/claim.ts';
 import { type Proof, parseProof, STS_BODY, type StsPlace, stsHeadersOf } from '../../lib/s3/auth/identity-proof.ts';
 import { principalOfCaller } from '../../lib/s3/auth/principal.ts';

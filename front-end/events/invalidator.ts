@@ -1,6 +1,6 @@
-import type { Context } from '../../lib/context.ts';
 import { Confirmation, NotConfirmed } from '../../lib/fleet/confirmation.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { parseEvents } from './parse.ts';
 
 export interface MessageResult {

@@ -1,10 +1,10 @@
-import { collect, MiB } from '../../lib/bytes.ts';
 import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
+import { collect, MiB } from '../../lib/memory/bytes.ts';
+import { bearerMatches, tokenMatches } from '../../lib/net/tokens.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
 import { percentDecodeLoosely } from '../../lib/s3/target.ts';
 import type { Instruments } from '../../lib/telemetry/instruments.ts';
 import { seldom } from '../../lib/telemetry/log.ts';
-import { bearerMatches, tokenMatches } from '../../lib/tokens.ts';
 import type { Invalidator } from './invalidator.ts';
 
 /** Enough for a thousand Ceph records with their metadata. */

@@ -1,9 +1,8 @@
 import { hash } from 'node:crypto';
 import { XMLParser } from 'fast-xml-parser';
-import { collect, joined, MiB } from '../../lib/bytes.ts';
-import type { Signal } from '../../lib/cancellation.ts';
-import type { Context } from '../../lib/context.ts';
+import type { Signal } from '../../lib/async/cancellation.ts';
 import { filterHeaders, type Headers, type HttpRequest, writeBody } from '../../lib/http/message.ts';
+import { collect, joined, MiB } from '../../lib/memory/bytes.ts';
 import { UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 import type { Verified } from '../../lib/s3/auth/verifier.ts';
 import { CHECKSUM_PREFIX, digestFor } from '../../lib/s3/checksums.ts';
@@ -14,6 +13,7 @@ import { type ObjectAddress, type Params, pathOf } from '../../lib/s3/target.ts'
 import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import { escapeXml } from '../../lib/s3/xml.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { classify } from '../access/operation.ts';
 import type { StoreGateway } from '../store-gateway.ts';
 import { Portions } from './portions.ts';

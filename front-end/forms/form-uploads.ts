@@ -1,4 +1,3 @@
-import type { Context } from '../../lib/context.ts';
 import { type HttpRequest, type HttpResponse, isForm } from '../../lib/http/message.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
 import { type Form, MAX_OVERHEAD_BYTES, withFilename, withForm } from '../../lib/s3/forms/form.ts';
@@ -7,6 +6,7 @@ import { checkFields, fileTooLarge, parsePolicy, withinSize } from '../../lib/s3
 import { requiredField, signerOf } from '../../lib/s3/forms/signature.ts';
 import { MAX_KEY_BYTES, type ObjectAddress, objectName, type Params } from '../../lib/s3/target.ts';
 import type { ClientKey, Settings } from '../../lib/settings/settings.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { denied, inScope } from '../access/policy.ts';
 import { isAnonymous } from '../access/public-reads.ts';
 import type { RateLimits } from '../access/rate-limit.ts';

@@ -1,13 +1,13 @@
-import { NO_BYTES } from '../../lib/bytes.ts';
-import { Cancellation, type Signal } from '../../lib/cancellation.ts';
-import type { Context } from '../../lib/context.ts';
-import type { Pin } from '../../lib/fleet/blocks.ts';
-import { BLOCKS_PER_STRIPE, type BlockSource, blockAt, READ_AHEAD_BLOCKS, stripeEnd } from '../../lib/fleet/layout.ts';
+import { Cancellation, type Signal } from '../../lib/async/cancellation.ts';
+import type { Pin } from '../../lib/blocks/blocks.ts';
+import { BLOCKS_PER_STRIPE, type BlockSource, blockAt, READ_AHEAD_BLOCKS, stripeEnd } from '../../lib/blocks/layout.ts';
 import { type BlocksRequest, PeerError } from '../../lib/fleet/peer.ts';
 import { Placement } from '../../lib/fleet/placement.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { WriteChunk } from '../../lib/http/message.ts';
+import { NO_BYTES } from '../../lib/memory/bytes.ts';
 import { joinAdjacent, lengthOf, overlap, type Span } from '../../lib/s3/range.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { Bypass } from '../outcome.ts';
 import { NodePins } from './node-pins.ts';
 import type { Piece, Pieces, Pull, Taker } from './pieces.ts';

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
-import { partsOf } from '../../lib/bytes.ts';
-import type { Context } from '../../lib/context.ts';
 import { type HttpResponse, PER_RESPONSE, type WriteChunk, writeBody } from '../../lib/http/message.ts';
+import { partsOf } from '../../lib/memory/bytes.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
 import { splitName } from '../../lib/s3/target.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import type { ObjectRead } from './object-read.ts';
 import type { CachedResponse, Reader } from './reader.ts';
 

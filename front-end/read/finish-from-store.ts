@@ -1,9 +1,9 @@
-import { Cancelled, type Signal } from '../../lib/cancellation.ts';
-import type { Context } from '../../lib/context.ts';
+import { Cancelled, type Signal } from '../../lib/async/cancellation.ts';
 import type { WriteChunk } from '../../lib/http/message.ts';
 import { type ContentSource, requestForSpan, verdictOn } from '../../lib/s3/content.ts';
 import { lengthOf, type Span } from '../../lib/s3/range.ts';
 import type { UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 
 export interface Remainder {
   source: ContentSource;

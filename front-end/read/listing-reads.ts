@@ -1,6 +1,6 @@
-import type { Signal } from '../../lib/cancellation.ts';
-import type { Clock } from '../../lib/clock.ts';
-import { SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import type { Signal } from '../../lib/async/cancellation.ts';
+import type { Clock } from '../../lib/async/clock.ts';
+import { SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
 import { ruleName } from '../../lib/fleet/listed-names.ts';
 import { type Listing, type ListReply, type ListRequest, unlessPeerError } from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';

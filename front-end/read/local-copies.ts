@@ -1,10 +1,10 @@
-import { unshared } from '../../lib/bytes.ts';
+import type { Clock } from '../../lib/async/clock.ts';
+import { type Block, Blocks } from '../../lib/blocks/blocks.ts';
+import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
 import { Cache } from '../../lib/cache/index.ts';
-import type { Clock } from '../../lib/clock.ts';
-import { type Block, Blocks } from '../../lib/fleet/blocks.ts';
-import { blockFootprint, headFootprint } from '../../lib/fleet/footprint.ts';
 import type { Head } from '../../lib/fleet/peer.ts';
-import { Scale } from '../../lib/memory-plan.ts';
+import { unshared } from '../../lib/memory/bytes.ts';
+import { Scale } from '../../lib/memory/plan.ts';
 
 export interface HeadCopy {
   kind: 'head';

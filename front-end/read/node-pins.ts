@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { type Clock, every } from '../../lib/clock.ts';
+import { type Clock, every } from '../../lib/async/clock.ts';
 import { type Peer, PIN_LIFE_MS } from '../../lib/fleet/peer.ts';
 import type { Placement } from '../../lib/fleet/placement.ts';
 import type { Span } from '../../lib/s3/range.ts';

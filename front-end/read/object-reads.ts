@@ -1,11 +1,11 @@
-import type { Signal } from '../../lib/cancellation.ts';
-import type { Context } from '../../lib/context.ts';
+import type { Signal } from '../../lib/async/cancellation.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { HttpResponse } from '../../lib/http/message.ts';
 import { slowDown } from '../../lib/s3/errors.ts';
 import type { CacheableNames } from '../../lib/s3/spellings.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import { whenSent } from '../../lib/telemetry/exchange.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { Bypass, type BypassReason } from '../outcome.ts';
 import type { RelayBudget } from '../relay-budget.ts';
 import type { Slots } from '../slots.ts';

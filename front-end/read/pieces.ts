@@ -1,7 +1,7 @@
-import { type Bytes, unshared } from '../../lib/bytes.ts';
-import { SharedInterest, type Signal } from '../../lib/cancellation.ts';
-import type { Blocks } from '../../lib/fleet/blocks.ts';
-import { type BlockSource, blockAt, blockKey, SMALL_OBJECT_BYTES } from '../../lib/fleet/layout.ts';
+import { SharedInterest, type Signal } from '../../lib/async/cancellation.ts';
+import type { Blocks } from '../../lib/blocks/blocks.ts';
+import { type BlockSource, blockAt, blockKey, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
+import { type Bytes, unshared } from '../../lib/memory/bytes.ts';
 import { lengthOf, type Span } from '../../lib/s3/range.ts';
 import { Bypass } from '../outcome.ts';
 

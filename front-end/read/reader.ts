@@ -1,13 +1,13 @@
-import type { Context } from '../../lib/context.ts';
-import type { Blocks } from '../../lib/fleet/blocks.ts';
-import { headKey } from '../../lib/fleet/layout.ts';
+import type { Blocks } from '../../lib/blocks/blocks.ts';
+import { headKey } from '../../lib/blocks/layout.ts';
 import { type Head, type Peer, type ReadReply, type StoreError, unlessPeerError } from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { filterHeaders, type Headers, type HttpResponse, type WriteChunk } from '../../lib/http/message.ts';
-import { inFlightBytes } from '../../lib/memory-plan.ts';
+import { inFlightBytes } from '../../lib/memory/plan.ts';
 import { nextRequestId } from '../../lib/s3/errors.ts';
 import { formatContentRange, lengthOf, resolveRange, type Span } from '../../lib/s3/range.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 import { Bypass, markCached, markStale } from '../outcome.ts';
 import { RelayBudget } from '../relay-budget.ts';
 import { judgeConditions } from './conditions.ts';

@@ -1,5 +1,5 @@
-import { Cancelled } from '../../lib/cancellation.ts';
-import { type Clock, sleep } from '../../lib/clock.ts';
+import { Cancelled } from '../../lib/async/cancellation.ts';
+import { type Clock, sleep } from '../../lib/async/clock.ts';
 import { type HttpResponse, writeBody } from '../../lib/http/message.ts';
 import { isOutage, UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 

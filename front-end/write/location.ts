@@ -1,5 +1,5 @@
 // After some writes the store returns a URL with its own host, which the client may not be able to reach.
-import { joined, KiB } from '../../lib/bytes.ts';
+
 import {
   filterHeaders,
   type HttpRequest,
@@ -7,6 +7,7 @@ import {
   type StreamedBody,
   schemeOf,
 } from '../../lib/http/message.ts';
+import { joined, KiB } from '../../lib/memory/bytes.ts';
 import { bucketOfHost, encodePath, type ObjectAddress, param, pathOf, type Target } from '../../lib/s3/target.ts';
 import { escapeXml } from '../../lib/s3/xml.ts';
 

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { collect, KiB, MiB } from '../../lib/bytes.ts';
+import { collect, KiB, MiB } from '../../lib/memory/bytes.ts';
 import { encodeChunks, encodedLength, UNSIGNED_TRAILER } from '../../lib/s3/aws-chunked.ts';
 import { checksumLength } from '../../lib/s3/checksums.ts';
 import { errorCodeOf, errorFieldOf } from '../../lib/s3/error-document.ts';

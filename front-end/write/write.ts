@@ -1,15 +1,15 @@
 import { randomUUID } from 'node:crypto';
-import { MiB } from '../../lib/bytes.ts';
-import { Cancelled, throwIfCancelled } from '../../lib/cancellation.ts';
-import { every } from '../../lib/clock.ts';
-import type { Context } from '../../lib/context.ts';
+import { Cancelled, throwIfCancelled } from '../../lib/async/cancellation.ts';
+import { every } from '../../lib/async/clock.ts';
 import { Confirmation } from '../../lib/fleet/confirmation.ts';
 import type { Scope } from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { HttpResponse, WriteChunk } from '../../lib/http/message.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { deleteErrorCodesOf, errorCodeOf } from '../../lib/s3/error-document.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
 import { UpstreamError, type UpstreamRequest, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
+import type { Context } from '../../lib/wiring/context.ts';
 
 /** How long an object stays uncached after its writer was last heard from. S3 should finish the write by then. */
 const HOLD_MS = 15_000;

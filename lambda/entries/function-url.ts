@@ -1,4 +1,4 @@
-import type { StreamingHandler, StreamingRuntime } from '../../lib/function-url.ts';
+import type { StreamingHandler, StreamingRuntime } from '../../lib/deployment/function-url.ts';
 import { bufferedHandler, streamingHandler } from '../function-url.ts';
 import { guardingHeads, probeOverHttps } from '../function-url-heads.ts';
 import { gatewayOf } from './gateway.ts';

@@ -1,8 +1,8 @@
-import { type Context, createContext } from '../../lib/context.ts';
-import { connectFleet, type FleetConnection } from '../../lib/settings/fleet.ts';
 import { type Live, liveTokens } from '../../lib/settings/secrets.ts';
 import { loadSettings, type Role, type Settings } from '../../lib/settings/settings.ts';
 import { CloudWatchExporter } from '../../lib/telemetry/cloudwatch.ts';
+import { type Context, createContext } from '../../lib/wiring/context.ts';
+import { connectFleet, type FleetConnection } from '../../lib/wiring/fleet.ts';
 
 export interface Deployed extends FleetConnection {
   settings: Settings;

@@ -1,6 +1,6 @@
 import { listenForClients } from '../../front-end/http-endpoint.ts';
-import { parseAddress } from '../../lib/address.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
+import { parseAddress } from '../../lib/net/address.ts';
 import { whenSent } from '../../lib/telemetry/exchange.ts';
 import { gatewayOf } from './gateway.ts';
 import { startFunction } from './start.ts';

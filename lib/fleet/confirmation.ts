@@ -1,4 +1,4 @@
-import { sleep } from '../clock.ts';
+import { sleep } from '../async/clock.ts';
 import { S3Error } from '../s3/errors.ts';
 import type { Instruments } from '../telemetry/instruments.ts';
 import { isListedName, partsOfName } from './listed-names.ts';

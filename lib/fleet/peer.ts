@@ -1,11 +1,11 @@
 // A node as a front end sees it, over gRPC or in the same process. proto/cache.proto explains each field.
 
-import type { Bytes } from '../bytes.ts';
-import type { Signal } from '../cancellation.ts';
+import type { Signal } from '../async/cancellation.ts';
+import type { BlockSource } from '../blocks/layout.ts';
 import type { Headers } from '../http/message.ts';
+import type { Bytes } from '../memory/bytes.ts';
 import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
-import type { BlockSource } from './layout.ts';
 import type { Epoch } from './roster.ts';
 
 export interface Peer {

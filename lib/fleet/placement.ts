@@ -1,5 +1,5 @@
+import { align, BLOCKS_PER_STRIPE, type BlockSource, cut, stripeAt } from '../blocks/layout.ts';
 import type { Span } from '../s3/range.ts';
-import { align, BLOCKS_PER_STRIPE, type BlockSource, cut, stripeAt } from './layout.ts';
 import type { Peer, PinReply, PinRequest } from './peer.ts';
 import type { Ring } from './ring.ts';
 import type { FleetView } from './view.ts';

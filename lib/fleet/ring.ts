@@ -1,5 +1,5 @@
-import { mix } from '../mix.ts';
-import { identityOf } from '../node-entry.ts';
+import { mix } from '../hashing/mix.ts';
+import { identityOf } from '../net/node-entry.ts';
 
 /**
  * Consistent hashing by highest random weight: every node draws a number for a key, and the highest wins. That spreads

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
-import { collect, MiB } from '../bytes.ts';
-import { Cancellation, Cancelled, orCancelled } from '../cancellation.ts';
+import { Cancellation, Cancelled, orCancelled } from '../async/cancellation.ts';
 import type { Headers } from '../http/message.ts';
+import { collect, MiB } from '../memory/bytes.ts';
 import { errorCodeOf } from '../s3/error-document.ts';
 import { type ObjectAddress, objectName } from '../s3/target.ts';
 import { HttpUpstream, type StoreAccess } from '../s3/upstream/http-upstream.ts';

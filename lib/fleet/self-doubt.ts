@@ -1,4 +1,4 @@
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../async/clock.ts';
 import { type Epoch, FIRST_REJOIN_LEASES, MAX_REJOIN_LEASES } from './roster.ts';
 
 /** After this many leases, a live node has noticed its removal and changed the roster, even if one read was lost. */

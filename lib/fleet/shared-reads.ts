@@ -1,5 +1,5 @@
-import { backoffMs } from '../backoff.ts';
-import { type Clock, sleep } from '../clock.ts';
+import { backoffMs } from '../async/backoff.ts';
+import { type Clock, sleep } from '../async/clock.ts';
 
 /**
  * Lets any number of callers share reads: one read runs, and one is queued. A caller never joins the running read, so

@@ -1,5 +1,5 @@
-import { backoffMs } from '../backoff.ts';
-import { sleep } from '../clock.ts';
+import { backoffMs } from '../async/backoff.ts';
+import { sleep } from '../async/clock.ts';
 import type { Instruments } from '../telemetry/instruments.ts';
 import type { Peer, Peers } from './peer.ts';
 import { Ring } from './ring.ts';

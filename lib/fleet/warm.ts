@@ -1,5 +1,5 @@
+import { type BlockSource, cut } from '../blocks/layout.ts';
 import type { Span } from '../s3/range.ts';
-import { type BlockSource, cut } from './layout.ts';
 import type { BlocksReply, Peer } from './peer.ts';
 
 /** Makes a node fetch its missing blocks of one stripe, in one request. Asks for only one byte of each block. */

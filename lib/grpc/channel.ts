@@ -1,6 +1,6 @@
 import { type ClientHttp2Session, connect, type IncomingHttpHeaders } from 'node:http2';
-import { MiB } from '../bytes.ts';
-import { addressOf } from '../node-entry.ts';
+import { MiB } from '../memory/bytes.ts';
+import { addressOf } from '../net/node-entry.ts';
 import { GrpcError, type Method, readMessages, SESSION_OPTIONS, STATUS, writeMessage } from './framing.ts';
 
 /** The HTTP/2 flow-control window. With less, the server stalls. With much more, small hits queue behind blocks. */

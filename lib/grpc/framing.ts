@@ -3,7 +3,7 @@
 // test/fleet/interop.test.ts checks this code against grpc-js in both directions.
 import type { Http2Stream } from 'node:http2';
 import { unzipSync } from 'node:zlib';
-import { type Bytes, joined, MiB, Rope, writeParts } from '../bytes.ts';
+import { type Bytes, joined, MiB, Rope, writeParts } from '../memory/bytes.ts';
 
 export const STATUS = {
   ok: 0,

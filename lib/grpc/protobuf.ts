@@ -1,5 +1,5 @@
 import protobuf, { type Type, type Writer } from 'protobufjs/light.js';
-import { joined } from '../bytes.ts';
+import { joined } from '../memory/bytes.ts';
 import type { Codec } from './framing.ts';
 
 /** Must match the options that scripts/generate-proto.ts generates the types with. */

@@ -1,7 +1,7 @@
 import { createServer, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream } from 'node:http2';
 import type { AddressInfo } from 'node:net';
-import { type Address, formatAddress } from '../address.ts';
-import { MiB } from '../bytes.ts';
+import { MiB } from '../memory/bytes.ts';
+import { type Address, formatAddress } from '../net/address.ts';
 import { GrpcError, type Method, readMessages, SESSION_OPTIONS, STATUS, writeMessage } from './framing.ts';
 
 /** Frees the connections of clients that vanished. A frozen Lambda is one of them, and reconnects when it wakes. */

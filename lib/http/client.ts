@@ -1,7 +1,7 @@
 import type http from 'node:http';
 import { pipeline } from 'node:stream/promises';
-import { KiB } from '../bytes.ts';
-import { Cancelled, type Signal, throwIfCancelled } from '../cancellation.ts';
+import { Cancelled, type Signal, throwIfCancelled } from '../async/cancellation.ts';
+import { KiB } from '../memory/bytes.ts';
 import { filterHeaders, flattenHeaders, type Headers, HOP_BY_HOP, joinHeaders } from './message.ts';
 import { type Way, wayTo } from './way.ts';
 

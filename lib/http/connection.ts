@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Signal } from '../cancellation.ts';
+import type { Signal } from '../async/cancellation.ts';
 import { departureOf } from './exchange.ts';
 import type { HttpRequest } from './message.ts';
 import { readPlainRequest } from './plain-request.ts';

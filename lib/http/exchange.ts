@@ -2,8 +2,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Writable } from 'node:stream';
-import { type Bytes, KiB, partsOf, writeParts } from '../bytes.ts';
-import { Cancellation, type Signal } from '../cancellation.ts';
+import { Cancellation, type Signal } from '../async/cancellation.ts';
+import { type Bytes, KiB, partsOf, writeParts } from '../memory/bytes.ts';
 import type { ErrorDialect } from './faults.ts';
 import {
   flattenHeaders,

@@ -1,5 +1,5 @@
-import type { Bytes } from '../bytes.ts';
-import type { Signal } from '../cancellation.ts';
+import type { Signal } from '../async/cancellation.ts';
+import type { Bytes } from '../memory/bytes.ts';
 
 /** Names are lower case and repeats are joined by a comma. Values hold one character per byte, as in node:http. */
 export type Headers = Record<string, string>;

@@ -1,8 +1,9 @@
 // node:http takes longer to build a request's objects than the cache takes to serve a hit, so the simplest requests are
 // parsed here. This accepts a strict subset of what node:http does, and test/http/differential.test.ts compares the
 // two.
-import { KiB } from '../bytes.ts';
-import type { Signal } from '../cancellation.ts';
+
+import type { Signal } from '../async/cancellation.ts';
+import { KiB } from '../memory/bytes.ts';
 import { type Headers, type HttpRequest, requestFor } from './message.ts';
 
 /** Far below the limit of node:http, so that node:http alone decides what is too long. */

@@ -1,7 +1,7 @@
 // Writes the response to a plain request (see plain-request.ts) straight to the socket, if its length is known.
 import { IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import { KiB } from '../bytes.ts';
+import { KiB } from '../memory/bytes.ts';
 import { send, stream, type Terms } from './exchange.ts';
 import type { HttpResponse } from './message.ts';
 

@@ -1,6 +1,6 @@
 import { createHash, hash } from 'node:crypto';
-import { KiB, NO_BYTES } from '../bytes.ts';
 import type { Headers } from '../http/message.ts';
+import { KiB, NO_BYTES } from '../memory/bytes.ts';
 import { ALGORITHM, EMPTY_SHA256 } from './auth/sigv4.ts';
 import { type Seed, sameSignature, signatureMismatch, type Verified } from './auth/verifier.ts';
 import { S3Error } from './errors.ts';

@@ -1,5 +1,5 @@
 import { XMLParser, XMLValidator } from 'fast-xml-parser';
-import { MiB } from '../bytes.ts';
+import { MiB } from '../memory/bytes.ts';
 import { S3Error } from './errors.ts';
 
 export interface DeletedObject {

@@ -1,5 +1,5 @@
 // Turns a fault into its likely cause, and the setting to change.
-import { type Address, formatAddress } from '../address.ts';
+import { type Address, formatAddress } from '../net/address.ts';
 import { describeError } from '../telemetry/log.ts';
 import type { Settings } from './settings.ts';
 import type { Store } from './store.ts';

@@ -1,5 +1,5 @@
 // The settings in force, for people to read.
-import { formatAddress } from '../address.ts';
+import { formatAddress } from '../net/address.ts';
 import { objectName } from '../s3/target.ts';
 import { SETTING_NAMES, type Settings } from './settings.ts';
 

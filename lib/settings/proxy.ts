@@ -1,7 +1,7 @@
 // HTTPS_PROXY, HTTP_PROXY and NO_PROXY, read as curl and Go read them.
 
 import { BlockList, isIP } from 'node:net';
-import { isLoopback } from '../address.ts';
+import { isLoopback } from '../net/address.ts';
 import type { Settings } from './schema.ts';
 
 export const PROXY_VARIABLES = ['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] as const;

@@ -1,6 +1,6 @@
 import * as z from 'zod/mini';
-import { MiB } from '../bytes.ts';
-import { MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../fleet/layout.ts';
+import { MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../blocks/layout.ts';
+import { MiB } from '../memory/bytes.ts';
 import { LOG_LEVELS } from '../telemetry/log.ts';
 import { routeList } from './routes.ts';
 import * as read from './values.ts';

@@ -1,4 +1,4 @@
-import { type Address, isLoopback, isWildcard, parseAddress } from '../address.ts';
+import { type Address, isLoopback, isWildcard, parseAddress } from '../net/address.ts';
 import { PROXY_VARIABLES } from './proxy.ts';
 import { type ClientKey, SCHEMA, type Settings } from './schema.ts';
 

@@ -1,8 +1,8 @@
 // How each kind of value is read, as people type it. No message here repeats its input, which may be a secret.
 
 import * as z from 'zod/mini';
-import { type Address, parseAddress } from '../address.ts';
-import { addressOf, identityOf, parseEntry } from '../node-entry.ts';
+import { type Address, parseAddress } from '../net/address.ts';
+import { addressOf, identityOf, parseEntry } from '../net/node-entry.ts';
 import { principalOf } from '../s3/auth/principal.ts';
 import { meansSomethingToS3 } from '../s3/parameters.ts';
 import { isBucketName, type ObjectAddress, splitName } from '../s3/target.ts';

@@ -1,5 +1,5 @@
 import { pino } from 'pino';
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../async/clock.ts';
 
 export const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];

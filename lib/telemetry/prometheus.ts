@@ -1,7 +1,7 @@
 // Prometheus's text format, and the file that node_exporter's textfile collector reads.
 import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { every } from '../clock.ts';
+import { every } from '../async/clock.ts';
 import { BUCKET_BOUNDS, METRICS, type MetricName } from './definitions.ts';
 import type { Instruments } from './instruments.ts';
 import type { Sample } from './metrics.ts';

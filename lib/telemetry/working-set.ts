@@ -1,4 +1,4 @@
-import { mix } from '../mix.ts';
+import { mix } from '../hashing/mix.ts';
 
 /** 2^14 registers give a standard error of 0.8%. */
 const INDEX_BITS = 14;

@@ -1,5 +1,5 @@
-import { collect, GiB, NO_BYTES } from '../../lib/bytes.ts';
 import type { HttpHandler, HttpRequest, HttpResponse } from '../../lib/http/message.ts';
+import { collect, GiB, NO_BYTES } from '../../lib/memory/bytes.ts';
 import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import { Verifier } from '../../lib/s3/auth/verifier.ts';
 import { errorResponse, nextRequestId, S3Error } from '../../lib/s3/errors.ts';

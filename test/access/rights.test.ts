@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { RateLimits } from '../../front-end/access/rate-limit.ts';
-import { systemClock } from '../../lib/clock.ts';
+import { systemClock } from '../../lib/async/clock.ts';
 import { exchange, type RawClient, SIGNINGS } from '../rig/client.ts';
 import { useSystem } from '../rig/system.ts';
 import {

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { pageForTest } from '../rig/chromium.ts';
 import { digest, putCors } from '../rig/client.ts';
 import { signForm } from '../rig/forms.ts';

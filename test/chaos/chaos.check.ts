@@ -4,7 +4,7 @@
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { spawnNode, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';

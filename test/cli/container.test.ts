@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { fitToContainer } from '../../cli/servers/container.ts';
-import { GiB, KiB, MiB } from '../../lib/bytes.ts';
-import { residentBytes } from '../../lib/memory-plan.ts';
+import { GiB, KiB, MiB } from '../../lib/memory/bytes.ts';
+import { residentBytes } from '../../lib/memory/plan.ts';
 import { type Environment, loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { spawnServe } from '../rig/cli.ts';

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, vi } from 'vitest';
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { runCli } from '../rig/cli.ts';
 import { exchange } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';

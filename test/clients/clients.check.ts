@@ -7,7 +7,7 @@ import { Upload } from '@aws-sdk/lib-storage';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { Client as Minio } from 'minio';
 import { describe, expect, test, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { CLIENT_KEY, digest, exchange, sdkClient, uniqueName } from '../rig/client.ts';
 import { contentsOf, digestOfFile, type Entry, ODD_NAMES, treeWith, useFleet } from './fleet.ts';
 

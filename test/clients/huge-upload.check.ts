@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { open, RawClient, readAnswer } from '../rig/client.ts';
 import { startStore } from '../rig/store.ts';

@@ -4,7 +4,7 @@ import { copyFileSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { keyEnv } from '../operating/operate.ts';
 import { spawnCli } from '../rig/cli.ts';
 import { temporaryFolder } from '../rig/folder.ts';

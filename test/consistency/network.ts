@@ -1,5 +1,5 @@
 // Processes and messages on a fake clock, with every accident drawn from one seed.
-import type { Clock } from '../../lib/clock.ts';
+import type { Clock } from '../../lib/async/clock.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 
 export const LEASE_MS = 3000;

@@ -1,7 +1,7 @@
 // One accident at a time in the simulated world, and how long the fleet takes to get over it.
 import { expect, test } from 'vitest';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
-import { every, sleep } from '../../lib/clock.ts';
+import { every, sleep } from '../../lib/async/clock.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
 import { formatRoster, newRoster, nextEpoch, parseRoster, type Roster } from '../../lib/fleet/roster.ts';
 import { SharedReads } from '../../lib/fleet/shared-reads.ts';

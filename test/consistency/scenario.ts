@@ -1,9 +1,9 @@
 // Clients and accidents in a simulated world, and the judge of what the clients saw.
 import { hash } from 'node:crypto';
-import { KiB } from '../../lib/bytes.ts';
-import { sleep } from '../../lib/clock.ts';
+import { sleep } from '../../lib/async/clock.ts';
 import { PIN_LIFE_MS } from '../../lib/fleet/peer.ts';
 import { writeBody } from '../../lib/http/message.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { Signer, UNSIGNED_PAYLOAD } from '../../lib/s3/auth/sigv4.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { LEASE_MS } from './network.ts';

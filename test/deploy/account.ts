@@ -1,7 +1,7 @@
 // As much of an AWS account as the deployed code calls, on loopback. Each call is judged by the template's own policies.
 import { randomBytes } from 'node:crypto';
-import { MiB } from '../../lib/bytes.ts';
 import { type HttpHandler, type HttpRequest, jsonResponse } from '../../lib/http/message.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
 import { listen } from '../../lib/s3/server.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';

@@ -5,7 +5,7 @@ import http from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { json, text } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
-import type { StreamingHandler } from '../../lib/function-url.ts';
+import type { StreamingHandler } from '../../lib/deployment/function-url.ts';
 import { sandboxRuntime } from '../../sandbox/function-url.ts';
 import { ACCOUNT, type Json, REGION } from './template.ts';
 

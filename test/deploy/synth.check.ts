@@ -13,7 +13,7 @@ import { ephemeralStorageFor, MAX_DISK_GIB } from '../../infra/disk.ts';
 import { S3CacheFleet } from '../../infra/index.ts';
 import { nodeSizing } from '../../infra/nodes.ts';
 import { createStack } from '../../infra/stack.ts';
-import { GiB, MiB } from '../../lib/bytes.ts';
+import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { SCHEMA } from '../../lib/settings/schema.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { newApp, synthesise, templateOf } from './synth.ts';

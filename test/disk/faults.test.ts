@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { type FileOperation, MemoryFiles } from '../rig/memory-folder.ts';
 import { gate } from '../rig/store.ts';
 import { systemForTest } from '../rig/system.ts';

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, type RawClient } from '../rig/client.ts';
 import type { System } from '../rig/system.ts';
 

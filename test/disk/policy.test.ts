@@ -3,7 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Disk } from '../../cache-node/storage/disk/disk.ts';
 import { seededRandom } from '../../cli/sim/random.ts';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';

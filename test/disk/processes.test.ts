@@ -2,7 +2,7 @@ import { cpSync, mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, wr
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { runCli, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';

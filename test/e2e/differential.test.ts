@@ -1,8 +1,8 @@
 import { createCipheriv } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
 import { filterHeaders } from '../../lib/http/message.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import {
   type Answer,
   digest,

@@ -1,6 +1,6 @@
 import { hash, randomBytes } from 'node:crypto';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, open, putCors, uniqueName } from '../rig/client.ts';
 import { FORM_TYPE, formBody, type PolicyOptions, postForm, signForm } from '../rig/forms.ts';
 import { MINIO } from '../rig/store.ts';

@@ -1,7 +1,7 @@
 // Writes whose outcome is late or unknown, and objects that change in the middle of a response.
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, open } from '../rig/client.ts';
 import { gate } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { GiB, KiB, MiB } from '../../lib/bytes.ts';
+import { mix } from '../../lib/hashing/mix.ts';
 import { writeBody } from '../../lib/http/message.ts';
-import { mix } from '../../lib/mix.ts';
+import { GiB, KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { begin, download, finish, madeUp } from '../rig/made-up.ts';
 import { gate, MINIO } from '../rig/store.ts';

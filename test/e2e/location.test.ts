@@ -2,8 +2,8 @@
 import * as s3 from '@aws-sdk/client-s3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { withOwnLocation } from '../../front-end/write/location.ts';
-import { joined } from '../../lib/bytes.ts';
 import { writeBody } from '../../lib/http/message.ts';
+import { joined } from '../../lib/memory/bytes.ts';
 import { encode, open, uniqueName } from '../rig/client.ts';
 import { gate } from '../rig/store.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { ENTRY_POINTS, systemForTest, useSystem } from '../rig/system.ts';
 
 test('with CACHE_ENABLED=false every read goes to the store, and writes still invalidate for other front ends', async () => {

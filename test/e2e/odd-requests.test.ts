@@ -2,7 +2,7 @@
 import { hash, randomBytes } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { type Answer, CLIENT_KEY, digest, type RequestOptions } from '../rig/client.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
 import { gate, MINIO } from '../rig/store.ts';

@@ -3,7 +3,7 @@ import { createHmac, randomBytes } from 'node:crypto';
 import { posix } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Invalidator } from '../../front-end/events/invalidator.ts';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { chunkedPut } from '../rig/chunked.ts';
 import { uniqueName } from '../rig/client.ts';
 import { STORE_KEY } from '../rig/store.ts';

@@ -1,8 +1,8 @@
 // Each test stands for one rule that keeps reads fresh, and fails without it.
 import { hash, randomBytes } from 'node:crypto';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
-import { systemClock } from '../../lib/clock.ts';
+import { systemClock } from '../../lib/async/clock.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { gate } from '../rig/store.ts';
 import { type System, systemForTest } from '../rig/system.ts';
 

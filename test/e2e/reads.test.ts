@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
 import { toHeaderValue } from '../../lib/http/message.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, uniqueName } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 

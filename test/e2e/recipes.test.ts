@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { parseEnv } from 'node:util';
 import { expect, test, vi } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, putCors, uniqueName } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';
 import { systemForTest } from '../rig/system.ts';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, type RequestOptions } from '../rig/client.ts';
 import { gate } from '../rig/store.ts';
 import { type System, systemForTest } from '../rig/system.ts';

@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { alterAfter, CHUNKED_FORMS, chunkedPut } from '../rig/chunked.ts';
 import { type Answer, CLIENT_KEY, digest, exchange, type RequestOptions } from '../rig/client.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { SANDBOX_ACCOUNT } from '../../sandbox/s3/bucket-settings.ts';
 import { digest, exchange, putCors, uniqueName } from '../rig/client.ts';

@@ -4,8 +4,8 @@ import * as s3 from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
 import { toHeaderValue } from '../../lib/http/message.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, type RawClient, uniqueName } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 

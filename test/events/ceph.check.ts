@@ -3,7 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { parseEvents } from '../../front-end/events/parse.ts';
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { RawClient, uniqueName } from '../rig/client.ts';
 import { systemForTest } from '../rig/system.ts';

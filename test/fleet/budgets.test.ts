@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { RelayBudget } from '../../front-end/relay-budget.ts';
-import { ByteBudget } from '../../lib/byte-budget.ts';
-import { GiB, MiB } from '../../lib/bytes.ts';
 import { writeBody } from '../../lib/http/message.ts';
+import { ByteBudget } from '../../lib/memory/byte-budget.ts';
+import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 
 test('a budget serves its waiters in order, and one who gives up lets the next through', async () => {

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { freePort } from '../../lib/address.ts';
-import { MiB } from '../../lib/bytes.ts';
 import { Lane, Overdue } from '../../lib/fleet/grpc/lane.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { runCli, spawnNode } from '../rig/cli.ts';
 import { digest, open, RawClient } from '../rig/client.ts';
 import { gate } from '../rig/store.ts';

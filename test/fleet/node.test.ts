@@ -2,8 +2,8 @@
 import { expect, test } from 'vitest';
 import { CacheNode } from '../../cache-node/node.ts';
 import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
-import { KiB, MiB, NO_BYTES } from '../../lib/bytes.ts';
 import { type Found, type Head, PIN_LIFE_MS } from '../../lib/fleet/peer.ts';
+import { KiB, MiB, NO_BYTES } from '../../lib/memory/bytes.ts';
 import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import { type Environment, loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';

@@ -1,6 +1,6 @@
 import { deepStrictEqual, ok } from 'node:assert';
 import { validateHeaderName, validateHeaderValue } from 'node:http';
-import { collect } from '../../lib/bytes.ts';
+import { collect } from '../../lib/memory/bytes.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
 import { withFilename, withForm } from '../../lib/s3/forms/form.ts';
 import { objectHeaders } from '../../lib/s3/forms/object-headers.ts';

@@ -1,8 +1,8 @@
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { type Outcome, runCanary, type Surroundings } from '../../cli/canary/canary.ts';
 import { Invalidator } from '../../front-end/events/invalidator.ts';
-import { freePort } from '../../lib/address.ts';
-import type { CanaryPlan } from '../../lib/canary.ts';
+import type { CanaryPlan } from '../../lib/deployment/canary.ts';
+import { freePort } from '../../lib/net/address.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { STORE_KEY } from '../rig/store.ts';
 import { type System, startSystem } from '../rig/system.ts';

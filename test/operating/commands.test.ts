@@ -1,6 +1,6 @@
 import { describe, expect, it, vi } from 'vitest';
-import { freePort } from '../../lib/address.ts';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { runCli } from '../rig/cli.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 import { keyEnv, operate, operateJson, startOperating } from './operate.ts';

@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest';
-import { GiB, MiB } from '../../lib/bytes.ts';
+import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { systemForTest } from '../rig/system.ts';
 import { fakeDisk, operate, operateJson } from './operate.ts';
 

@@ -4,7 +4,7 @@ import { get, type IncomingMessage } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout } from 'node:timers/promises';
 import { onTestFinished } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { formatContentRange, lengthOf, parseRange, resolveRange, type Span } from '../../lib/s3/range.ts';
 import type { RawClient, RequestOptions } from './client.ts';
 import type { Interceptor } from './store.ts';

@@ -6,11 +6,11 @@ import { type RunningNode, startNode } from '../../cache-node/start.ts';
 import type { Folder } from '../../cache-node/storage/disk/folder.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from '../../cli/servers/front-end.ts';
 import { listenForClients } from '../../front-end/http-endpoint.ts';
-import { collect } from '../../lib/bytes.ts';
-import { createContext } from '../../lib/context.ts';
+import { collect } from '../../lib/memory/bytes.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import { type Environment, loadSettings, type Role } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
+import { createContext } from '../../lib/wiring/context.ts';
 import { CLIENT_KEY, RawClient, sdkClient, uniqueName } from './client.ts';
 import { gate, startStore } from './store.ts';
 

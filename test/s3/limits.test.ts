@@ -1,7 +1,7 @@
 import { setTimeout } from 'node:timers/promises';
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { KiB, MiB } from '../../lib/bytes.ts';
 import type { HttpResponse } from '../../lib/http/message.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { listen } from '../../lib/s3/server.ts';
 import { chunkedPut } from '../rig/chunked.ts';
 import { exchange, type RawClient } from '../rig/client.ts';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
 import { filterHeaders, flattenHeaders, joinHeaders } from '../../lib/http/message.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { useSystem } from '../rig/system.ts';
 

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import http from 'node:http';
 import { type AddressInfo, connect } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { listen } from '../../lib/s3/server.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { storesOf } from '../../lib/settings/store.ts';

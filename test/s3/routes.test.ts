@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { paginateListBuckets } from '@aws-sdk/client-s3';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { storesOf } from '../../lib/settings/store.ts';
 import { gate, STORE_KEY, startStore } from '../rig/store.ts';

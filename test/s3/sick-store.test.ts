@@ -1,8 +1,8 @@
 // What a store that is unwell gets from the cache, and what the cache's clients get meanwhile.
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { freePort } from '../../lib/address.ts';
-import { KiB, MiB } from '../../lib/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { begin, download, finish, madeUp } from '../rig/made-up.ts';
 import { gate, type Interceptor } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB } from '../../lib/bytes.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { gate, type Interceptor } from '../rig/store.ts';
 import { type SystemOptions, systemForTest } from '../rig/system.ts';

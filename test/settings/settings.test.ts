@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { GiB, MiB } from '../../lib/bytes.ts';
+import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { SCHEMA } from '../../lib/settings/schema.ts';
 import { clientKeys, type Environment, loadSettings, type Role, SettingsError } from '../../lib/settings/settings.ts';
 import { storesOf } from '../../lib/settings/store.ts';

@@ -4,7 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
 import { seededRandom } from '../../cli/sim/random.ts';
 import { inTimeOrder } from '../../cli/sim/trace/time-order.ts';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { temporaryFolder } from '../rig/folder.ts';
 import { report, saved, sim } from './sim.ts';
 

@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { serveForTest } from '../cli/processes.ts';
 import { report, saved } from './sim.ts';
 

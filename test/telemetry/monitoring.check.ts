@@ -5,7 +5,7 @@ import { writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import dashboard from '../../infra/monitoring/dashboard.json' with { type: 'json' };
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { spawnNode, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';

@@ -1,6 +1,6 @@
 import { expect, it, vi } from 'vitest';
-import { createContext } from '../../lib/context.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
+import { createContext } from '../../lib/wiring/context.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { scrape, serveForTest } from '../cli/processes.ts';
 

@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { freePort } from '../../lib/address.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { startWorkload } from '../chaos/workload.ts';
 import { spawnNode, spawnServe } from '../rig/cli.ts';
 import { startStore } from '../rig/store.ts';

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, beforeAll, test, vi } from 'vitest';
-import { MiB } from '../../lib/bytes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { digestOfFile, filesIn, useFleet } from '../clients/fleet.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { CLIENT_KEY, type Key, uniqueName } from '../rig/client.ts';

@@ -1,9 +1,9 @@
+import { blockKey, nameInKey, parseBlockKey } from '../../../lib/blocks/layout.ts';
 import { Column, NO_SLOT, type Slot } from '../../../lib/cache/columns.ts';
 import { fingerprint } from '../../../lib/cache/fingerprint.ts';
 import type { CacheLimits } from '../../../lib/cache/options.ts';
 import { REUSED, S3Fifo } from '../../../lib/cache/s3-fifo.ts';
-import { blockKey, nameInKey, parseBlockKey } from '../../../lib/fleet/layout.ts';
-import { mix } from '../../../lib/mix.ts';
+import { mix } from '../../../lib/hashing/mix.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
 import { overlap, type Span } from '../../../lib/s3/range.ts';
 import { NEVER_CONFIRMED } from '../head-entry.ts';

@@ -1,10 +1,10 @@
-import { type Bytes, joined, MiB } from '../../../lib/bytes.ts';
+import { type Clock, every, within } from '../../../lib/async/clock.ts';
+import type { LowerTier } from '../../../lib/blocks/blocks.ts';
+import { align, type BlockSource, blockAt, blockKey, cut, nameInKey } from '../../../lib/blocks/layout.ts';
 import { Column, type Slot } from '../../../lib/cache/columns.ts';
-import { type Clock, every, within } from '../../../lib/clock.ts';
-import type { LowerTier } from '../../../lib/fleet/blocks.ts';
-import { align, type BlockSource, blockAt, blockKey, cut, nameInKey } from '../../../lib/fleet/layout.ts';
 import type { DiskStats } from '../../../lib/fleet/peer.ts';
-import { inFlightBytes } from '../../../lib/memory-plan.ts';
+import { type Bytes, joined, MiB } from '../../../lib/memory/bytes.ts';
+import { inFlightBytes } from '../../../lib/memory/plan.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
 import { lengthOf, overlap, type Span } from '../../../lib/s3/range.ts';
 import type { Settings } from '../../../lib/settings/settings.ts';

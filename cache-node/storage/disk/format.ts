@@ -2,10 +2,10 @@
 // docs/disk.md has the layout.
 import { createCipheriv } from 'node:crypto';
 import { crc32 } from 'node:zlib';
-import { KiB } from '../../../lib/bytes.ts';
+import { KiB } from '../../../lib/memory/bytes.ts';
 
 export interface DiskRecord {
-  /** A cache key, as lib/fleet/layout.ts makes it. */
+  /** A cache key, as lib/blocks/layout.ts makes it. */
   key: string;
   /** `young` while an overwrite could still get the same ETag, size and date, and `settled` after that. */
   state: 'young' | 'settled' | 'erased';

@@ -1,7 +1,7 @@
-import { NO_BYTES } from '../../../lib/bytes.ts';
-import { type Clock, sleep } from '../../../lib/clock.ts';
-import { nameInKey } from '../../../lib/fleet/layout.ts';
+import { type Clock, sleep } from '../../../lib/async/clock.ts';
+import { nameInKey } from '../../../lib/blocks/layout.ts';
 import type { Head } from '../../../lib/fleet/peer.ts';
+import { NO_BYTES } from '../../../lib/memory/bytes.ts';
 import { SETTLED_AFTER_MS } from '../../../lib/s3/content.ts';
 import { type HeadEntry, NEVER_CONFIRMED, newStampPrefix } from '../head-entry.ts';
 import type { Disk } from './disk.ts';

@@ -1,5 +1,5 @@
-import { KiB, MiB } from '../../../lib/bytes.ts';
 import { type Links, List } from '../../../lib/cache/columns.ts';
+import { KiB, MiB } from '../../../lib/memory/bytes.ts';
 import type { DiskFile, Folder } from './folder.ts';
 import { type DiskRecord, encodeFront, encodeTrailer, entryOf, markOf, TRAILER_BYTES } from './format.ts';
 

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { GiB, MiB, NO_BYTES } from '../../../lib/bytes.ts';
+import { isBlockKey } from '../../../lib/blocks/layout.ts';
 import { Column, Links, type Slot } from '../../../lib/cache/columns.ts';
-import { isBlockKey } from '../../../lib/fleet/layout.ts';
+import { GiB, MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
 import type { DiskIndex, Entry } from './disk-index.ts';
 import type { DiskFaults } from './faults.ts';
 import type { Folder } from './folder.ts';

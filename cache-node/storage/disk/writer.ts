@@ -1,5 +1,5 @@
+import type { Clock } from '../../../lib/async/clock.ts';
 import type { Slot } from '../../../lib/cache/columns.ts';
-import type { Clock } from '../../../lib/clock.ts';
 import type { DiskIndex, Entry } from './disk-index.ts';
 import type { DiskFaults } from './faults.ts';
 import type { DiskRecord } from './format.ts';

@@ -1,8 +1,8 @@
 // Whether the cache keeps its promises.
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MiB } from '../../../lib/bytes.ts';
-import { SMALL_OBJECT_BYTES } from '../../../lib/fleet/layout.ts';
+import { SMALL_OBJECT_BYTES } from '../../../lib/blocks/layout.ts';
+import { MiB } from '../../../lib/memory/bytes.ts';
 import type { ObjectAddress } from '../../../lib/s3/target.ts';
 import { bypassReason } from '../../../lib/telemetry/exchange.ts';
 import { formatDuration, formatQuantity } from '../../format.ts';

@@ -1,7 +1,7 @@
 // Whether requests and responses survive the way to the cache. AWS does not say what a Lambda URL does to these.
 import { randomBytes } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
-import { MiB, NO_BYTES } from '../../../lib/bytes.ts';
+import { MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
 import {
   ALGORITHM,
   canonicalQuery,

@@ -1,6 +1,6 @@
 // How large a request and a response may be.
 import { randomBytes } from 'node:crypto';
-import { KiB, MiB } from '../../../lib/bytes.ts';
+import { KiB, MiB } from '../../../lib/memory/bytes.ts';
 import { formatBytes, formatDuration } from '../../format.ts';
 import { NoAnswer, Refused } from '../client.ts';
 import { type Check, ensure, ensureBody, type Finding, objectionTo, passed } from './check.ts';

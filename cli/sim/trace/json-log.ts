@@ -1,5 +1,5 @@
 // The three logs that are written in JSON: S3's access log, CloudTrail's data events, and the cache's own access log.
-import { MiB } from '../../../lib/bytes.ts';
+import { MiB } from '../../../lib/memory/bytes.ts';
 import { lengthOf, parseRange } from '../../../lib/s3/range.ts';
 import { percentDecodeLoosely, splitName } from '../../../lib/s3/target.ts';
 import type { Visit } from '../accesses.ts';

@@ -1,5 +1,5 @@
 // What every log format has in common: a request, and what it means for a cache.
-import { MiB } from '../../../lib/bytes.ts';
+import { MiB } from '../../../lib/memory/bytes.ts';
 import { parseRange } from '../../../lib/s3/range.ts';
 import type { Access } from '../accesses.ts';
 

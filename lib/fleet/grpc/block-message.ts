@@ -4,9 +4,9 @@ import protobuf, { type Writer } from 'protobufjs/light.js';
 import type { Answer, Answer__Output } from '../../../proto/generated/s3cache/v1/Answer.ts';
 import type { Answers, Answers__Output } from '../../../proto/generated/s3cache/v1/Answers.ts';
 import type { BlocksReply__Output } from '../../../proto/generated/s3cache/v1/BlocksReply.ts';
-import { type Bytes, joined, KiB, Rope } from '../../bytes.ts';
 import type { Codec } from '../../grpc/framing.ts';
 import { afterPrefix } from '../../grpc/protobuf.ts';
+import { type Bytes, joined, KiB, Rope } from '../../memory/bytes.ts';
 
 export type ReadAnswer = Omit<Answer__Output, 'blocks'> & {
   blocks?: (Omit<BlocksReply__Output, 'data'> & { data: Bytes }) | null;

@@ -1,10 +1,10 @@
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
-import { Cancelled, type Signal } from '../../cancellation.ts';
+import { Cancelled, type Signal } from '../../async/cancellation.ts';
+import { SMALL_OBJECT_BYTES } from '../../blocks/layout.ts';
 import { Channel } from '../../grpc/channel.ts';
 import { type GrpcError, type Method, STATUS } from '../../grpc/framing.ts';
 import { lengthOf } from '../../s3/range.ts';
 import type { Log } from '../../telemetry/log.ts';
-import { SMALL_OBJECT_BYTES } from '../layout.ts';
 import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
 import type { ReadAnswer } from './block-message.ts';

@@ -1,4 +1,4 @@
-import { systemClock, within } from '../../clock.ts';
+import { systemClock, within } from '../../async/clock.ts';
 import type { Log } from '../../telemetry/log.ts';
 import type { Peer, Peers } from '../peer.ts';
 import type { Tokens } from './contract.ts';

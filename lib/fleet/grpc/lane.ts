@@ -1,6 +1,6 @@
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import type { Questions } from '../../../proto/generated/s3cache/v1/Questions.ts';
-import { Cancelled, type Signal, throwIfCancelled } from '../../cancellation.ts';
+import { Cancelled, type Signal, throwIfCancelled } from '../../async/cancellation.ts';
 import { Channel, type ClientCall } from '../../grpc/channel.ts';
 import type { Tally } from '../peer.ts';
 import { addTally, emptyTally } from '../tally.ts';

@@ -3,7 +3,7 @@
 import type { Answer } from '../../../proto/generated/s3cache/v1/Answer.ts';
 import type { Head__Output } from '../../../proto/generated/s3cache/v1/Head.ts';
 import type { Refusal__Output } from '../../../proto/generated/s3cache/v1/Refusal.ts';
-import { NO_BYTES } from '../../bytes.ts';
+import { NO_BYTES } from '../../memory/bytes.ts';
 import type { BlocksReply, Head, ListReply, ReadReply, Refusal, RefusalReason, StoreError } from '../peer.ts';
 import type { ReadAnswer } from './block-message.ts';
 

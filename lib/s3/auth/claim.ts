@@ -1,7 +1,7 @@
 import type { Headers } from '../../http/message.ts';
-import { remember } from '../../remember.ts';
 import { type ErrorCode, S3Error } from '../errors.ts';
 import { type Params, param } from '../target.ts';
+import { remember } from './remember.ts';
 import { ALGORITHM, formatTimestamp } from './sigv4.ts';
 
 /** What a request says about its own version 4 signature. Nothing in it has been checked against a secret. */

@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import type { BusboyInstance } from '@fastify/busboy';
-import { KiB } from '../../bytes.ts';
 import type { HttpRequest } from '../../http/message.ts';
+import { KiB } from '../../memory/bytes.ts';
 import { S3Error } from '../errors.ts';
 
 /** By their names in lower case. */

@@ -1,4 +1,4 @@
-import { GiB } from '../../bytes.ts';
+import { GiB } from '../../memory/bytes.ts';
 import { S3Error } from '../errors.ts';
 import type { Fields } from './form.ts';
 

@@ -1,4 +1,4 @@
-import { Cancelled } from '../../cancellation.ts';
+import { Cancelled } from '../../async/cancellation.ts';
 import { HttpClient, NoAnswer } from '../../http/client.ts';
 import type { Headers } from '../../http/message.ts';
 import { type Credentials, canonicalQuery, EMPTY_SHA256, Signer, UNSIGNED_PAYLOAD } from '../auth/sigv4.ts';

@@ -1,6 +1,6 @@
-import { backoffMs } from '../../backoff.ts';
-import { Cancellation, either, orCancelled } from '../../cancellation.ts';
-import { sleep } from '../../clock.ts';
+import { backoffMs } from '../../async/backoff.ts';
+import { Cancellation, either, orCancelled } from '../../async/cancellation.ts';
+import { sleep } from '../../async/clock.ts';
 import type { Instruments } from '../../telemetry/instruments.ts';
 import { describeContent, sameContent } from '../content.ts';
 import { formatRange } from '../range.ts';

@@ -1,4 +1,4 @@
-import type { Signal } from '../../cancellation.ts';
+import type { Signal } from '../../async/cancellation.ts';
 import type { IncomingResponse } from '../../http/client.ts';
 import type { Headers } from '../../http/message.ts';
 import { S3Error } from '../errors.ts';

@@ -1,7 +1,7 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { MiB } from './bytes.ts';
-import { diskBufferBytes, RUNTIME_BYTES, residentBytes } from './memory-plan.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
+import { diskBufferBytes, RUNTIME_BYTES, residentBytes } from '../../lib/memory/plan.ts';
 
 /** How much garbage may gather between two full collections. */
 const SLACK_BYTES = 48 * MiB;

@@ -1,8 +1,8 @@
 import { RosterKeeper } from '../fleet/roster-keeper.ts';
 import { S3RosterFile } from '../fleet/s3-roster-file.ts';
+import type { Role, Settings } from '../settings/settings.ts';
+import { rosterAccess } from '../settings/store.ts';
 import type { Log } from '../telemetry/log.ts';
-import type { Role, Settings } from './settings.ts';
-import { rosterAccess } from './store.ts';
 
 /** Undefined without FLEET_ROSTER. */
 export function openRoster(settings: Settings, log: Log, role: Role = 'front-end'): RosterKeeper | undefined {

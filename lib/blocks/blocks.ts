@@ -1,7 +1,7 @@
-import { ByteBudget } from '../byte-budget.ts';
-import type { Bytes } from '../bytes.ts';
+import type { Clock } from '../async/clock.ts';
 import type { Cache, RemovalCause } from '../cache/index.ts';
-import type { Clock } from '../clock.ts';
+import { ByteBudget } from '../memory/byte-budget.ts';
+import type { Bytes } from '../memory/bytes.ts';
 import type { Content, ContentSource } from '../s3/content.ts';
 import { joinAdjacent, lengthOf, overlap, type Span } from '../s3/range.ts';
 import { align, type BlockSource, blockAt, blockKey, cut, sameBlocks, sliceBlock } from './layout.ts';

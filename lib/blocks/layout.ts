@@ -1,5 +1,5 @@
 // How an object is cut into blocks and stripes (runs of blocks on one node), and the cache keys for its parts.
-import { type Bytes, KiB, MiB } from '../bytes.ts';
+import { type Bytes, KiB, MiB } from '../memory/bytes.ts';
 import { type Content, type ContentSource, sameContent } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
 

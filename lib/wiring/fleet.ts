@@ -1,9 +1,9 @@
 import type { Tokens } from '../fleet/grpc/contract.ts';
 import { GrpcPeers } from '../fleet/grpc/grpc-peers.ts';
 import { FleetView, fixedSource } from '../fleet/view.ts';
+import type { Settings } from '../settings/settings.ts';
 import type { Instruments } from '../telemetry/instruments.ts';
 import { openRoster } from './roster.ts';
-import type { Settings } from './settings.ts';
 
 export interface FleetConnection {
   view: FleetView;

@@ -1,7 +1,7 @@
-import type { Bytes } from '../bytes.ts';
 import { ENTRY_OVERHEAD_BYTES } from '../cache/index.ts';
 import type { Headers } from '../http/message.ts';
-import type { Footprint } from '../memory-plan.ts';
+import type { Bytes } from '../memory/bytes.ts';
+import type { Footprint } from '../memory/plan.ts';
 
 // What V8 spends on the objects around the text and the bytes. bench/memory.ts checks these against real memory use.
 const HEAD_OVERHEAD_BYTES = 500;

@@ -1,17 +1,17 @@
-import { systemClock } from './clock.ts';
-import { HttpUpstream } from './s3/upstream/http-upstream.ts';
-import { meteredUpstream } from './s3/upstream/metered.ts';
-import { Retries } from './s3/upstream/retries.ts';
-import { tracedUpstream } from './s3/upstream/traced.ts';
-import type { Upstream } from './s3/upstream/upstream.ts';
-import { adviceOn } from './settings/advice.ts';
-import type { Settings } from './settings/settings.ts';
-import { PerStore } from './settings/store.ts';
-import type { Instruments } from './telemetry/instruments.ts';
-import { createLog, type Log } from './telemetry/log.ts';
-import { Metrics } from './telemetry/metrics.ts';
-import { measureProcess } from './telemetry/process.ts';
-import type { Tracing } from './telemetry/tracing.ts';
+import { systemClock } from '../async/clock.ts';
+import { HttpUpstream } from '../s3/upstream/http-upstream.ts';
+import { meteredUpstream } from '../s3/upstream/metered.ts';
+import { Retries } from '../s3/upstream/retries.ts';
+import { tracedUpstream } from '../s3/upstream/traced.ts';
+import type { Upstream } from '../s3/upstream/upstream.ts';
+import { adviceOn } from '../settings/advice.ts';
+import type { Settings } from '../settings/settings.ts';
+import { PerStore } from '../settings/store.ts';
+import type { Instruments } from '../telemetry/instruments.ts';
+import { createLog, type Log } from '../telemetry/log.ts';
+import { Metrics } from '../telemetry/metrics.ts';
+import { measureProcess } from '../telemetry/process.ts';
+import type { Tracing } from '../telemetry/tracing.ts';
 
 /** The world outside, as a front end or a node sees it. Tests and the simulator bring their own. */
 export interface Context extends Instruments {
