@@ -1,4 +1,3 @@
-import { setImmediate } from 'node:timers/promises';
 import type { Signal } from '../lib/async/cancellation.ts';
 import { headKey, stripeEnd } from '../lib/blocks/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
@@ -7,6 +6,7 @@ import type { Content } from '../lib/s3/content.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import type { Context } from '../lib/wiring/context.ts';
+import { Changes } from './changes.ts';
 import { BlockFetcher } from './fetch/block-fetcher.ts';
 import { DiskBlocks } from './fetch/disk-blocks.ts';
 import { Failures, withDocument } from './fetch/failures.ts';
@@ -22,7 +22,7 @@ import { Disk } from './storage/disk/disk.ts';
 import type { Folder } from './storage/disk/folder.ts';
 import { DiskHeads } from './storage/disk/heads.ts';
 import type { HeadEntry, HeadFetch } from './storage/head-entry.ts';
-import { type Below, Memory, SCAN_SLICE } from './storage/memory.ts';
+import { type Below, Memory } from './storage/memory.ts';
 import { RemotePins } from './storage/pins.ts';
 
 /** All optional. By default a node is the whole fleet and has no disk. */
@@ -49,6 +49,7 @@ export class CacheNode implements peer.Peer {
   private readonly agreement: RuleAgreement;
   private readonly listings: Listings;
   private readonly warmer: Warmer;
+  private readonly changes: Changes;
   private readonly workingSet = new WorkingSet();
   /** Counts from front ends, kept for `stats`. The front ends publish the metric themselves. */
   private readonly bypassReasons: Record<string, number> = {};
@@ -88,6 +89,10 @@ export class CacheNode implements peer.Peer {
       maxBytes: Math.max(settings.CACHE_MAX_SIZE_BYTES, settings.CACHE_DISK_SIZE_BYTES ?? 0) * WARMED_SHARE_OF_CACHE,
     };
     this.warmer = new Warmer(warmerParts, metrics);
+    const onCreated = (name: string): void => {
+      if (rules.for(name).warmOnWrite) this.warmer.offer(name);
+    };
+    this.changes = new Changes({ memory, holds: this.holds, listings: this.listings, ownership, onCreated }, metrics);
     memory.onContentGone = (name, content): void => {
       if (content && content.size <= stripeEnd(0, settings.CACHE_BLOCK_SIZE_BYTES)) return;
       // Best effort: a node that misses this only keeps unused blocks until they are evicted.
@@ -153,29 +158,8 @@ export class CacheNode implements peer.Peer {
     if (bypasses) addCounts(this.bypassReasons, bypasses);
   }
 
-  /** Invalidating is always safe, so objects are dropped even if this node then refuses to confirm the change. */
   async change(request: peer.ChangeRequest): Promise<peer.ChangeReply> {
-    const { names, prefixes, listed = [], writeId, holdMs } = request;
-    let refusal = prefixes.length > 0 ? this.ownership.refusalIn(request) : undefined;
-    for (const name of names) {
-      if (this.memory.drop(name)) this.context.metrics.count('cache.invalidation');
-      if (writeId && !this.holds.set(name, writeId, holdMs)) refusal ??= { kind: 'refusal', reason: 'held' };
-      refusal ??= this.ownership.refusalFor(name);
-      if (request.created && holdMs === 0 && !refusal && this.rules.for(name).warmOnWrite) this.warmer.offer(name);
-    }
-    for (const name of listed) refusal = this.listings.change(name, writeId, holdMs) ?? refusal;
-    // A purge scans the whole cache, so skip it on a refusal: the caller will send it again.
-    if (prefixes.length > 0 && !refusal) {
-      const matches = (name: string): boolean => prefixes.some((prefix) => name.startsWith(prefix));
-      if (request.onlyMissing) this.memory.dropMissingWhere(matches);
-      else {
-        this.memory.dropWhere(matches, 'drop blocks');
-        this.listings.purge(prefixes);
-      }
-      if (holdMs === 0) this.context.metrics.count('cache.invalidation');
-    }
-    this.ownership.hearOf(request);
-    return { refusal, listed: names.flatMap((name) => this.listings.namesFor(name)) };
+    return this.changes.apply(request);
   }
 
   async ping(): Promise<peer.PingReply> {
@@ -199,7 +183,7 @@ export class CacheNode implements peer.Peer {
       bypassReasons: { ...this.bypassReasons },
       evictionLimits: { ...this.memory.evictionLimits },
       disk: this.below?.disk.stats ?? null,
-      hottest: await this.hottest(hottest),
+      hottest: await this.memory.hottest(hottest),
     };
   }
 
@@ -314,17 +298,5 @@ export class CacheNode implements peer.Peer {
     const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, twinOf, isAlone, signal });
     if (found.kind === 'head') this.workingSet.add(headKey(request), found.head.content.size);
     return found;
-  }
-
-  private async hottest(count: number): Promise<peer.NodeStats['hottest']> {
-    const top = (keys: peer.NodeStats['hottest']): peer.NodeStats['hottest'] =>
-      keys.sort((a, b) => b.reads - a.reads).slice(0, count);
-    let keys: peer.NodeStats['hottest'] = [];
-    for (const [name, { reads }] of count > 0 ? this.memory.heads() : []) {
-      if (keys.push({ name, reads }) < count + SCAN_SLICE) continue;
-      keys = top(keys);
-      await setImmediate();
-    }
-    return top(keys);
   }
 }

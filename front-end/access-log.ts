@@ -1,6 +1,7 @@
 import type { HttpHandler } from '../lib/http/message.ts';
+import { whenSent } from '../lib/http/when-sent.ts';
 import { bucketOfHost } from '../lib/s3/target.ts';
-import { bypassReason, recordablePath, whenSent } from '../lib/telemetry/exchange.ts';
+import { bypassReason, recordablePath } from '../lib/telemetry/exchange.ts';
 import type { Context } from '../lib/wiring/context.ts';
 import type { Gateway } from './gateway.ts';
 

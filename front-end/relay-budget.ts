@@ -1,12 +1,12 @@
 import { type Signal, throwIfCancelled } from '../lib/async/cancellation.ts';
 import type { Clock } from '../lib/async/clock.ts';
 import type { HttpResponse } from '../lib/http/message.ts';
+import { whenSent } from '../lib/http/when-sent.ts';
 import { ByteBudget } from '../lib/memory/byte-budget.ts';
 import { KiB } from '../lib/memory/bytes.ts';
 import { inFlightBytes } from '../lib/memory/plan.ts';
 import { slowDown } from '../lib/s3/errors.ts';
 import type { Settings } from '../lib/settings/settings.ts';
-import { whenSent } from '../lib/telemetry/exchange.ts';
 
 /** The memory in one stream's buffers while its client is not reading. */
 const STREAM_BYTES = 256 * KiB;

@@ -1,6 +1,6 @@
 import type { HttpResponse } from '../lib/http/message.ts';
+import { whenSent } from '../lib/http/when-sent.ts';
 import { slowDown } from '../lib/s3/errors.ts';
-import { whenSent } from '../lib/telemetry/exchange.ts';
 
 /** Limits how many requests of one kind are in flight. Further ones get 503 SlowDown. */
 export class Slots {

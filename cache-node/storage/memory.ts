@@ -4,6 +4,7 @@ import { type Block, Blocks } from '../../lib/blocks/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
 import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
 import { Cache, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
+import type { NodeStats } from '../../lib/fleet/peer.ts';
 import { diskBufferBytes, type Footprint, inFlightBytes, Scale } from '../../lib/memory/plan.ts';
 import { type Content, sameContent } from '../../lib/s3/content.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
@@ -45,7 +46,7 @@ export interface Below {
 }
 
 /** How many heads a scan looks at before it lets reads run. */
-export const SCAN_SLICE = 10_000;
+const SCAN_SLICE = 10_000;
 
 type Limit = 'size' | 'entries' | 'heap' | 'container';
 
@@ -201,6 +202,18 @@ export class Memory {
 
   *heads(): Generator<[name: string, entry: HeadEntry]> {
     for (const [key, value] of this.cache.entries()) if (value.kind === 'head') yield [nameInKey(key), value];
+  }
+
+  async hottest(count: number): Promise<NodeStats['hottest']> {
+    const top = (keys: NodeStats['hottest']): NodeStats['hottest'] =>
+      keys.sort((a, b) => b.reads - a.reads).slice(0, count);
+    let keys: NodeStats['hottest'] = [];
+    for (const [name, { reads }] of count > 0 ? this.heads() : []) {
+      if (keys.push({ name, reads }) < count + SCAN_SLICE) continue;
+      keys = top(keys);
+      await setImmediate();
+    }
+    return top(keys);
   }
 
   /** The disk's index does not hold names, so with anything on the disk a prefix is not known to be empty. */

@@ -1,10 +1,10 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { HttpResponse } from '../../lib/http/message.ts';
+import { whenSent } from '../../lib/http/when-sent.ts';
 import { slowDown } from '../../lib/s3/errors.ts';
 import type { CacheableNames } from '../../lib/s3/spellings.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
-import { whenSent } from '../../lib/telemetry/exchange.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { Bypass, type BypassReason } from '../outcome.ts';
 import type { RelayBudget } from '../relay-budget.ts';

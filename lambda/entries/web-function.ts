@@ -1,7 +1,7 @@
 import { listenForClients } from '../../front-end/http-endpoint.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
+import { whenSent } from '../../lib/http/when-sent.ts';
 import { parseAddress } from '../../lib/net/address.ts';
-import { whenSent } from '../../lib/telemetry/exchange.ts';
 import { gatewayOf } from './gateway.ts';
 import { startFunction } from './start.ts';
 

@@ -17,7 +17,8 @@ import {
   TracerProvider,
 } from '@opentelemetry/sdk-trace';
 import type { HttpHandler } from '../../http/message.ts';
-import { bypassReason, recordablePath, whenSent } from '../exchange.ts';
+import { whenSent } from '../../http/when-sent.ts';
+import { bypassReason, recordablePath } from '../exchange.ts';
 import { describeError, type Log } from '../log.ts';
 import type { OpenSpan, SpanAttributes, TracedWork, Tracing } from '../tracing.ts';
 import { exporterOptions, logSdkErrors, RESOURCE, SERVICE_NAME } from './connection.ts';
