@@ -1,4 +1,5 @@
 import { Cancellation, Cancelled, type Signal } from '../lib/async/cancellation.ts';
+import { sleep } from '../lib/async/clock.ts';
 import { BLOCKS_PER_STRIPE, MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../lib/blocks/layout.ts';
 import { travelsAlone } from '../lib/fleet/grpc/block-message.ts';
 import { CHANGE, EXCHANGE, INSPECT, PING, SERVICE, STATS, type Tokens } from '../lib/fleet/grpc/contract.ts';
@@ -6,11 +7,10 @@ import { toAnswer } from '../lib/fleet/grpc/wire.ts';
 import type { BlocksRequest, Peer } from '../lib/fleet/peer.ts';
 import { GrpcError, STATUS } from '../lib/grpc/framing.ts';
 import { addHealth } from '../lib/grpc/health.ts';
-import { type Handler, type Receiver, Server, type ServerCall, unary } from '../lib/grpc/server.ts';
+import { type Handler, type Receiver, type Server, type ServerCall, unary } from '../lib/grpc/server.ts';
 import { joined, KiB } from '../lib/memory/bytes.ts';
-import type { Address } from '../lib/net/address.ts';
 import { bearerMatches } from '../lib/net/tokens.ts';
-import type { Log } from '../lib/telemetry/log.ts';
+import type { Instruments } from '../lib/telemetry/instruments.ts';
 import type { Answer } from '../proto/generated/s3cache/v1/Answer.ts';
 import type { Answers } from '../proto/generated/s3cache/v1/Answers.ts';
 import type { BlocksRequest__Output } from '../proto/generated/s3cache/v1/BlocksRequest.ts';
@@ -21,22 +21,22 @@ import type { Questions__Output } from '../proto/generated/s3cache/v1/Questions.
 const BATCH_BYTES = 256 * KiB;
 const MAX_HOTTEST = 1000;
 
+/** What a node needs of a gRPC server. */
+export type Port = Pick<Server, 'add' | 'listen' | 'close'>;
+
 /** Serves a node, and the standard health service, which needs no token and does not depend on the lease. */
 export class GrpcServer {
-  private readonly server = new Server();
-  private readonly setHealth = addHealth(this.server, SERVICE);
+  private readonly server: Port;
+  private readonly setHealth: (isServing: boolean) => void;
   private readonly tokens: Tokens;
-  private readonly log: Log;
+  private readonly context: Instruments;
   private unanswered = 0;
 
-  constructor(tokens: Tokens, log: Log) {
+  constructor(server: Port, tokens: Tokens, context: Instruments) {
+    this.server = server;
+    this.setHealth = addHealth(server as Server, SERVICE);
     this.tokens = tokens;
-    this.log = log;
-  }
-
-  /** Returns the port. This is separate from `serve`, because the port may be part of the node's name. */
-  bind(address: Address): Promise<number> {
-    return this.server.listen(address);
+    this.context = context;
   }
 
   serve(node: Peer): void {
@@ -67,9 +67,10 @@ export class GrpcServer {
   /** Streams never end by themselves, so this waits up to `graceMs` for their open questions to be answered. */
   async close(graceMs: number): Promise<void> {
     this.setHealth(false);
-    const deadline = Date.now() + graceMs;
-    do await new Promise((resolve) => setTimeout(resolve, Math.min(graceMs, 50)));
-    while (this.unanswered > 0 && Date.now() < deadline);
+    const { clock } = this.context;
+    const deadline = clock.now() + graceMs;
+    do await sleep(clock, Math.min(graceMs, 50));
+    while (this.unanswered > 0 && clock.now() < deadline);
     this.server.close();
   }
 
@@ -83,7 +84,7 @@ export class GrpcServer {
 
   private unary<Request, Reply>(answer: (request: Request) => Promise<Reply>): Handler<Request, Reply> {
     const failed = (error: unknown): never => {
-      this.log.error({ error }, 'A call failed');
+      this.context.log.error({ error }, 'A call failed');
       throw new GrpcError(STATUS.internal, 'See the log of the node');
     };
     return this.guarded(unary((request: Request) => answer(request).catch(failed)));
@@ -120,7 +121,7 @@ export class GrpcServer {
           const signal = new Cancellation();
           open.set(question.id, signal);
           answer(node, question, signal).then(send, (error: unknown) => {
-            if (!(error instanceof Cancelled)) this.log.error({ error }, 'A request from a front end failed');
+            if (!(error instanceof Cancelled)) this.context.log.error({ error }, 'A request from a front end failed');
             // An empty answer makes the front end read from the store.
             send({ id: question.id });
           });

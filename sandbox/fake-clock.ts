@@ -24,6 +24,18 @@ export class FakeClock implements Clock {
     };
   }
 
+  date(): number {
+    return this.time;
+  }
+
+  inBackground(ms: number, task: () => void): void {
+    this.after(ms, task);
+  }
+
+  soon(task: () => void): void {
+    this.after(0, task);
+  }
+
   async advance(ms: number): Promise<void> {
     const end = this.time + ms;
     await setImmediate();

@@ -1,26 +1,19 @@
-import { CacheNode } from '../../cache-node/node.ts';
+import { startCore } from '../../cache-node/core.ts';
 import { claimFolder } from '../../cache-node/storage/disk/claim.ts';
-import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
-import { Gateway } from '../../front-end/gateway.ts';
+import { type RunningGateway, startGateway } from '../../front-end/start.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { guardingHeads, type Probe } from '../../lambda/function-url-heads.ts';
 import type { Blocks } from '../../lib/blocks/blocks.ts';
-import { tracedPeers } from '../../lib/fleet/traced.ts';
-import { FleetView, viewOfOne } from '../../lib/fleet/view.ts';
+import { type FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import { type HttpHandler, writeBody } from '../../lib/http/message.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
-import { createLog } from '../../lib/telemetry/log.ts';
 import type { Context } from '../../lib/wiring/context.ts';
-import { followClientKeys, followTokens } from './secrets.ts';
+import { follow, followTokens } from './secrets.ts';
 
 /** A pessimistic Function URL has every fault that has been reported of a real one. */
 export type InvokeMode = 'stream' | 'buffered' | 'pessimistic' | 'pessimistic-buffered';
 
-export interface FrontEnd {
-  gateway: Gateway;
-  /** The gateway, with the tracing and the access log that are switched on. */
-  handle: HttpHandler;
-  view: FleetView;
+export interface FrontEnd extends RunningGateway {
   context: Context;
   /** Sends the nodes the hits and misses that they have not heard of yet. */
   flush(): Promise<void>;
@@ -36,7 +29,7 @@ export function hasFleet(settings: Settings): boolean {
 export async function startFrontEnd(settings: Settings, context: Context): Promise<FrontEnd> {
   if (!hasFleet(settings)) return standAlone(settings, context);
   const { connectFleet } = await import('../../lib/wiring/fleet.ts');
-  const { view, peers } = connectFleet(settings, context, await followTokens(settings, context.log));
+  const { view, peers } = connectFleet(settings, context, { tokens: await followTokens(settings, context.log) });
   return {
     ...(await gatewayOn(view, settings, context)),
     flush: (): Promise<void> => peers.flush(),
@@ -45,40 +38,20 @@ export async function startFrontEnd(settings: Settings, context: Context): Promi
 }
 
 async function standAlone(settings: Settings, context: Context): Promise<FrontEnd> {
-  const node = new CacheNode(settings, context, { folder: await claimFolder(settings.CACHE_DISK_DIR) });
-  await node.start();
-  const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
-  const view = viewOfOne(node, context);
-  return {
-    ...(await gatewayOn(view, settings, context, node.memory.blocks)),
-    async flush(): Promise<void> {},
-    async close(): Promise<void> {
-      stopGuard();
-      await node.prepareToStop();
-      await node.close();
-    },
-  };
+  const { node, close } = await startCore(settings, context, { folder: await claimFolder(settings.CACHE_DISK_DIR) });
+  const gateway = await gatewayOn(viewOfOne(node, context), settings, context, node.memory.blocks);
+  return { ...gateway, async flush(): Promise<void> {}, close: (): Promise<void> => close() };
 }
 
 export async function gatewayOn(
-  fleet: FleetView,
+  view: FleetView,
   settings: Settings,
   context: Context,
   nodeBlocks?: Blocks,
-): Promise<Pick<FrontEnd, 'gateway' | 'handle' | 'view' | 'context' | 'reload'>> {
-  const { tracing, clock } = context;
-  const view = tracing ? new FleetView(fleet.source, tracedPeers(fleet.peers, tracing), context) : fleet;
-  await view.ready();
-  const gateway = new Gateway(settings, view, context, nodeBlocks);
-  const reload = await followClientKeys(settings, context.log, gateway);
-  let handle: HttpHandler = (request) => gateway.handle(request);
-  if (tracing) handle = tracing.frontEnd(handle);
-  if (settings.ACCESS_LOG) {
-    const { withAccessLog } = await import('../../front-end/access-log.ts');
-    // It has its own switch, so LOG_LEVEL does not silence it.
-    handle = withAccessLog(handle, gateway, { clock, log: createLog('info') });
-  }
-  return { gateway, handle, view, context, reload };
+): Promise<Omit<FrontEnd, 'flush' | 'close'>> {
+  const running = await startGateway(view, settings, context, nodeBlocks);
+  if (settings.CLIENT_KEYS_SECRET) follow(running.keys, settings);
+  return { ...running, context, reload: (): void => running.gateway.setKeys(running.keys.get()) };
 }
 
 /** The gateway itself, or with a mode, the Lambda handler behind a local Function URL. */

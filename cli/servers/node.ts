@@ -29,8 +29,8 @@ export async function runNode(flags: ServerFlags): Promise<never> {
     const snapshots: Snapshots = async () => context.metrics.snapshot();
     await startExporters(settings, snapshots, context, lifecycle);
     const tokens = await followTokens(settings, log);
-    const node = lifecycle.add(await openNode(settings, context, tokens));
-    const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? connectFleet(settings, context, tokens) : undefined;
+    const node = lifecycle.add(await openNode(settings, context, { tokens }));
+    const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? connectFleet(settings, context, { tokens }) : undefined;
     const isReady = (): boolean => node.isReady() && !lifecycle.stopping;
     lifecycle.add(
       await startAdmin(settings, context, { role: 'node', isReady, view: fleet?.view, shown: node, snapshots }),

@@ -43,7 +43,7 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
   const snapshots: Snapshots = () => metrics.snapshot();
   await startExporters(settings, snapshots, context, lifecycle);
   const tokens = own ? undefined : await followTokens(settings, context.log);
-  const { view, peers } = connectFleet(own ? { ...settings, ...own } : settings, context, tokens);
+  const { view, peers } = connectFleet(own ? { ...settings, ...own } : settings, context, { tokens });
   lifecycle.add(peers);
   const isReady = (): boolean => serving.size > 0 && !lifecycle.stopping;
   const role = own ? 'alone' : 'front-end';
@@ -114,7 +114,7 @@ async function startWithNode(settings: Settings, context: Context, lifecycle: Li
   const folder = settings.CACHE_DISK_DIR
     ? folderOf(settings.CACHE_DISK_DIR, Number(process.env[NODE_NUMBER]))
     : undefined;
-  const { node, address } = lifecycle.add(await startNode(settings, context, undefined, folder));
+  const { node, address } = lifecycle.add(await startNode(settings, context, { folder }));
   const { view: remote, peers } = connectFleet(settings, context);
   const get = (wanted: string): Peer => (wanted === address ? node : peers.get(wanted));
   const view = new FleetView(remote.source, { get, keepOnly(): void {} }, context);

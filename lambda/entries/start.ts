@@ -18,5 +18,5 @@ export async function startFunction(role: Role): Promise<Deployed> {
   const context = createContext(settings);
   const cloudWatch = settings.CLOUDWATCH_SERVICE ? new CloudWatchExporter(settings.CLOUDWATCH_SERVICE) : undefined;
   const tokens = await liveTokens(settings, context.log);
-  return { ...connectFleet(settings, context, tokens.get), settings, context, tokens, cloudWatch };
+  return { ...connectFleet(settings, context, { tokens: tokens.get }), settings, context, tokens, cloudWatch };
 }

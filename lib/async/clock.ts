@@ -1,16 +1,26 @@
-/** Monotonic time and timers, as a parameter, so that the consistency rules can run on a fake clock. */
+/** Time and timers, as a parameter, so that a whole fleet can run on a fake clock. */
 export interface Clock {
+  /** Monotonic. */
   now(): number;
+  /** The wall clock, which keeps running while a Lambda is frozen. */
+  date(): number;
   /** Runs `task` once, `ms` from now. Returns a function that cancels it. */
   after(ms: number, task: () => void): () => void;
+  /** Like `after`, for a task that the process need not stay alive for. */
+  inBackground(ms: number, task: () => void): void;
+  /** Runs `task` at the end of this turn of the event loop. */
+  soon(task: () => void): void;
 }
 
 export const systemClock: Clock = {
   now: (): number => performance.now(),
+  date: (): number => Date.now(),
   after(ms: number, task: () => void): () => void {
     const timer = setTimeout(task, ms);
     return () => clearTimeout(timer);
   },
+  inBackground: (ms, task): void => void setTimeout(task, ms).unref(),
+  soon: (task): void => void setImmediate(task),
 };
 
 export function sleep(clock: Clock, ms: number): Promise<void> {

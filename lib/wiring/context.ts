@@ -1,4 +1,4 @@
-import { systemClock } from '../async/clock.ts';
+import { type Clock, systemClock } from '../async/clock.ts';
 import { HttpUpstream } from '../s3/upstream/http-upstream.ts';
 import { meteredUpstream } from '../s3/upstream/metered.ts';
 import { Retries } from '../s3/upstream/retries.ts';
@@ -13,25 +13,26 @@ import { Metrics } from '../telemetry/metrics.ts';
 import { measureProcess } from '../telemetry/process.ts';
 import type { Tracing } from '../telemetry/tracing.ts';
 
-/** The world outside, as a front end or a node sees it. Tests and the simulator bring their own. */
+/** The world outside, as a front end or a node sees it. */
 export interface Context extends Instruments {
   /** Sends each request to the store of its bucket. */
   upstream: Upstream;
   tracing?: Tracing | undefined;
 }
 
+/** `outside` takes the place of the system's clock and of HTTP to the store. */
 export function createContext(
   settings: Settings,
   log: Log = createLog(settings.LOG_LEVEL),
   tracing?: Tracing,
+  outside?: { clock: Clock; store: Upstream },
 ): Context {
   const metrics = createMetrics(settings);
-  const instruments = { clock: systemClock, metrics, log };
+  const instruments = { clock: outside?.clock ?? systemClock, metrics, log };
   const timeoutMs = settings.UPSTREAM_TIMEOUT_SECONDS * 1000;
   const stores = new PerStore(settings, (store) => {
-    const metered = meteredUpstream(new HttpUpstream({ ...store, timeoutMs }), instruments, (fault) =>
-      adviceOn(fault, store),
-    );
+    const way = outside?.store ?? new HttpUpstream({ ...store, timeoutMs });
+    const metered = meteredUpstream(way, instruments, (fault) => adviceOn(fault, store));
     return new Retries(
       tracing ? tracedUpstream(metered, tracing) : metered,
       settings.UPSTREAM_HEDGE_RATIO,

@@ -90,6 +90,18 @@ export class Process implements Clock {
     };
   }
 
+  date() {
+    return this.now();
+  }
+
+  inBackground(ms: number, task: () => void) {
+    this.after(ms, task);
+  }
+
+  soon(task: () => void) {
+    this.after(0, task);
+  }
+
   run(task: () => void) {
     const { clock } = this.network;
     if (!this.alive) return;

@@ -3,6 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Lane, Overdue } from '../../lib/fleet/grpc/lane.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
+import { Channel } from '../../lib/grpc/channel.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
 import { runCli, spawnNode } from '../rig/cli.ts';
@@ -178,7 +179,7 @@ describe('one stream of questions', () => {
     const [hung, slow, store, ended] = [system.newName(), system.newName(), gate(), gate()];
     system.store.intercept(hung, ({ outgoing }) => outgoing.on('close', ended.open));
     system.store.intercept(slow, ({ pass }) => store.opened.then(() => pass()));
-    const lane = new Lane(system.nodes[0]?.address as string, 'test-token', 1000);
+    const lane = new Lane(new Channel(system.nodes[0]?.address as string), 'test-token', system.context.clock, 1000);
     onTestFinished(() => lane.close(new Error('The test has ended')));
     const overdue = lane.ask({ read: { ...READ, name: hung } });
     const younger = setTimeout(700).then(() => lane.ask({ read: { ...READ, name: slow } }));

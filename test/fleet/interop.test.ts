@@ -10,8 +10,10 @@ import { loadSync } from '@grpc/proto-loader';
 import fc from 'fast-check';
 import { service as healthService } from 'grpc-health-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { systemClock } from '../../lib/async/clock.ts';
 import { EXCHANGE } from '../../lib/fleet/grpc/contract.ts';
 import { GrpcPeer } from '../../lib/fleet/grpc/grpc-peer.ts';
+import { Channel } from '../../lib/grpc/channel.ts';
 import { readMessages } from '../../lib/grpc/framing.ts';
 import { joined, KiB, MiB, Rope } from '../../lib/memory/bytes.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
@@ -122,7 +124,12 @@ test('a server of grpc-js is understood: its blocks, its refusals, its silence a
     Change: () => {},
   });
   const port = await promisify(server.bindAsync).call(server, '127.0.0.1:0', grpc.ServerCredentials.createInsecure());
-  const peer = new GrpcPeer(`127.0.0.1:${port}`, () => ['first', 'second'], createLog('silent'));
+  const peer = new GrpcPeer(`127.0.0.1:${port}`, {
+    tokens: () => ['first', 'second'],
+    connect: (at) => new Channel(at),
+    clock: systemClock,
+    log: createLog('silent'),
+  });
   onTestFinished(() => peer.close());
 
   const ask = () => peer.blocks({ action: 'send', start: 0, end: MiB } as never);

@@ -76,7 +76,7 @@ export async function startSystem({
   const nodes: (RunningNode & ReturnType<typeof configure>)[] = [];
   async function addNode(extra: Environment = {}, folder?: Folder) {
     const { settings, context } = configure('node', extra);
-    const node = { ...(await startNode(settings, context, undefined, folder)), settings, context };
+    const node = { ...(await startNode(settings, context, { folder })), settings, context };
     const { close } = node;
     const inUse = () => node.node.memory.blocks.inUse;
     gauges.add(inUse);

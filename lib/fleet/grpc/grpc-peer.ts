@@ -1,15 +1,14 @@
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import { Cancelled, type Signal } from '../../async/cancellation.ts';
 import { SMALL_OBJECT_BYTES } from '../../blocks/layout.ts';
-import { Channel } from '../../grpc/channel.ts';
 import { type GrpcError, type Method, STATUS } from '../../grpc/framing.ts';
 import { lengthOf } from '../../s3/range.ts';
-import type { Log } from '../../telemetry/log.ts';
+import type { Instruments } from '../../telemetry/instruments.ts';
 import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
 import type { ReadAnswer } from './block-message.ts';
 import { CHANGE, INSPECT, PING, STATS, type Tokens } from './contract.ts';
-import { Lane, Overdue } from './lane.ts';
+import { type Connection, Lane, Overdue } from './lane.ts';
 import { toBlocksReply, toHead, toListReply, toReadReply, toRefusal } from './wire.ts';
 
 /** After a Lambda freeze a dead connection can still look ready, so one that was idle this long is replaced. */
@@ -20,21 +19,25 @@ const ADMIN_DEADLINE_MS = 3000;
 const RETIREMENT_MS = 10_000;
 const UNREACHABLE: readonly number[] = [STATUS.unavailable, STATUS.deadlineExceeded, STATUS.cancelled];
 
+/** What it takes to reach nodes. */
+export interface Dialler extends Pick<Instruments, 'clock' | 'log'> {
+  tokens: Tokens;
+  connect(address: string): Connection;
+}
+
 /** A node over gRPC. Large bodies have a connection of their own, so that no hit and no write waits behind them. */
 export class GrpcPeer implements peer.Peer {
   private readonly lanes: { small?: Lane; bulk?: Lane } = {};
-  private control: { channel: Channel; lastUsedAt: number } | undefined;
+  private control: { channel: Connection; lastUsedAt: number } | undefined;
   /** Set from the first failed read until a ping gets through. Meanwhile reads fail at once. */
   private outage: PeerError | undefined;
   private retired = false;
   private readonly address: string;
-  private readonly tokens: Tokens;
-  private readonly log: Log;
+  private readonly dialler: Dialler;
 
-  constructor(address: string, tokens: Tokens, log: Log) {
+  constructor(address: string, dialler: Dialler) {
     this.address = address;
-    this.tokens = tokens;
-    this.log = log;
+    this.dialler = dialler;
   }
 
   read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
@@ -88,7 +91,7 @@ export class GrpcPeer implements peer.Peer {
 
   retire(): void {
     this.retired = true;
-    setTimeout(() => this.close(), RETIREMENT_MS).unref();
+    this.dialler.clock.inBackground(RETIREMENT_MS, () => this.close());
   }
 
   close(): void {
@@ -116,29 +119,31 @@ export class GrpcPeer implements peer.Peer {
   };
 
   private lane(kind: 'small' | 'bulk'): Lane {
+    const { clock, connect, tokens } = this.dialler;
     let lane = this.lanes[kind];
-    if (lane?.idle && Date.now() - lane.lastHeardAt > MAX_IDLE_MS) lane.close(new Error('The stream was idle'));
+    if (lane?.idle && clock.date() - lane.lastHeardAt > MAX_IDLE_MS) lane.close(new Error('The stream was idle'));
     if (!lane || lane.ended) {
-      lane = new Lane(this.address, this.tokens()[0]);
+      lane = new Lane(connect(this.address), tokens()[0], clock);
       this.lanes[kind] = lane;
     }
     return lane;
   }
 
   private beginOutage(cause: unknown): PeerError {
+    const { clock, log } = this.dialler;
     // `unreachable` is false: one failed stream is not enough evidence to remove a node from the fleet.
     this.outage = new PeerError(this.address, false, cause);
     if (!this.retired)
-      this.log.warn({ node: this.address, error: cause }, 'A node does not answer; its reads go to the store');
+      log.warn({ node: this.address, error: cause }, 'A node does not answer; its reads go to the store');
     const tryAgain = (): void => {
       if (this.retired) return;
       this.ping(ADMIN_DEADLINE_MS / 3).then(
         () => {
           if (this.retired) return;
           this.outage = undefined;
-          this.log.info({ node: this.address }, 'A node answers again');
+          log.info({ node: this.address }, 'A node answers again');
         },
-        () => setTimeout(tryAgain, RECOVERY_PING_MS).unref(),
+        () => clock.inBackground(RECOVERY_PING_MS, tryAgain),
       );
     };
     tryAgain();
@@ -153,7 +158,7 @@ export class GrpcPeer implements peer.Peer {
     for (let attempt = 1; ; attempt++) {
       const channel = this.controlChannel();
       try {
-        return await channel.call(method, this.tokens()[0], request, deadlineMs);
+        return await channel.call(method, this.dialler.tokens()[0], request, deadlineMs);
       } catch (error) {
         const unreachable = UNREACHABLE.includes((error as GrpcError).code);
         if (unreachable && this.control?.channel === channel) this.retireControl();
@@ -162,15 +167,16 @@ export class GrpcPeer implements peer.Peer {
     }
   }
 
-  private controlChannel(): Channel {
-    if (this.control && Date.now() - this.control.lastUsedAt > MAX_IDLE_MS) this.retireControl();
-    this.control = { channel: this.control?.channel ?? new Channel(this.address), lastUsedAt: Date.now() };
+  private controlChannel(): Connection {
+    const { clock, connect } = this.dialler;
+    if (this.control && clock.date() - this.control.lastUsedAt > MAX_IDLE_MS) this.retireControl();
+    this.control = { channel: this.control?.channel ?? connect(this.address), lastUsedAt: clock.date() };
     return this.control.channel;
   }
 
   private retireControl(): void {
     const channel = this.control?.channel;
     this.control = undefined;
-    setTimeout(() => channel?.close(), ADMIN_DEADLINE_MS).unref();
+    this.dialler.clock.inBackground(ADMIN_DEADLINE_MS, () => channel?.close());
   }
 }

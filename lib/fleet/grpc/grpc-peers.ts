@@ -1,8 +1,6 @@
-import { systemClock, within } from '../../async/clock.ts';
-import type { Log } from '../../telemetry/log.ts';
+import { within } from '../../async/clock.ts';
 import type { Peer, Peers } from '../peer.ts';
-import type { Tokens } from './contract.ts';
-import { GrpcPeer } from './grpc-peer.ts';
+import { type Dialler, GrpcPeer } from './grpc-peer.ts';
 
 /** Sending read counts is not worth delaying a Lambda's response for longer than this. */
 const FLUSH_PATIENCE_MS = 50;
@@ -10,18 +8,16 @@ const FLUSH_PATIENCE_MS = 50;
 /** One GrpcPeer for each node, made when it is first needed. */
 export class GrpcPeers implements Peers {
   private readonly peers = new Map<string, GrpcPeer>();
-  private readonly tokens: Tokens;
-  private readonly log: Log;
+  private readonly dialler: Dialler;
 
-  constructor(tokens: Tokens, log: Log) {
-    this.tokens = tokens;
-    this.log = log;
+  constructor(dialler: Dialler) {
+    this.dialler = dialler;
   }
 
   get(address: string): Peer {
     let peer = this.peers.get(address);
     if (!peer) {
-      peer = new GrpcPeer(address, this.tokens, this.log);
+      peer = new GrpcPeer(address, this.dialler);
       this.peers.set(address, peer);
     }
     return peer;
@@ -37,7 +33,8 @@ export class GrpcPeers implements Peers {
 
   /** Sends the tallies now, as a Lambda must before it returns. */
   async flush(): Promise<void> {
-    await within(systemClock, FLUSH_PATIENCE_MS, Promise.all([...this.peers.values()].map((peer) => peer.flush())));
+    const sent = Promise.all([...this.peers.values()].map((peer) => peer.flush()));
+    await within(this.dialler.clock, FLUSH_PATIENCE_MS, sent);
   }
 
   close(): void {

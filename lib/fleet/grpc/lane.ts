@@ -1,7 +1,8 @@
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import type { Questions } from '../../../proto/generated/s3cache/v1/Questions.ts';
 import { Cancelled, type Signal, throwIfCancelled } from '../../async/cancellation.ts';
-import { Channel, type ClientCall } from '../../grpc/channel.ts';
+import type { Clock } from '../../async/clock.ts';
+import type { Channel, ClientCall } from '../../grpc/channel.ts';
 import type { Tally } from '../peer.ts';
 import { addTally, emptyTally } from '../tally.ts';
 import type { ReadAnswer } from './block-message.ts';
@@ -14,6 +15,9 @@ const SILENT_TICKS_UNTIL_DEAD = 7;
 const QUESTION_DEADLINE_MS = 120_000;
 /** Read counts wait this long, in case they can share a message with a question. */
 const TALLY_DELAY_MS = 10;
+
+/** What a peer needs of a connection to its node. */
+export type Connection = Pick<Channel, 'open' | 'call' | 'close'>;
 
 interface Pending {
   resolve(answer: ReadAnswer): void;
@@ -29,24 +33,27 @@ export class Overdue extends Error {}
 /** One stream on a connection of its own. It sends the questions of each event-loop turn as one message. */
 export class Lane {
   ended = false;
-  /** By the wall clock, which keeps running while a Lambda is frozen. */
-  lastHeardAt = Date.now();
-  private readonly channel: Channel;
+  /** By the wall clock. */
+  lastHeardAt: number;
+  private readonly channel: Connection;
+  private readonly clock: Clock;
   private readonly call: ClientCall<Questions>;
   private readonly pending = new Map<number, Pending>();
   private outbox: Question[] = [];
   private cancelled: number[] = [];
   private unsentTally: Required<Tally> | undefined;
-  private tallyTimer: NodeJS.Timeout | undefined;
-  private watchdog: NodeJS.Timeout | undefined;
+  private stopTallyTimer: (() => void) | undefined;
+  private stopWatchdog: (() => void) | undefined;
   private nextId = 0;
   private readonly ticksPerQuestion: number;
   private ticks = 0;
   private silentTicks = 0;
 
-  constructor(address: string, token: string | undefined, deadlineMs = QUESTION_DEADLINE_MS) {
+  constructor(channel: Connection, token: string | undefined, clock: Clock, deadlineMs = QUESTION_DEADLINE_MS) {
     this.ticksPerQuestion = deadlineMs / TICK_MS;
-    this.channel = new Channel(address);
+    this.channel = channel;
+    this.clock = clock;
+    this.lastHeardAt = clock.date();
     this.call = this.channel.open(EXCHANGE, token, {
       receive: ({ answers }) => this.receive(answers),
       ended: (error) => this.close(error ?? new Error('The node ended the stream')),
@@ -63,18 +70,18 @@ export class Lane {
       this.nextId = (this.nextId + 1) & 0x3fffffff;
       question.id = this.nextId;
       this.pending.set(question.id, { resolve, reject, lastTick: this.ticks + this.ticksPerQuestion, signal });
-      if (this.outbox.push(question) === 1) setImmediate(() => this.flush());
-      this.watchdog ??= setInterval(() => this.tick(), TICK_MS);
+      if (this.outbox.push(question) === 1) this.clock.soon(() => this.flush());
+      this.stopWatchdog ??= this.clock.after(TICK_MS, () => this.tick());
     });
   }
 
   tally(tally: Tally): void {
     this.unsentTally ??= emptyTally();
     addTally(this.unsentTally, tally);
-    this.tallyTimer ??= setTimeout(() => {
-      this.tallyTimer = undefined;
+    this.stopTallyTimer ??= this.clock.after(TALLY_DELAY_MS, () => {
+      this.stopTallyTimer = undefined;
       this.flush();
-    }, TALLY_DELAY_MS);
+    });
   }
 
   /** Sends what is waiting, and calls back once it has been handed to the connection. */
@@ -90,8 +97,8 @@ export class Lane {
   close(error: Error): void {
     if (this.ended) return;
     this.ended = true;
-    clearInterval(this.watchdog);
-    clearTimeout(this.tallyTimer);
+    this.stopWatchdog?.();
+    this.stopTallyTimer?.();
     this.channel.close();
     for (const id of this.pending.keys()) this.settle(id)?.reject(error);
   }
@@ -104,7 +111,7 @@ export class Lane {
 
   private receive(answers: ReadAnswer[]): void {
     this.silentTicks = 0;
-    this.lastHeardAt = Date.now();
+    this.lastHeardAt = this.clock.date();
     for (const answer of answers) this.settle(answer.id)?.resolve(answer);
   }
 
@@ -117,11 +124,9 @@ export class Lane {
       this.cancelled.push(id);
     }
     if (this.cancelled.length > 0) this.flush();
-    if (this.pending.size === 0) {
-      clearInterval(this.watchdog);
-      this.watchdog = undefined;
-    } else if (++this.silentTicks > SILENT_TICKS_UNTIL_DEAD) {
-      this.close(new Error('The node stopped answering'));
-    } else if (this.silentTicks === 2) this.call.send({});
+    this.stopWatchdog = this.pending.size > 0 ? this.clock.after(TICK_MS, () => this.tick()) : undefined;
+    if (!this.stopWatchdog) return;
+    if (++this.silentTicks > SILENT_TICKS_UNTIL_DEAD) this.close(new Error('The node stopped answering'));
+    else if (this.silentTicks === 2) this.call.send({});
   }
 }

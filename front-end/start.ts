@@ -1,0 +1,37 @@
+import type { Blocks } from '../lib/blocks/blocks.ts';
+import { FleetView } from '../lib/fleet/view.ts';
+import type { HttpHandler } from '../lib/http/message.ts';
+import { type Live, liveClientKeys } from '../lib/settings/secrets.ts';
+import type { ClientKey, Settings } from '../lib/settings/settings.ts';
+import { createLog } from '../lib/telemetry/log.ts';
+import type { Context } from '../lib/wiring/context.ts';
+import { withAccessLog } from './access-log.ts';
+import { Gateway } from './gateway.ts';
+
+export interface RunningGateway {
+  gateway: Gateway;
+  /** The gateway, with the tracing and the access log that are switched on. */
+  handle: HttpHandler;
+  view: FleetView;
+  /** The caller decides when to refresh them, since a frozen Lambda has no timers. */
+  keys: Live<readonly ClientKey[]>;
+}
+
+/** Puts a front end together. `nodeBlocks` are those of a lone server's own node. */
+export async function startGateway(
+  fleet: FleetView,
+  settings: Settings,
+  context: Context,
+  nodeBlocks?: Blocks,
+): Promise<RunningGateway> {
+  const { tracing, clock, log } = context;
+  const traced = tracing && (await import('../lib/fleet/traced.ts')).tracedPeers(fleet.peers, tracing);
+  const view = traced ? new FleetView(fleet.source, traced, context) : fleet;
+  const gateway = new Gateway(settings, view, context, nodeBlocks);
+  const [keys] = await Promise.all([liveClientKeys(settings, log, (read) => gateway.setKeys(read)), view.ready()]);
+  let handle: HttpHandler = (request) => gateway.handle(request);
+  if (tracing) handle = tracing.frontEnd(handle);
+  // It has its own switch, so LOG_LEVEL does not silence it.
+  if (settings.ACCESS_LOG) handle = withAccessLog(handle, gateway, { clock, log: createLog('info') });
+  return { gateway, handle, view, keys };
+}
