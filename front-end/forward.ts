@@ -29,6 +29,7 @@ export function toUpstream(
     method,
     bucket: target.bucket,
     key: target.key,
+    isRelayed: true,
     params: target.params.filter(([name]) => !SIGNATURE_PARAM.test(name)),
     headers: filterHeaders(
       headers,

@@ -24,12 +24,16 @@ export function sameContent(a: Content, b: Content): boolean {
   return a.etag === b.etag && a.size === b.size && a.lastModified === b.lastModified;
 }
 
-/** Which content a successful GET or HEAD is about, and which of its bytes. Undefined if the answer does not say. */
+/**
+ * Which content a successful GET or HEAD is about, and which of its bytes. Undefined if the answer does not say, or if
+ * its status, length and range disagree.
+ */
 export function describeContent(status: number, headers: Headers): { content: Content; span: Span } | undefined {
   const length = /^\d{1,15}$/.test(headers['content-length'] ?? '') ? Number(headers['content-length']) : undefined;
   const whole = status === 200 && length !== undefined ? { span: { start: 0, end: length }, size: length } : undefined;
-  const extent = status === 206 ? parseContentRange(headers['content-range']) : whole;
+  const extent = headers['content-range'] === undefined ? whole : parseContentRange(headers['content-range']);
   if (!extent || !headers.etag || (length !== undefined && length !== lengthOf(extent.span))) return undefined;
+  if (status !== 206 && whole?.size !== extent.size) return undefined;
   const content = { etag: headers.etag, size: extent.size, lastModified: headers['last-modified'] ?? '' };
   return { content, span: extent.span };
 }

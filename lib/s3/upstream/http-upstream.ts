@@ -5,6 +5,7 @@ import { type Credentials, canonicalQuery, EMPTY_SHA256, Signer, UNSIGNED_PAYLOA
 import { S3Error } from '../errors.ts';
 import { lengthOf, parseContentRange } from '../range.ts';
 import { pathOf } from '../target.ts';
+import { withCheckedExtent } from './extent.ts';
 import { type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
 export interface StoreAccess {
@@ -56,9 +57,10 @@ export class HttpUpstream implements Upstream {
         signal,
         onNewConnection,
       });
-      const partial = response.status === 206 && method !== 'HEAD';
-      const range = partial ? parseContentRange(response.headers['content-range']) : undefined;
-      return { ...response, body: readBody(response.body, range ? lengthOf(range.span) : 0) };
+      const hasBytes = method === 'GET' && (response.status === 200 || response.status === 206);
+      const range = hasBytes ? parseContentRange(response.headers['content-range']) : undefined;
+      const answer = { ...response, body: readBody(response.body, range ? lengthOf(range.span) : 0) };
+      return request.isRelayed ? answer : withCheckedExtent(request, answer);
     } catch (error) {
       if (error instanceof NoAnswer) throw new UpstreamError(error.cause, error.mayHaveRun, error.wasStale);
       throw error instanceof S3Error || error instanceof Cancelled ? error : new UpstreamError(error, true);

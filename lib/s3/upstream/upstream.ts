@@ -14,6 +14,8 @@ export interface UpstreamRequest extends Target {
   payloadHash?: string | undefined;
   /** Sends the request without our signature, as a browser's CORS preflight needs. */
   unsigned?: boolean;
+  /** The request is a client's own, so its answer stays as the store gave it. */
+  isRelayed?: boolean;
   /** Cancels the request, or the reading of its response, with a Cancelled error. */
   signal?: Signal | undefined;
   /** Retry for some seconds: the client already has part of its response, which cannot finish without this range. */
