@@ -1,61 +1,9 @@
 // What a node keeps and for how long, on a fake clock.
 import { expect, test } from 'vitest';
-import { CacheNode } from '../../cache-node/node.ts';
 import { guardMemory } from '../../cache-node/storage/memory-guard.ts';
 import { type Found, type Head, PIN_LIFE_MS } from '../../lib/fleet/peer.ts';
-import { KiB, MiB, NO_BYTES } from '../../lib/memory/bytes.ts';
-import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
-import { type Environment, loadSettings } from '../../lib/settings/settings.ts';
-import { createLog } from '../../lib/telemetry/log.ts';
-import { Metrics } from '../../lib/telemetry/metrics.ts';
-import { FakeClock } from '../../sandbox/fake-clock.ts';
-import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
-import { respond } from '../../sandbox/s3/server.ts';
-import { asUpstreamResponse } from '../rig/upstream.ts';
-
-function nodeWith(env: Environment) {
-  const [clock, s3] = [new FakeClock(), new MemoryS3(['b'])];
-  const asked: string[] = [];
-  const upstream: Upstream = {
-    async send(request) {
-      asked.push(request.key);
-      return asUpstreamResponse(respond(s3, { ...request, body: NO_BYTES }));
-    },
-  };
-  const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
-  const node = new CacheNode(loadSettings(env, 'node'), context);
-  const reply = (key: string) =>
-    node.read({
-      name: `b/${key}`,
-      versionId: '',
-      wantsBody: true,
-      range: '',
-      wantsChecksums: false,
-      refresh: false,
-      knownStamp: '',
-    });
-  return {
-    ...context,
-    node,
-    asked,
-    reply,
-    put: (key: string, size = 10) =>
-      void s3.execute({ method: 'PUT', bucket: 'b', key, params: [], headers: {}, body: Buffer.alloc(size) }),
-    async read(key: string) {
-      const answer = await reply(key);
-      const head = answer.kind === 'found' && !answer.body ? answer.head : undefined;
-      if (head) {
-        const { content, blockSize } = head;
-        const source = { name: `b/${key}`, versionId: '', content, blockSize };
-        await node.blocks({ ...source, action: 'prepare', start: 0, end: content.size });
-      }
-      await clock.advance(0);
-      return answer.kind === 'refusal' ? answer.reason : `${answer.kind} ${answer.fetched ? 'miss' : 'hit'}`;
-    },
-    change: (key: string, writeId = '', holdMs = 0) =>
-      node.change({ names: [`b/${key}`], prefixes: [], writeId, holdMs, generation: '', epoch: 0 }),
-  };
-}
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
+import { nodeWith } from './node-with.ts';
 
 test('a small object expires after the TTL however often it is read, and its memory is freed without a read', async () => {
   const { node, clock, put, read, metrics } = nodeWith({ CACHE_TTL_SECONDS: '60' });
