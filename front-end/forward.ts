@@ -3,19 +3,19 @@ import { SIGNATURE_PARAM } from '../lib/s3/auth/claim.ts';
 import { S3Error } from '../lib/s3/errors.ts';
 import type { Target } from '../lib/s3/target.ts';
 import type { UpstreamRequest, UpstreamResponse } from '../lib/s3/upstream/upstream.ts';
-import { amzFields, type Operation } from './access/operation.ts';
+import { amzFields, STANDARD_FIELD } from './access/fields.ts';
+import type { Operation } from './access/operation.ts';
 
 /** The client's credentials, and the headers that we set ourselves. */
 const NEVER_FORWARDED =
   /^(host|authorization|cookie|date|expect|content-length|x-amz-(date|content-sha256|security-token|cf-id)|x-amzn-.*|x-forwarded-.*|forwarded)$/;
 
-/** Always forwarded. Any other header needs `vouchedFor`, since stores act on their own (`x-minio-*`, `x-rgw-*`). */
-const STANDARD =
-  /^(x-amz-.*|content-(type|md5|encoding|language|disposition)|cache-control|expires|range|if-(range|(none-)?match|(un)?modified-since)|origin|access-control-request-.*|accept|user-agent)$/;
-
 const BECOMES_A_HEADER = /^(x-amz-|response-)/i;
 
-/** The request for the store, without its body. `vouchedFor` lists the headers that a key with full rights signed. */
+/**
+ * The request for the store, without its body. Stores act on headers of their own, such as `x-minio-*`, so those go on
+ * only if they are in `vouchedFor`, which lists the headers that a key with full rights signed.
+ */
 export function toUpstream(
   method: string,
   target: Target,
@@ -34,7 +34,9 @@ export function toUpstream(
     headers: filterHeaders(
       headers,
       (name) =>
-        !NEVER_FORWARDED.test(name) && !HOP_BY_HOP.has(name) && (STANDARD.test(name) || vouchedFor.includes(name)),
+        !NEVER_FORWARDED.test(name) &&
+        !HOP_BY_HOP.has(name) &&
+        (name.startsWith('x-amz-') || STANDARD_FIELD.test(name) || vouchedFor.includes(name)),
     ),
   };
 }

@@ -8,7 +8,7 @@ import { openPayload, withoutFraming } from '../lib/s3/payload.ts';
 import { CacheableNames } from '../lib/s3/spellings.ts';
 import { objectName, param, type Target } from '../lib/s3/target.ts';
 import type { UpstreamRequest } from '../lib/s3/upstream/upstream.ts';
-import { type ClientKey, hasFullRights, type Settings } from '../lib/settings/settings.ts';
+import type { ClientKey, Settings } from '../lib/settings/settings.ts';
 import type { Store } from '../lib/settings/store.ts';
 import type { Context } from '../lib/wiring/context.ts';
 import { classify, type Operation } from './access/operation.ts';
@@ -132,19 +132,18 @@ export class StoreGateway {
     signal: Signal | undefined,
   ): Promise<HttpResponse> {
     const { request, target, operation, verified } = call;
-    const vouchedFor = hasFullRights(verified.key) ? verified.signedHeaders : [];
+    const vouchedFor = this.policy.trusts(verified.key) ? verified.signedHeaders : [];
     const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
     outgoing.signal = signal;
+    this.policy.checkForwarded(outgoing);
     const payload = openPayload(request, verified);
     if (!payload) requireContentLength(request, target, operation);
     const authorise = (name: string): void => this.policy.checkObject(verified.key, name);
     const response = await (operation === 'delete-objects'
       ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) =>
-          this.send(whole, deletedBy(target.bucket, list, authorise)),
+          this.send(whole, deletedBy(outgoing, list, authorise)),
         )
-      : this.uploads.withBody(outgoing, payload, (ready) =>
-          this.send(ready, changedBy(request.method, operation, target)),
-        ));
+      : this.uploads.withBody(outgoing, payload, (ready) => this.send(ready, changedBy(outgoing, operation))));
     markBypassed(response.headers, reason);
     return withOwnLocation(response, request, target, this.settings.VIRTUAL_HOST_DOMAINS);
   }

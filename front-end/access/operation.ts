@@ -1,6 +1,7 @@
-import { fromHeaderValue, type Headers, type HttpRequest, isForm } from '../../lib/http/message.ts';
+import { type HttpRequest, isForm } from '../../lib/http/message.ts';
 import { param, type Target } from '../../lib/s3/target.ts';
 import { OVERRIDE_PARAM } from '../read/object-read.ts';
+import { amzFields } from './fields.ts';
 
 /**
  * What a request does, as far as rights and invalidation care. Whatever is not recognised is `other`, which needs full
@@ -77,6 +78,19 @@ const SHAPES: Record<string, Shape[]> = {
   ],
 };
 
+/**
+ * What the parameters that select an operation may hold. A store that finds another value may overlook the parameter:
+ * to MinIO, `?location=%0A` is a listing, and `DELETE ?uploadId=%0A` deletes the object.
+ */
+const SELECTING_VALUES: Record<string, RegExp> = {
+  uploadId: /^[!-~]+$/,
+  partNumber: /^\d{1,9}$/,
+  'select-type': /^2$/,
+  annotationName: /^\P{Cc}+$/u,
+};
+/** For those that take no value. Some clients give them one anyway, as in `?uploads=1`. */
+const NO_VALUE = /^\w*$/;
+
 /** Headers that let a write change other objects than its own: S3's rename, and MinIO's unpacking of archives. */
 const WIDE_REACH = /^x-amz-(rename-source|meta-snowball-auto-extract)/;
 
@@ -86,23 +100,18 @@ export function classify({ method, headers, body }: HttpRequest, target: Target)
   const names = target.params
     .map(([name]) => name)
     .filter((name) => name !== 'x-id' && !/^x-amz-/i.test(name) && !(reads && OVERRIDE_PARAM.test(name)));
+  const selects = (name: string): boolean =>
+    (SELECTING_VALUES[name] ?? NO_VALUE).test(param(target.params, name) ?? '');
   const found = SHAPES[`${method} ${level}`]?.find(
     ({ required, optional }) =>
-      required.every((name) => names.includes(name)) &&
+      required.every((name) => names.includes(name) && selects(name)) &&
       names.every((name) => required.includes(name) || optional.includes(name)),
   );
-  // Stores differ on which of two repeated parameters wins, and treat an empty upload id as absent.
-  const ambiguous = new Set(names).size < names.length || param(target.params, 'uploadId') === '';
+  // Stores differ on which of two repeated parameters wins.
+  const ambiguous = new Set(names).size < names.length;
   const wide = !reads && amzFields(target, headers).some(([name]) => WIDE_REACH.test(name));
   // Some stores treat any posted form as an upload to the object that the form names, whatever the URL says. But a POST
   // to an object with no body is not a form: its content type is for the multipart upload that it starts.
   const form = method === 'POST' && isForm(headers) && (level === 'bucket' || body !== undefined);
   return !found || ambiguous || wide || form ? 'other' : found.operation;
-}
-
-/** The `x-amz-*` headers, and the parameters that a presigned URL turns them into. */
-export function amzFields({ params }: Target, headers: Headers): (readonly [name: string, value: string])[] {
-  const fromHeaders = Object.entries(headers).map(([name, value]) => [name, fromHeaderValue(value)] as const);
-  const fromParams = params.map(([name, value]) => [name.toLowerCase(), value] as const);
-  return [...fromHeaders, ...fromParams].filter(([name]) => name.startsWith('x-amz-'));
 }

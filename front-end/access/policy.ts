@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import type { Headers } from '../../lib/http/message.ts';
 import { SIGNATURE_PARAM } from '../../lib/s3/auth/claim.ts';
 import { S3Error } from '../../lib/s3/errors.ts';
-import { spellingsOf } from '../../lib/s3/spellings.ts';
+import { isAlias, spellingsOf } from '../../lib/s3/spellings.ts';
 import {
   isBucketName,
   type ObjectAddress,
@@ -12,9 +12,11 @@ import {
   splitName,
   type Target,
 } from '../../lib/s3/target.ts';
+import type { UpstreamRequest } from '../../lib/s3/upstream/upstream.ts';
 import { type ClientKey, hasFullRights } from '../../lib/settings/settings.ts';
 import type { Store } from '../../lib/settings/store.ts';
-import { amzFields, type Operation } from './operation.ts';
+import { amzFields, EVERYDAY_FIELD, hasUnknownField } from './fields.ts';
+import type { Operation } from './operation.ts';
 
 const NEEDS: Record<Operation, 'read' | 'write' | 'full'> = {
   'list-buckets': 'read',
@@ -27,22 +29,6 @@ const NEEDS: Record<Operation, 'read' | 'write' | 'full'> = {
   'govern-object': 'full',
   other: 'full',
 };
-
-/** The `x-amz-*` headers of everyday reads and writes. Grants, locks and whatever S3 adds next need full rights. */
-const EVERYDAY_FIELD = new RegExp(
-  `^x-amz-(meta-.+|(checksum|server-side-encryption|copy-source|if-match)(-[a-z0-9-]+)?|${[
-    ...['decoded-content-length', 'trailer', 'sdk-checksum-algorithm', 'user-agent', 'api-version', 'cf-id', 'te'],
-    ...['storage-class', 'tagging', 'tagging-directive', 'metadata-directive', 'mp-object-size', 'write-offset-bytes'],
-    ...['request-payer', 'expected-bucket-owner', 'source-expected-bucket-owner', 'object-attributes'],
-    ...[
-      'optional-object-attributes',
-      'max-parts',
-      'part-number-marker',
-      'object-annotation-directive',
-      'object-if-match',
-    ],
-  ].join('|')})$`,
-);
 
 /** Some clients send one of these with every upload, and neither opens an object to anybody new. */
 const HARMLESS_ACL = /^(private|bucket-owner-full-control)$/;
@@ -86,7 +72,7 @@ export class AccessPolicy {
     const { writable } = this.store;
     if (writable) checkWritable(writable, operation, target);
     if (method === 'PUT' && this.createsExistingBucket(key, target)) throw bucketExists();
-    if (!hasFullRights(key) || writable) {
+    if (!this.trusts(key)) {
       checkLimited(key, operation, target, headers);
       // An access key with prefixes is already limited to the buckets that they name.
       if (!key.prefixes && !this.store.isAws && mayReachAdminApi(target))
@@ -95,18 +81,28 @@ export class AccessPolicy {
     if (target.key) this.checkReach(key, objectName(target));
     if (method === 'GET' || method === 'HEAD') return;
 
-    for (const [name, value] of amzFields(target, headers)) {
-      if (!/^x-amz-copy.source$/.test(name)) continue;
-      for (const source of readingsOfCopySource(value)) {
-        this.checkReach(key, source);
-        // The destination's store would look for the source among its own buckets, and might find one of that name.
-        if (!source.startsWith('arn:') && !this.store.has(splitName(source).bucket)) throw copyBetweenStores();
-      }
+    for (const source of copySourcesOf(target, headers)) {
+      this.checkReach(key, source);
+      // The destination's store would look for the source among its own buckets, and might find one of that name.
+      if (!source.startsWith('arn:') && !this.store.has(splitName(source).bucket)) throw copyBetweenStores();
     }
     const mayReachAnyKey = operation === 'other' && (method === 'POST' || target.key !== '');
     if (mayReachAnyKey && target.bucket.toLowerCase() === this.roster?.bucket.toLowerCase()) {
       throw denied("the cache does not know this operation, and this bucket holds the fleet's roster");
     }
+  }
+
+  /** Whether the headers that the cache does not know are passed on. They could reach past any limit. */
+  trusts(key: ClientKey): boolean {
+    return hasFullRights(key) && !this.store.writable;
+  }
+
+  /** A header can make a DELETE remove all that starts with its name. */
+  checkForwarded(request: UpstreamRequest): void {
+    const { roster } = this;
+    if (request.method !== 'DELETE' || !roster || !hasUnknownField(request)) return;
+    if (spellingsOf(objectName(request)).some((name) => objectName(roster).startsWith(name)))
+      throw denied("the cache does not know a header of this request, which may delete the fleet's roster");
   }
 
   /** Throws unless the access key may change this object. */
@@ -180,6 +176,12 @@ function mayReachAdminApi(target: Target): boolean {
   return spellingsOf(objectName(target)).some((name) => ADMIN_PATH.test(name));
 }
 
+export function copySourcesOf(target: Target, headers: Headers): string[] {
+  return amzFields(target, headers).flatMap(([name, value]) =>
+    /^x-amz-copy.source$/.test(name) ? [...readingsOfCopySource(value)] : [],
+  );
+}
+
 /**
  * Every object that a store might take a copy source to mean. Stores differ on `+`, on how often they decode, and on
  * whether they cut `?versionId` off before decoding, after it or not at all.
@@ -199,13 +201,13 @@ function readingsOfCopySource(header: string): Set<string> {
   return new Set(readings);
 }
 
-/** Whether a store that decodes twice, or normalises paths, could take `name` to mean this object. */
+/** Whether a store that decodes twice, normalises paths or has aliases could take `name` to mean this object. */
 function mayName(name: string, object: ObjectAddress): boolean {
   if (!name.includes('%') && !name.includes(posix.basename(object.key))) return false;
   const tidy = (text: string): string => {
     const path = posix.normalize(`/${text.replace(/\0.*/s, '').replaceAll('\\', '/')}/`);
     const { bucket, key } = splitName(path.slice(1));
-    return `${bucket.toLowerCase()}/${key}`;
+    return `${(isAlias(bucket) ? object.bucket : bucket).toLowerCase()}/${key}`;
   };
   return [name, percentDecodeLoosely(name)].some((reading) => tidy(reading) === tidy(objectName(object)));
 }

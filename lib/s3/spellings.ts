@@ -2,16 +2,25 @@ import { posix } from 'node:path';
 import type { Headers } from '../http/message.ts';
 import { objectName, splitName } from './target.ts';
 
-/** An empty segment, `.` or `..`. One slash at the end is left alone by every store. */
-const UNTIDY = /\/(?:\/|\.\.?(?:\/|$))/;
+/** An empty segment, `.` or `..`, or MinIO's name for a folder. One slash at the end is left alone by every store. */
+const UNTIDY = /\/(?:\/|\.\.?(?:\/|$))|__XLDIR__$/;
+/** MinIO keeps `dir/` under the name `dir__XLDIR__`, and takes that name from clients too. */
+const MINIO_FOLDER = /__XLDIR__$/;
+/** The endings that AWS reserves for the aliases of access points. */
+const ALIAS = /^[^/]*(?:-s3alias|--ol-s3|--xa-s3|\.mrap)(?:\/|$)/;
+
+/** Whether a bucket, or that of an object's name, is a second name for another. Nothing in it says for which. */
+export function isAlias(name: string): boolean {
+  return ALIAS.test(name);
+}
 
 /** A name, and each normalised name that a store could take it for, as MinIO takes `bucket//a` for `bucket/a`. */
 export function spellingsOf(name: string): string[] {
   if (!UNTIDY.test(name)) return [name];
   const { bucket, key } = splitName(name);
   // A store that normalises the whole path lets `..` leave the bucket. One that normalises only the key does not.
-  const tidied = [...tidyings(key).map((tidy) => objectName({ bucket, key: tidy })), ...tidyings(name)];
-  return [...new Set([name, ...tidied])];
+  const tidied = [name, ...tidyings(key).map((tidy) => objectName({ bucket, key: tidy })), ...tidyings(name)];
+  return [...new Set([...tidied, ...tidied.map((spelling) => spelling.replace(MINIO_FOLDER, '/'))])];
 }
 
 /** File systems and URLs disagree on `a//../b` and on `a/.`, so both readings count. */
@@ -26,7 +35,8 @@ function tidyings(path: string): string[] {
 
 /**
  * Which names may be cached. A write cannot invalidate every spelling of its object with `//`, `.` or `..`. So such
- * names are cached only for a store that is known to treat each as a separate object: AWS, or Ceph.
+ * names are cached only for a store that is known to treat each as a separate object: AWS, or Ceph. Nor can it
+ * know the aliases of its bucket, so nothing is cached under those.
  */
 export class CacheableNames {
   private storeKeepsNames: boolean;
@@ -36,7 +46,7 @@ export class CacheableNames {
   }
 
   has(name: string): boolean {
-    return this.storeKeepsNames || !UNTIDY.test(name);
+    return (this.storeKeepsNames || !UNTIDY.test(name)) && !isAlias(name);
   }
 
   /** Recognises Ceph by a header that it sends with every object. */

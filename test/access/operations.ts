@@ -123,6 +123,9 @@ const rows: [string, readonly string[], Request, boolean?][] = [
   ['a rename', [], call('PUT', MINE, '', { 'x-amz-rename-source': `${MINE}-new` })],
   ['a form dressed as a delete', [], call('POST', BUCKET, 'delete', { 'content-type': 'multipart/form-data' })],
   ['an unknown operation', [], call('POST', MINE, 'tomorrow'), ONLY_VERSION_4],
+  ['a location that a store may take for a listing', [], call('GET', BUCKET, 'location=%0A')],
+  ['a part that a store may take for the object', [], call('PUT', `${MINE}-new`, 'uploadId=1&partNumber=x')],
+  ['an abort that a store may take for a delete', [], call('DELETE', `${MINE}-new`, 'uploadId=%0A')],
   ['an unknown method', [], call('PATCH', MINE)],
 ];
 

@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { chunkedPut } from '../rig/chunked.ts';
-import { uniqueName } from '../rig/client.ts';
+import { type RequestOptions, uniqueName } from '../rig/client.ts';
 import { STORE_KEY } from '../rig/store.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 
@@ -76,6 +76,80 @@ test('untidy names are cached once the store has shown itself to be Ceph', async
   for (const cache of ['BYPASS', 'MISS', 'HIT']) expect(await client.get(name)).toMatchObject({ cache, text: 'odd' });
   await client.put(name, 'new');
   expect((await client.get(name)).text).toBe('new');
+});
+
+describe('a write', () => {
+  /** Whether a request, which the store is spared, leaves another cached object in the cache. */
+  async function spares(other: string, method: string, name: string, options: RequestOptions, client = system.client) {
+    await system.client.put(other, 'old');
+    await system.client.get(other);
+    const heal = system.store.intercept(`${method} /${name}`, ({ incoming, outgoing }) =>
+      incoming.resume().on('end', () => outgoing.end()),
+    );
+    expect((await client.send(method, name, { body: '', ...options }).finally(heal)).status).toBe(200);
+    return (await system.client.get(other)).cache === 'HIT';
+  }
+  const list = { query: { delete: '' }, body: '<Delete><Object><Key>a</Key></Object></Delete>' };
+
+  test.each<[string, RequestOptions]>([
+    ['PUT', { query: { partNumber: '1', uploadId: '\n' } }],
+    ['PUT', { query: { partNumber: '+1', uploadId: '1' } }],
+    ['DELETE', { query: { uploadId: '\n' } }],
+    ['DELETE', { headers: { 'x-minio-force-delete': 'true' } }],
+    ['PUT', { headers: { 'x-amz-tomorrow': '1' } }],
+    ['PUT', { query: { 'X-Amz-Tomorrow': '1' } }],
+    ['PUT', { query: { partNumber: '1', uploadId: '1' }, headers: { 'x-vendor': '1' } }],
+    ['POST', { ...list, headers: { 'x-vendor': '1' } }],
+  ])('that a store may read otherwise drops its bucket: %s %j', async (method, options) => {
+    const name = method === 'POST' ? system.bucket : system.newName();
+    expect(await spares(system.newName(), method, name, options)).toBe(false);
+  });
+
+  test('with an unknown header drops the source of its copy, in any bucket', async () => {
+    const source = `${await system.store.createBucket()}/source`;
+    const copy = (headers = {}) => ({ headers: { 'x-amz-copy-source': source, ...headers } });
+    expect(await spares(source, 'PUT', system.newName(), copy())).toBe(true);
+    expect(await spares(source, 'PUT', system.newName(), copy({ 'x-tigris-rename': 'true' }))).toBe(false);
+  });
+
+  test('with the usual headers of clients, or with one that is not passed on, drops nothing else', async () => {
+    const usual = `amz-sdk-invocation-id amz-sdk-request amz-sdk-retry accept-encoding accept-language referer origin
+      sec-fetch-mode traceparent x-amzn-trace-id x-amz-user-agent x-amz-api-version x-amz-acl x-amz-meta-mtime
+      x-amz-storage-class x-amz-sdk-checksum-algorithm x-amz-bypass-governance-retention content-md5 content-type`;
+    const headers = Object.fromEntries(usual.split(/\s+/).map((name) => [name, '1']));
+    const [odd, writer] = [{ 'x-vendor': '1' }, system.client.as(keyOf('writer'))];
+    expect(await spares(system.newName(), 'PUT', system.newName(), { headers, query: { 'x-id': 'Put' } })).toBe(true);
+    expect(await spares(system.newName(), 'PUT', system.newName(), { unsignedHeaders: odd })).toBe(true);
+    expect(await spares(system.newName(), 'PUT', system.newName(), { headers: odd }, writer)).toBe(true);
+  });
+
+  test.each(['point-1a2b-s3alias', 'point--ol-s3'])('to the alias %s drops every bucket', async (alias) => {
+    expect(await spares(system.newName(), 'PUT', `${alias}/a`, {})).toBe(false);
+    expect(await spares(system.newName(), 'POST', alias, list)).toBe(false);
+  });
+
+  test('cannot know the aliases of its bucket, so reads by an alias are not cached', async () => {
+    const headers = { etag: '"e"', 'content-length': 3 };
+    system.store.intercept('GET /read-s3alias/a', ({ outgoing }) => outgoing.writeHead(200, headers).end('old'));
+    for (const _ of [1, 2]) expect((await system.client.get('read-s3alias/a')).cache).toBe('BYPASS');
+  });
+
+  test("reaches the fleet's roster neither by an alias nor by a header", async () => {
+    const { client, env, store } = await systemForTest({ nodes: 1, roster: true });
+    const bucket = new URL(env.FLEET_ROSTER as string).host;
+    const headers = { 'x-minio-force-delete': 'true' };
+    expect((await client.put('point-s3alias/roster.json')).status).toBe(403);
+    for (const name of [bucket, `${bucket}/ros`]) expect((await client.delete(name, { headers })).status).toBe(403);
+    expect(store.requests('DELETE')).toEqual([]);
+    expect((await client.put(`${bucket}/data`, '', { headers: { 'x-vendor': '1' } })).status).toBe(200);
+  });
+
+  test('passes no unknown header on under WRITABLE_PREFIXES, whose limit it could escape', async () => {
+    const { client } = await system.addFrontEnd({ WRITABLE_PREFIXES: `${system.bucket}/` });
+    const name = system.newName();
+    await client.put(name, '', { headers: { 'x-tigris-rename': 'true' } });
+    expect(system.store.requests(name).map(({ headers }) => headers['x-tigris-rename'])).toEqual([undefined]);
+  });
 });
 
 describe('a form that is posted to an object', () => {

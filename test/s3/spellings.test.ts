@@ -5,6 +5,8 @@ test.each([
   ['b/a/', []],
   ['b/.a/..b/...', []],
   ['b//a//', ['b/a/']],
+  ['b/a__XLDIR__', ['b/a/']],
+  ['b//a__XLDIR__', ['b/a__XLDIR__', 'b//a/', 'b/a/']],
   ['b/a/.', ['b/a', 'b/a/']],
   ['b/a//../c', ['b/c', 'b/a/c']],
   ['b/../other/a', ['b/other/a', 'other/a']],
