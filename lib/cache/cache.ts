@@ -21,6 +21,8 @@ import { matches, type Predicate, Purges } from './purges.ts';
 import { S3Fifo } from './s3-fifo.ts';
 import { Table } from './table.ts';
 
+const ENTRIES_PER_SLICE = 1024;
+
 /**
  * A bounded in-memory cache on S3-FIFO, with expiry, shared loads and purges.
  * Loaders and `onRemove` may do anything to it. Other callbacks run mid-operation, and may only `peek` and `has`.
@@ -49,7 +51,7 @@ export class Cache<K extends Key, V> {
     this.#options = { ...options };
     this.#table = new Table(options.shards ?? 1);
     this.#policy = new S3Fifo(checkLimits(options), (slot) => this.#remove(slot, this.#deathOf(slot) ?? 'size'));
-    this.#purges = new Purges(this.#table, clock, (slots) => this.#drop(slots, 'explicit'));
+    this.#purges = new Purges(this.#table, options.pathOf ?? String, clock, (slots) => this.#drop(slots, 'explicit'));
     const expires = (options.ttlMs ?? options.ttiMs ?? options.expiry) !== undefined;
     this.#expiry = expires ? new Expiry(options, clock, (slots) => this.#drop(slots, 'expired')) : undefined;
   }
@@ -190,6 +192,13 @@ export class Cache<K extends Key, V> {
     if (this.size > 0) this.#purges.add(predicate);
   }
 
+  /** `deleteWhere` for the keys whose `pathOf` starts with `prefix`. Many of these cost no more than one. */
+  deleteUnder(prefix: string): void {
+    const { pathOf = String } = this.#options;
+    this.#loads.voidWhere((key) => pathOf(key).startsWith(prefix));
+    if (this.size > 0) this.#purges.addPrefix(prefix);
+  }
+
   /** `deleteWhere` for everything. The first few thousand entries are freed before it returns. */
   clear(): void {
     this.deleteWhere(() => true);
@@ -209,6 +218,19 @@ export class Cache<K extends Key, V> {
     for (const slot of this.#table.slots()) {
       if (!this.#deathOf(slot)) yield [this.#table.keyAt(slot), this.#table.valueAt(slot)];
     }
+  }
+
+  /** `entries` in short lists, to pause between. Each takes a bounded time, even where most entries are dead. */
+  *slices(): IterableIterator<[K, V][]> {
+    let slice: [K, V][] = [];
+    let visited = 0;
+    for (const slot of this.#table.slots()) {
+      if (!this.#deathOf(slot)) slice.push([this.#table.keyAt(slot), this.#table.valueAt(slot)]);
+      if (++visited % ENTRIES_PER_SLICE > 0) continue;
+      yield slice;
+      slice = [];
+    }
+    yield slice;
   }
 
   /** Stops the timers for good. Reads still never see an expired or purged entry. */

@@ -10,12 +10,16 @@ export const ENTRY_OVERHEAD_BYTES = 224;
 
 type Numbers = Uint8Array | Int32Array | Float64Array;
 
+let columnsMade = 0;
+
 /** A number for every slot. It grows as slots are written, so a column that is never written costs nothing. */
 export class Column {
   readonly #kind: new (
     length: number,
   ) => Numbers;
   #cells: Numbers;
+  /** It differs between columns, so that they grow at different sizes and their copying is not one long pause. */
+  readonly #headStart = 16 + (columnsMade++ % 16) / 2;
 
   constructor(kind: new (length: number) => Numbers) {
     this.#kind = kind;
@@ -32,7 +36,7 @@ export class Column {
   }
 
   #grow(slot: Slot): void {
-    const cells = new this.#kind(Math.ceil((slot + 16) * 1.5));
+    const cells = new this.#kind(Math.ceil((slot + this.#headStart) * 1.5));
     cells.set(this.#cells);
     this.#cells = cells;
   }

@@ -37,13 +37,15 @@ export class Ghosts {
     return NEVER;
   }
 
+  /** Repeats the table, which is far quicker than placing each ghost again. `#place` reuses the misplaced copies. */
   #grow(slots: number): void {
     const fingerprints = this.#fingerprints;
     const readAt = this.#readAt;
     this.#fingerprints = new Int32Array(slots);
-    this.#readAt = new Float64Array(slots).fill(NEVER);
-    for (let slot = 0; slot < readAt.length; slot++) {
-      if (readAt[slot] !== NEVER) this.#place(fingerprints[slot] as number, readAt[slot] as number);
+    this.#readAt = new Float64Array(slots);
+    for (let at = 0; at < slots; at += readAt.length) {
+      this.#fingerprints.set(fingerprints, at);
+      this.#readAt.set(readAt, at);
     }
   }
 
@@ -52,8 +54,9 @@ export class Ghosts {
     let oldest = first;
     let greatestAge = 0;
     for (let slot = first; slot < first + WAYS; slot++) {
-      const slowly = (this.#fingerprints[slot] as number) >>> 28 === 0;
-      const age = (this.#latest - (this.#readAt[slot] as number)) / (slowly ? LONGEVITY : 1);
+      const other = this.#fingerprints[slot] as number;
+      const otherReadAt = this.#firstSlot(other) === first ? (this.#readAt[slot] as number) : NEVER;
+      const age = (this.#latest - otherReadAt) / (other >>> 28 === 0 ? LONGEVITY : 1);
       if (age <= greatestAge) continue;
       oldest = slot;
       greatestAge = age;

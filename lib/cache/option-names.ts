@@ -14,6 +14,7 @@ export const OPTION_NAMES: Hints<CacheOptions<never, never>> = {
   ttlMs: /ttl|maxage|live|life|afterwrite/,
   weigh: /^we|size|length/,
   counts: /count/,
+  pathOf: /path|prefix/,
   shards: /shard/,
   admit: /^adm/,
   expiry: /^exp/,

@@ -42,6 +42,8 @@ export interface CacheOptions<K, V> extends CacheLimits {
   weigh?: (key: K, value: V) => number;
   /** Whether an entry counts against `maxEntries`. Default true. */
   counts?: (key: K, value: V) => boolean;
+  /** The text of a key that `deleteUnder` compares with its prefix. Default the key itself. */
+  pathOf?: (key: K) => string;
   /** How many tables the index is split into. Default 1. */
   shards?: number;
   /** A value that this refuses is not stored, though callers of `getOrLoad` still get it. */

@@ -1,41 +1,56 @@
 import { Column, type Slot } from './columns.ts';
 import type { CacheClock, Key } from './options.ts';
+import { PurgedPrefixes } from './purged-prefixes.ts';
 import type { Table } from './table.ts';
 
 export type Predicate<K, V> = (key: K, value: V | undefined) => boolean;
 
-/** Predicate calls before the event loop gets a turn. */
+/** Entries and predicate calls before the event loop gets a turn. Slow ones end a slice sooner, by the clock. */
 const SLICE = 4096;
+const SLICE_MS = 4;
+const WORK_PER_CLOCK_READ = 32;
 /** Bounds the memory of the predicates, and the calls that one read may have to make. */
-const MAX_PENDING = 1024;
+const MAX_PREDICATES = 1024;
 
 /**
- * The pending predicates of `deleteWhere`. Each applies to the entries that are older than itself. A read checks its own
- * entry, so a purge takes effect at once. A background sweep checks all other entries, and then forgets the predicates.
- * If too many are pending, the oldest is forgotten early. Every entry that it has not been tried on is then dropped,
- * since a cache may always drop an entry.
+ * The pending purges: predicates from `deleteWhere`, and prefixes from `deleteUnder`. Each applies to the entries that
+ * are older than itself. A read checks its own entry, so a purge takes effect at once. A background sweep checks all
+ * other entries, and then forgets the purges. If too many predicates are pending, the oldest is forgotten early. Every
+ * entry that it has not been tried on is then dropped, since a cache may always drop an entry.
  */
 export class Purges<K extends Key, V> {
-  readonly #pending: Predicate<K, V>[] = [];
-  /** How many predicates have ever been added, and how many of them each entry has passed or is newer than. */
+  #predicates: { number: number; predicate: Predicate<K, V> }[] = [];
+  readonly #prefixes = new PurgedPrefixes();
+  /** Purges are numbered from 1. These are the latest, the latest that was swept, and the latest forgotten early. */
   #total = 0;
+  #swept = 0;
+  #forgotten = 0;
+  /** The latest purge that each entry has passed or is newer than. */
   readonly #outlived = new Column(Float64Array);
+  #calls = 0;
   readonly #table: Table<K, V>;
+  readonly #pathOf: (key: K) => string;
   readonly #clock: CacheClock;
   readonly #remove: (condemned: Slot[]) => void;
-  #pass: { slots: Iterator<Slot, void>; retiresUpTo: number } | undefined;
+  #pass: { slots: Iterator<Slot, void>; upTo: number } | undefined;
   #cancelSlice: (() => void) | undefined;
   #closed = false;
 
-  constructor(table: Table<K, V>, clock: CacheClock, remove: (condemned: Slot[]) => void) {
+  constructor(table: Table<K, V>, pathOf: (key: K) => string, clock: CacheClock, remove: (condemned: Slot[]) => void) {
     this.#table = table;
+    this.#pathOf = pathOf;
     this.#clock = clock;
     this.#remove = remove;
   }
 
   add(predicate: Predicate<K, V>): void {
-    if (this.#pending.push(predicate) > MAX_PENDING) this.#pending.shift();
-    this.#total++;
+    if (this.#predicates.push({ number: ++this.#total, predicate }) > MAX_PREDICATES)
+      this.#forgotten = this.#predicates.shift()?.number as number;
+    this.#schedule();
+  }
+
+  addPrefix(prefix: string): void {
+    this.#prefixes.add(prefix, ++this.#total);
     this.#schedule();
   }
 
@@ -44,31 +59,32 @@ export class Purges<K extends Key, V> {
   }
 
   condemns(slot: Slot): boolean {
-    if (this.#pending.length === 0) return false;
-    if (this.#outlived.get(slot) < this.#retired) return true;
-    for (let next = this.#outlived.get(slot); next < this.#total; this.#outlived.set(slot, ++next)) {
-      const predicate = this.#pending.at(next - this.#total) as Predicate<K, V>;
-      if (matches(predicate, this.#table.keyAt(slot), this.#table.valueAt(slot))) return true;
-    }
-    return false;
+    return this.#swept < this.#total && this.#outlived.get(slot) < this.#total && this.#tries(slot);
   }
 
   sweepSlice(): void {
     this.#cancelSlice?.();
     this.#cancelSlice = undefined;
-    if (this.#pending.length === 0) return;
-    this.#pass ??= { slots: this.#table.slots(), retiresUpTo: this.#total };
+    if (this.#swept === this.#total) return;
+    if (!this.#pass) this.#prefixes.beginSweep();
+    this.#pass ??= { slots: this.#table.slots(), upTo: this.#total };
+    const { slots, upTo } = this.#pass;
     const condemned: Slot[] = [];
-    for (let budget = SLICE; budget > 0; ) {
-      const { done, value: slot } = this.#pass.slots.next();
+    const deadline = this.#clock.now() + SLICE_MS;
+    for (let work = 0, timedAt = 0; work < SLICE; ) {
+      const { done, value: slot } = slots.next();
       if (done) {
-        this.#pending.splice(0, Math.max(0, this.#pass.retiresUpTo - this.#retired));
-        this.#pass = undefined;
+        this.#predicates = this.#predicates.filter(({ number }) => number > upTo);
+        this.#prefixes.endSweep();
+        [this.#swept, this.#pass] = [upTo, undefined];
         break;
       }
-      const untried = this.#total - this.#outlived.get(slot);
-      budget -= untried > this.#pending.length ? 1 : Math.max(1, untried);
+      this.#calls = 0;
       if (this.condemns(slot)) condemned.push(slot);
+      work += Math.max(1, this.#calls);
+      if (work < timedAt + WORK_PER_CLOCK_READ) continue;
+      if (this.#clock.now() >= deadline) break;
+      timedAt = work;
     }
     this.#schedule();
     this.#remove(condemned);
@@ -79,12 +95,24 @@ export class Purges<K extends Key, V> {
     this.#cancelSlice?.();
   }
 
-  get #retired(): number {
-    return this.#total - this.#pending.length;
+  /** Tries the purges that an entry has not passed yet. */
+  #tries(slot: Slot): boolean {
+    const outlived = this.#outlived.get(slot);
+    const key = this.#table.keyAt(slot);
+    if (outlived < this.#forgotten) return true;
+    if (!this.#prefixes.isEmpty && this.#prefixes.latestOver(this.#pathOf(key)) > outlived) return true;
+    const passed = this.#predicates.findLastIndex(({ number }) => number <= outlived);
+    for (const { number, predicate } of this.#predicates.slice(passed + 1)) {
+      this.#calls++;
+      if (matches(predicate, key, this.#table.valueAt(slot))) return true;
+      this.#outlived.set(slot, number);
+    }
+    this.#outlived.set(slot, this.#total);
+    return false;
   }
 
   #schedule(): void {
-    if (this.#pending.length === 0 || this.#closed) return;
+    if (this.#swept === this.#total || this.#closed) return;
     this.#cancelSlice ??= this.#clock.after(0, () => this.sweepSlice());
   }
 }
