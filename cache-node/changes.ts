@@ -1,4 +1,5 @@
-import type { ChangeReply, ChangeRequest } from '../lib/fleet/peer.ts';
+import { ownTurn, Pace, workFor } from '../lib/async/pace.ts';
+import type { ChangeReply, ChangeRequest, Refusal } from '../lib/fleet/peer.ts';
 import type { Metrics } from '../lib/telemetry/metrics.ts';
 import type { Holds } from './holds.ts';
 import type { Listings } from './listings/listings.ts';
@@ -14,6 +15,9 @@ export interface ChangeParts {
   onCreated(name: string): void;
 }
 
+/** A change of a few names is applied at once. A longer one goes on in turns, so that pings and others get through. */
+const WORK_AT_ONCE = 128;
+
 /** A node's side of a write, an event or a purge. */
 export class Changes {
   private readonly parts: ChangeParts;
@@ -24,29 +28,51 @@ export class Changes {
     this.metrics = metrics;
   }
 
-  /** Invalidating is always safe, so objects are dropped even if this node then refuses to confirm the change. */
-  apply(request: ChangeRequest): ChangeReply {
+  /**
+   * Invalidating is always safe, so objects are dropped even if this node then refuses to confirm the change. Each name
+   * is dropped, held and checked in one step, so a pause between names is no more than a reply that arrives late.
+   */
+  async apply(request: ChangeRequest): Promise<ChangeReply> {
     const { memory, holds, listings, ownership, onCreated } = this.parts;
     const { names, prefixes, listed = [], writeId, holdMs } = request;
-    let refusal = prefixes.length > 0 ? ownership.refusalIn(request) : undefined;
+    const isDue = this.pacer();
+    const further: string[] = [];
+    let refusal: Refusal | undefined = prefixes.length > 0 ? ownership.refusalIn(request) : undefined;
     for (const name of names) {
       if (memory.drop(name)) this.metrics.count('cache.invalidation');
       if (writeId && !holds.set(name, writeId, holdMs)) refusal ??= { kind: 'refusal', reason: 'held' };
       refusal ??= ownership.refusalFor(name);
       if (request.created && holdMs === 0 && !refusal) onCreated(name);
+      further.push(...listings.namesFor(name));
+      if (isDue(name)) await ownTurn();
     }
-    for (const name of listed) refusal = listings.change(name, writeId, holdMs) ?? refusal;
-    // A purge scans the whole cache, so skip it on a refusal: the caller will send it again.
-    if (prefixes.length > 0 && !refusal) {
-      const matches = (name: string): boolean => prefixes.some((prefix) => name.startsWith(prefix));
-      if (request.onlyMissing) memory.dropMissingWhere(matches);
+    for (const name of listed) {
+      refusal = listings.change(name, writeId, holdMs) ?? refusal;
+      if (isDue(name)) await ownTurn();
+    }
+    // A purge sweeps the whole cache, so skip it on a refusal: the caller will send it again.
+    for (const prefix of refusal ? [] : prefixes) {
+      if (request.onlyMissing) memory.dropMissingUnder(prefix);
       else {
-        memory.dropWhere(matches, 'drop blocks');
-        listings.purge(prefixes);
+        memory.dropUnder(prefix);
+        listings.purge(prefix);
       }
       if (holdMs === 0) this.metrics.count('cache.invalidation');
+      if (isDue(prefix)) await ownTurn();
     }
     ownership.hearOf(request);
-    return { refusal, listed: names.flatMap((name) => listings.namesFor(name)) };
+    return { refusal, listed: further };
+  }
+
+  /** Returns a function that says, after each name, whether to pause. It counts the entries that went with the name. */
+  private pacer(): (name: string) => boolean {
+    const { memory, listings } = this.parts;
+    const pace = new Pace(WORK_AT_ONCE);
+    let counted = memory.removals + listings.removals;
+    return (name) => {
+      const before = counted;
+      counted = memory.removals + listings.removals;
+      return pace.isDue(workFor(name) + counted - before);
+    };
   }
 }

@@ -1,5 +1,6 @@
 import type { Clock } from '../lib/async/clock.ts';
 import { Cache } from '../lib/cache/index.ts';
+import { PrefixTree } from '../lib/cache/prefix-tree.ts';
 
 /** The holds on one object. They are changed in place, because failing writes may leave thousands. */
 interface Held {
@@ -17,12 +18,17 @@ const MAX_HELD_OBJECTS = 1_000_000;
  */
 export class Holds {
   private readonly held: Cache<string, Held>;
+  private readonly names = new PrefixTree<true>();
   private readonly clock: Clock;
 
   constructor(clock: Clock) {
     const untilLast = (_: string, { until }: Held): number => Math.max(0, until - clock.now());
     this.held = new Cache({
       maxEntries: MAX_HELD_OBJECTS,
+      shards: 16,
+      onRemove: (name) => {
+        if (!this.held.has(name)) this.names.delete(name);
+      },
       expiry: { onCreate: untilLast, onUpdate: untilLast },
       clock,
     });
@@ -34,23 +40,22 @@ export class Holds {
     return held !== undefined && anyRuns(held, this.clock.now());
   }
 
-  /** Whether any name with this prefix is held. This scans all holds. */
+  /** Whether any name with this prefix is held. It may still say so for a while after a hold has run out. */
   hasAnyUnder(prefix: string): boolean {
-    for (const [name] of this.held.size > 0 ? this.held.entries() : [])
-      if (name.startsWith(prefix) && this.has(name)) return true;
-    return false;
+    return this.names.hasAnyUnder(prefix);
   }
 
   /** Takes or extends one write's hold, or ends it if `holdMs` is zero. False if too many objects are held. */
   set(name: string, writeId: string, holdMs: number): boolean {
     if (holdMs > 0 && this.held.size >= MAX_HELD_OBJECTS && !this.held.has(name)) return false;
     const now = this.clock.now();
-    this.held.compute(name, (held = { deadlines: new Map(), until: now }) => {
+    const outcome = this.held.compute(name, (held = { deadlines: new Map(), until: now }) => {
       held.deadlines.delete(writeId);
       if (holdMs > 0) held.deadlines.set(writeId, now + holdMs);
       held.until = Math.max(held.until, now + holdMs);
       return anyRuns(held, now) ? { put: held } : 'remove';
     });
+    if (outcome === 'inserted') this.names.set(name, true);
     return true;
   }
 

@@ -16,6 +16,7 @@ import type { Failures } from '../fetch/failures.ts';
 import { Holds } from '../holds.ts';
 import type { Ownership } from '../membership/ownership.ts';
 import type { Rules } from '../rules.ts';
+import { MAX_VARIANTS } from '../storage/head-entry.ts';
 import type { Memory } from '../storage/memory.ts';
 import { SharedFetches } from '../storage/shared-fetches.ts';
 import type { RuleAgreement } from './agreement.ts';
@@ -46,6 +47,8 @@ const refusal = (reason: Refusal['reason']): Refusal => ({ kind: 'refusal', reas
  * invalidates every listing whose name is a prefix of the object's name, and keeps it uncached until the write ends.
  */
 export class Listings {
+  /** How many pages have left so far. It measures the work of a change. */
+  removals = 0;
   private readonly pages: Cache<string, Page>;
   private readonly fetches: SharedFetches<Page>;
   private readonly holds: Holds;
@@ -65,7 +68,9 @@ export class Listings {
       weigh: (key, page) => (page.kind === 'listing' ? scale.weigh(headFootprint(key, [page.headers], page.body)) : 0),
       admit: (_, page) => page.kind === 'listing',
       expiry: { onCreate: lifetime, onUpdate: lifetime },
+      pathOf: nameInKey,
       onRemove: (key) => {
+        this.removals++;
         this.fetches.untrack(key);
         parts.memory.lend(this.pages.weight);
       },
@@ -91,23 +96,35 @@ export class Listings {
     return prefixes.map((prefix) => listedName(prefix, object));
   }
 
-  /** Invalidates the listings for a name from `namesFor`. Costs one look-up per character, however much is cached. */
+  /** Invalidates the listings for a name from `namesFor`. */
   change(listed: string, writeId: string, holdMs: number): Refusal | undefined {
     const { owned, object } = partsOfName(listed);
-    for (let end = object.indexOf('/') + 1; end <= object.length; end++)
-      for (const key of [...this.fetches.keysOf(object.slice(0, end))]) this.pages.delete(key);
+    this.dropAbove(object);
     if (writeId && !this.holds.set(object, writeId, holdMs)) return refusal('held');
     return this.parts.ownership.refusalFor(owned);
   }
 
-  purge(prefixes: readonly string[]): void {
-    const overlaps = (name: string): boolean => prefixes.some((it) => name.startsWith(it) || it.startsWith(name));
-    this.pages.deleteWhere((key) => overlaps(nameInKey(key)));
+  purge(prefix: string): void {
+    this.dropAbove(prefix);
+    this.pages.deleteUnder(prefix);
   }
 
   close(): void {
     this.pages.close();
     this.holds.close();
+  }
+
+  /** Drops the listings that could include this name. If they have very many pages, others may go with them. */
+  private dropAbove(name: string): void {
+    let pages = 0;
+    for (const [...keys] of this.fetches.keysAbove(name)) {
+      pages += keys.length;
+      if (pages > 2 * MAX_VARIANTS) {
+        this.pages.deleteUnder(nameInKey(keys[0] as string));
+        return;
+      }
+      for (const key of keys) this.pages.delete(key);
+    }
   }
 
   private refusalFor(prefix: string): Refusal | undefined {

@@ -4,6 +4,9 @@ import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
 /** The `fetchedAt` of a head (an object's metadata) from the disk that this process has not checked with the store. */
 export const NEVER_CONFIRMED = -Infinity;
 
+/** How many further heads one object may have, for its variants and versions. A write drops them all in one go. */
+export const MAX_VARIANTS = 4096;
+
 export interface HeadEntry {
   kind: 'head';
   head: Head;

@@ -1,16 +1,18 @@
-import { setImmediate } from 'node:timers/promises';
 import type { Signal } from '../../lib/async/cancellation.ts';
+import type { Clock } from '../../lib/async/clock.ts';
 import { type Block, Blocks } from '../../lib/blocks/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
-import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
+import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES, sameBlocks } from '../../lib/blocks/layout.ts';
 import { Cache, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
 import type { NodeStats } from '../../lib/fleet/peer.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import { diskBufferBytes, type Footprint, inFlightBytes, Scale } from '../../lib/memory/plan.ts';
 import { type Content, sameContent } from '../../lib/s3/content.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Instruments } from '../../lib/telemetry/instruments.ts';
 import type { Rules } from '../rules.ts';
+import { Census } from './census.ts';
 import type { Disk } from './disk/disk.ts';
 import type { DiskHeads } from './disk/heads.ts';
 import type { HeadEntry, HeadFetch } from './head-entry.ts';
@@ -45,8 +47,8 @@ export interface Below {
   heads: DiskHeads;
 }
 
-/** How many heads a scan looks at before it lets reads run. */
-const SCAN_SLICE = 10_000;
+/** The most that shrinking evicts in one turn of the event loop: a few thousand of the smallest entries. */
+const SHRINK_STEP_BYTES = 4 * MiB;
 
 type Limit = 'size' | 'entries' | 'heap' | 'container';
 
@@ -66,6 +68,12 @@ export class Memory {
   private readonly cache: Cache<string, Stored>;
   private readonly absent: Cache<string, HeadFetch> | undefined;
   private readonly fetches: SharedFetches<Stored>;
+  private readonly census = new Census(() => this.readsOfHeads());
+  private removedFromMemory = 0;
+  /** What `blocks` may use now. It lags behind the budget while that shrinks. */
+  private cacheBytes: number;
+  private cancelShrinking: (() => void) | undefined;
+  private readonly clock: Clock;
   /** The part of the budget that cached listings use. */
   private lentBytes = 0;
   /** Counts purges of missing keys. A 404 is not remembered if one happened while it was being fetched. */
@@ -83,6 +91,7 @@ export class Memory {
     below?: Below,
   ) {
     this.below = below;
+    this.clock = clock;
     this.maxBytes = this.allowedBytes = settings.CACHE_MAX_SIZE_BYTES;
     this.scale = new Scale(this.maxBytes);
     const weigh = (key: string, value: Stored): number => this.scale.weigh(footprintOf(key, value));
@@ -103,6 +112,7 @@ export class Memory {
         clock,
       });
     const maxWeight = this.maxBytes - this.absentBytes;
+    this.cacheBytes = maxWeight;
     this.cache = new Cache<string, Stored>({
       maxWeight,
       maxEntries: settings.CACHE_MAX_ENTRIES,
@@ -111,6 +121,7 @@ export class Memory {
       expiry,
       clock,
       weigh,
+      pathOf: nameInKey,
       counts: (_, value) => value.kind === 'head',
       // Remember that an object says no-store, or each read of it would cost the store two requests.
       admit: (_, value) => value.kind === 'head' || value.kind === 'block' || saysNoStore(value),
@@ -136,10 +147,25 @@ export class Memory {
     return this.cache.count;
   }
 
+  /** How many entries have left memory or the disk so far. It measures the work of a change. */
+  get removals(): number {
+    return this.removedFromMemory + (this.below?.disk.index.removals ?? 0);
+  }
+
+  /** Growing takes effect at once, and shrinking by much takes several turns of the event loop. */
   resize(maxBytes: number): void {
     this.allowedBytes = maxBytes;
+    if (this.cancelShrinking) return;
     const forDisk = this.below ? this.indexBytes + diskBufferBytes(this.maxBytes) : 0;
-    this.blocks.resize(Math.max(0, maxBytes - this.absentBytes - forDisk - this.lentBytes));
+    const target = Math.max(0, maxBytes - this.absentBytes - forDisk - this.lentBytes);
+    const unused = this.cache.limits.maxWeight - this.cache.weight;
+    this.cacheBytes = Math.max(target, this.cacheBytes - unused - SHRINK_STEP_BYTES);
+    if (this.cacheBytes > target)
+      this.cancelShrinking = this.clock.after(0, () => {
+        this.cancelShrinking = undefined;
+        this.resize(this.allowedBytes);
+      });
+    this.blocks.resize(this.cacheBytes);
   }
 
   lend(bytes: number): void {
@@ -200,63 +226,61 @@ export class Memory {
     return found?.kind === 'head' ? found : undefined;
   }
 
-  *heads(): Generator<[name: string, entry: HeadEntry]> {
-    for (const [key, value] of this.cache.entries()) if (value.kind === 'head') yield [nameInKey(key), value];
-  }
-
-  async hottest(count: number): Promise<NodeStats['hottest']> {
-    const top = (keys: NodeStats['hottest']): NodeStats['hottest'] =>
-      keys.sort((a, b) => b.reads - a.reads).slice(0, count);
-    let keys: NodeStats['hottest'] = [];
-    for (const [name, { reads }] of count > 0 ? this.heads() : []) {
-      if (keys.push({ name, reads }) < count + SCAN_SLICE) continue;
-      keys = top(keys);
-      await setImmediate();
-    }
-    return top(keys);
+  hottest(count: number): Promise<NodeStats['hottest']> {
+    return this.census.hottest(count);
   }
 
   /** The disk's index does not hold names, so with anything on the disk a prefix is not known to be empty. */
   async hasNothing(name: string, isPrefix = false): Promise<boolean> {
     const index = this.below?.disk.index;
-    if (!isPrefix)
-      return [...this.fetches.keysOf(name)].length === 0 && !index?.slotsOf(name).length && !this.blocks.hasAnyOf(name);
-    if (index?.size) return false;
-    let scanned = 0;
-    for (const [cached] of this.heads()) {
-      if (cached.startsWith(name)) return false;
-      if (++scanned % SCAN_SLICE === 0) await setImmediate();
-    }
-    return true;
+    if (isPrefix) return !index?.size && this.census.hasNothingUnder(name);
+    const [variant] = this.fetches.keysOf(name);
+    return variant === undefined && !index?.hasAnyOf(name) && !this.blocks.hasAnyOf(name);
   }
 
   /** Drops an object's heads and blocks, and keeps running fetches from caching it. Returns whether any was cached. */
   drop(name: string): boolean {
     this.absent?.delete(name);
     const keys = [name, ...this.fetches.keysOf(name)];
-    if (this.below && !this.peekHead(name) && this.below.disk.hasBlocksOf(name)) this.onContentGone(name);
+    const large = keys.flatMap((key) => this.peekHead(key) ?? []).filter(isLarge);
+    const content = large[0]?.head.content;
+    const isUnknown = this.below && !this.peekHead(name) && this.below.disk.hasBlocksOf(name);
+    if (isUnknown || large.some(({ head }) => !sameBlocks(head.content, content as Content))) this.onContentGone(name);
+    else if (content) this.onContentGone(name, content);
+    // This drops the object's heads from the disk too.
     const hadBlocks = this.blocks.drop(name);
-    return keys.filter((key) => this.dropHead(key)).length > 0 || hadBlocks;
+    return keys.filter((key) => this.cache.delete(key)).length > 0 || hadBlocks;
   }
 
   dropHeadIfStamped(key: string, stamp: string): void {
-    if (this.peekHead(key)?.head.stamp === stamp) this.dropHead(key);
+    const entry = this.peekHead(key);
+    if (entry?.head.stamp !== stamp) return;
+    this.contentGone(nameInKey(key), entry);
+    this.below?.disk.remove(key);
+    this.cache.delete(key);
   }
 
-  /** Like `drop`, for every object that matches. It takes effect at once, and frees the memory bit by bit. */
-  dropWhere(matches: (name: string) => boolean, blocks: 'keep blocks' | 'drop blocks'): void {
-    this.absent?.deleteWhere(matches);
-    if (blocks === 'drop blocks') this.below?.disk.purge(matches);
-    else this.below?.heads.distrust(matches);
-    this.cache.deleteWhere((key) => (blocks === 'drop blocks' || !isBlockKey(key)) && matches(nameInKey(key)));
+  /** Like `drop`, for every object with this prefix. It takes effect at once, and frees the memory bit by bit. */
+  dropUnder(prefix: string): void {
+    this.absent?.deleteUnder(prefix);
+    this.below?.disk.purge(prefix);
+    this.cache.deleteUnder(prefix);
   }
 
-  dropMissingWhere(matches: (name: string) => boolean): void {
+  dropMissingUnder(prefix: string): void {
     this.purgesOfMissing++;
+    this.absent?.deleteUnder(prefix);
+  }
+
+  /** Drops the heads of the objects that match from memory, and distrusts those on the disk. */
+  dropWhere(matches: (name: string) => boolean, _blocks?: 'keep blocks'): void {
     this.absent?.deleteWhere(matches);
+    this.below?.heads.distrust(matches);
+    this.cache.deleteWhere((key) => !isBlockKey(key) && matches(nameInKey(key)));
   }
 
   close(): void {
+    this.cancelShrinking?.();
     this.cache.close();
     this.absent?.close();
   }
@@ -280,11 +304,13 @@ export class Memory {
     return found;
   }
 
-  private dropHead(key: string): boolean {
-    const entry = this.peekHead(key);
-    if (entry) this.contentGone(nameInKey(key), entry);
-    this.below?.disk.remove(key);
-    return this.cache.delete(key);
+  private *readsOfHeads(): Generator<NodeStats['hottest']> {
+    for (const slice of this.cache.slices()) {
+      const heads: NodeStats['hottest'] = [];
+      for (const [key, value] of slice)
+        if (value.kind === 'head') heads.push({ name: nameInKey(key), reads: value.reads });
+      yield heads;
+    }
   }
 
   private contentGone(name: string, entry: HeadEntry): void {
@@ -294,6 +320,7 @@ export class Memory {
   }
 
   private removed(key: string, value: Stored, cause: RemovalCause): void {
+    this.removedFromMemory++;
     if (cause === 'size') {
       const limit = this.limitBehind(footprintOf(key, value));
       this.evictionLimits[limit] = (this.evictionLimits[limit] ?? 0) + 1;

@@ -1,15 +1,18 @@
 import { Cancelled, SharedInterest, type Signal, throwIfCancelled } from '../../lib/async/cancellation.ts';
 import { nameInKey } from '../../lib/blocks/layout.ts';
 import type { Cache, LoadTicket } from '../../lib/cache/index.ts';
+import { PrefixTree } from '../../lib/cache/prefix-tree.ts';
+import { MAX_VARIANTS } from './head-entry.ts';
 
 /**
  * The fetches that fill a cache. Concurrent callers share one, and it continues while any of them waits. This also
- * tracks the cache keys of each object, stored or loading, so that a write can drop them without a scan.
+ * tracks the cache keys of each object, stored or loading, so that a write can drop them without a scan. An object
+ * that has too many loses its oldest.
  */
 export class SharedFetches<Value> {
   private readonly interests = new Map<string, SharedInterest>();
   /** Leaves out the cache key that is just the object's name. */
-  private readonly keysByName = new Map<string, Set<string>>();
+  private readonly keysByName = new PrefixTree<Set<string>>();
   private readonly cache: Cache<string, Value>;
 
   /** The cache's `onRemove` must call `untrack`. */
@@ -23,6 +26,11 @@ export class SharedFetches<Value> {
 
   keysOf(name: string): Iterable<string> {
     return this.keysByName.get(name) ?? [];
+  }
+
+  /** The cache keys of each name that `text` starts with, shortest name first. */
+  keysAbove(text: string): ReadonlySet<string>[] {
+    return this.keysByName.above(text);
   }
 
   async share(
@@ -61,7 +69,14 @@ export class SharedFetches<Value> {
 
   track(key: string): void {
     const name = nameInKey(key);
-    if (name !== key && !this.keysByName.get(name)?.add(key)) this.keysByName.set(name, new Set([key]));
+    if (name === key) return;
+    const keys = this.keysByName.get(name)?.add(key);
+    if (!keys) this.keysByName.set(name, new Set([key]));
+    else if (keys.size > MAX_VARIANTS) {
+      const oldest = keys.values().next().value as string;
+      this.cache.delete(oldest);
+      keys.delete(oldest);
+    }
   }
 
   /** Forgets a cache key, unless the cache still has it or is loading it. */

@@ -1,12 +1,13 @@
-import { blockKey, nameInKey, parseBlockKey } from '../../../lib/blocks/layout.ts';
+import { blockKey, MAX_BLOCK_BYTES, nameInKey, parseBlockKey } from '../../../lib/blocks/layout.ts';
 import { Column, NO_SLOT, type Slot } from '../../../lib/cache/columns.ts';
 import { fingerprint } from '../../../lib/cache/fingerprint.ts';
 import type { CacheLimits } from '../../../lib/cache/options.ts';
 import { REUSED, S3Fifo } from '../../../lib/cache/s3-fifo.ts';
 import { mix } from '../../../lib/hashing/mix.ts';
+import { MiB } from '../../../lib/memory/bytes.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
-import { overlap, type Span } from '../../../lib/s3/range.ts';
-import { NEVER_CONFIRMED } from '../head-entry.ts';
+import { lengthOf, overlap, type Span } from '../../../lib/s3/range.ts';
+import { MAX_VARIANTS, NEVER_CONFIRMED } from '../head-entry.ts';
 import { Chains } from './chains.ts';
 import { listedBytes } from './format.ts';
 
@@ -21,6 +22,12 @@ export interface Entry {
 
 const HEAD: Span = { start: -1, end: -1 };
 const DETAIL_SEED = 0x5bd1e995;
+/** A content's blocks are grouped by the stretch of this length in which they start, so any range can be found. */
+const STRETCH_BYTES = MiB;
+/** Up to this many stretches are looked up one by one. For more, it is quicker to go through the object's blocks. */
+const MAX_LOOKUPS = 4096;
+/** An object's variants are spread over this many groups. Bounding each bounds them all, with no count to keep. */
+const VARIANT_GROUPS = 64;
 
 /**
  * Tracks the records on the disk, and decides which to evict. It keeps hashes instead of keys, outside V8's heap. A
@@ -33,13 +40,18 @@ export class DiskIndex {
   lastSerial = 0;
   /** For each head (an object's metadata), when this process last checked it with the store. */
   readonly confirmedAt = new Column(Float64Array);
+  /** How many records have been removed so far. */
+  removals = 0;
   private inherited = 0;
   private readonly policy: S3Fifo;
-  private readonly byKey = new Chains();
+  /** Small groups of records, in which a key or a range is looked for. */
+  private readonly byGroup = new Chains();
+  /** An object's heads are under the hash of its name, and its blocks under the complement of that. */
   private readonly byName = new Chains();
   /** A hash of a head's key, or of the content that a block belongs to. */
   private readonly details = new Column(Int32Array);
   private readonly starts = new Column(Float64Array);
+  private readonly spanLengths = new Column(Int32Array);
   private readonly lengths = new Column(Int32Array);
   private readonly serials = new Column(Float64Array);
   private readonly free: Slot[] = [];
@@ -63,27 +75,30 @@ export class DiskIndex {
   }
 
   find(key: string): Slot | undefined {
-    const { name, detail, span } = hashesOf(key);
-    const hash = keyHash(detail, span);
-    for (let slot = this.byKey.find(hash); slot !== NO_SLOT; slot = this.byKey.find(hash, slot)) {
+    const { name, group, detail, span } = hashesOf(key);
+    for (let slot = this.byGroup.find(group); slot !== NO_SLOT; slot = this.byGroup.find(group, slot)) {
       const isSame = this.details.get(slot) === detail && this.starts.get(slot) === span.start;
-      if (isSame && this.byName.hashes.get(slot) === name) return slot;
+      if (isSame && this.spanLengths.get(slot) === lengthOf(span) && this.byName.hashes.get(slot) === name) return slot;
     }
     return undefined;
   }
 
   /** The key must not be in the index. Undefined if the eviction policy does not admit it. */
   add(key: string, length: number, isInherited = false): Entry | undefined {
-    const { name, detail, span } = hashesOf(key);
+    const { name, group, detail, span } = hashesOf(key);
+    const rivals = span === HEAD ? this.byGroup.all(group) : [];
+    if (rivals.length >= MAX_VARIANTS / VARIANT_GROUPS)
+      this.retire(rivals.reduce((a, b) => (this.serials.get(a) < this.serials.get(b) ? a : b)));
     const candidate = { weight: length + listedBytes(key), count: 1, fingerprint: keyHash(detail, span) };
     const standing = this.policy.admit(candidate, undefined);
     if (!standing) return undefined;
     const slot = this.free.pop() ?? this.slotCount++;
     this.policy.add(slot, candidate, standing);
-    this.byKey.add(slot, candidate.fingerprint);
+    this.byGroup.add(slot, group);
     this.byName.add(slot, name);
     this.details.set(slot, detail);
     this.starts.set(slot, span.start);
+    this.spanLengths.set(slot, lengthOf(span));
     this.lengths.set(slot, length);
     this.confirmedAt.set(slot, NEVER_CONFIRMED);
     this.serials.set(slot, isInherited ? --this.inherited : ++this.lastSerial);
@@ -93,10 +108,11 @@ export class DiskIndex {
   remove(slot: Slot): void {
     this.onRemove(slot);
     if (!this.lingering.delete(slot)) this.policy.remove(slot);
-    this.byKey.remove(slot);
+    this.byGroup.remove(slot);
     this.byName.remove(slot);
     this.serials.set(slot, 0);
     this.free.push(slot);
+    this.removals++;
   }
 
   /** Removes a record once no response needs it. */
@@ -138,20 +154,38 @@ export class DiskIndex {
     return this.serials.get(slot) === serial;
   }
 
-  /** Whether the record has been read more than once, or is pinned by a response. */
-  isWanted(slot: Slot): boolean {
-    return this.isPinned(slot) || this.policy.standingOf(slot).rank >= REUSED;
+  /** Whether the record has been read more than once. */
+  isReused(slot: Slot): boolean {
+    return this.policy.standingOf(slot).rank >= REUSED;
   }
 
   lengthOf(slot: Slot): number {
     return this.lengths.get(slot);
   }
 
-  /** The heads and blocks of an object. */
-  slotsOf(name: string): Slot[] {
-    const [hash, slots] = [fingerprint(name), [] as Slot[]];
-    for (let slot = this.byName.find(hash); slot !== NO_SLOT; slot = this.byName.find(hash, slot)) slots.push(slot);
-    return slots;
+  hasAnyOf(name: string): boolean {
+    return this.headsOf(name, 1).length > 0 || this.blocksOf(name, 1).length > 0;
+  }
+
+  headsOf(name: string, limit?: number): Slot[] {
+    return this.byName.all(fingerprint(name), limit);
+  }
+
+  blocksOf(name: string, limit?: number): Slot[] {
+    return this.byName.all(~fingerprint(name), limit);
+  }
+
+  /** The blocks of one content that overlap the span, whatever their lengths. */
+  blocksIn(source: ContentSource, span: Span): Slot[] {
+    const [id, name] = [contentId(source), ~fingerprint(source.name)];
+    const [first, last] = [stretchAt(Math.max(0, span.start - MAX_BLOCK_BYTES)), stretchAt(span.end)];
+    const slots = last - first > MAX_LOOKUPS ? this.byName.all(name) : [];
+    if (last - first <= MAX_LOOKUPS)
+      for (let stretch = first; stretch <= last; stretch++) slots.push(...this.byGroup.all(groupOf(id, stretch)));
+    return slots.filter(
+      (slot) =>
+        this.contentOf(slot) === id && this.byName.hashes.get(slot) === name && overlap(this.spanOf(slot), span) > 0,
+    );
   }
 
   /** The `contentId` of a block. Undefined for a head. */
@@ -159,17 +193,15 @@ export class DiskIndex {
     return this.starts.get(slot) === HEAD.start ? undefined : this.details.get(slot);
   }
 
-  /** The byte range of a block. Undefined if it was written with a different block size. */
-  spanOf(slot: Slot, blockAt: (offset: number) => Span): Span | undefined {
-    const span = blockAt(this.starts.get(slot));
-    return keyHash(this.details.get(slot), span) === this.byKey.hashes.get(slot) ? span : undefined;
+  /** The byte range of a block. */
+  spanOf(slot: Slot): Span {
+    const start = this.starts.get(slot);
+    return { start, end: start + this.spanLengths.get(slot) };
   }
 
-  private isPinned(slot: Slot): boolean {
+  isPinned(slot: Slot): boolean {
     const pins = this.pins.get(this.contentOf(slot) ?? Number.NaN) ?? [];
-    const start = this.starts.get(slot);
-    // A record is a little longer than its block, which does no harm here.
-    for (const pin of pins) if (overlap(pin, { start, end: start + this.lengthOf(slot) }) > 0) return true;
+    for (const pin of pins) if (overlap(pin, this.spanOf(slot)) > 0) return true;
     return false;
   }
 }
@@ -178,10 +210,20 @@ export function contentId(source: ContentSource): number {
   return hashesOf(blockKey(source, { start: 0, end: 0 })).detail;
 }
 
-function hashesOf(key: string): { name: number; detail: number; span: Span } {
-  const block = parseBlockKey(key);
-  const detail = fingerprint(block?.content ?? key, DETAIL_SEED);
-  return { name: fingerprint(nameInKey(key)), detail, span: block ?? HEAD };
+function hashesOf(key: string): { name: number; group: number; detail: number; span: Span } {
+  const [block, name] = [parseBlockKey(key), nameInKey(key)];
+  const [detail, ofName] = [fingerprint(block?.content ?? key, DETAIL_SEED), fingerprint(name)];
+  if (block) return { name: ~ofName, group: groupOf(detail, stretchAt(block.start)), detail, span: block };
+  const group = groupOf(ofName, key === name ? VARIANT_GROUPS : (detail >>> 0) % VARIANT_GROUPS);
+  return { name: ofName, group, detail, span: HEAD };
+}
+
+function stretchAt(offset: number): number {
+  return Math.floor(offset / STRETCH_BYTES);
+}
+
+function groupOf(hash: number, number: number): number {
+  return mix(hash ^ mix(number)) | 0;
 }
 
 function keyHash(detail: number, { start, end }: Span): number {

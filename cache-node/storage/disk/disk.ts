@@ -1,12 +1,14 @@
 import { type Clock, every, within } from '../../../lib/async/clock.ts';
+import { ownTurn, Pace, workFor } from '../../../lib/async/pace.ts';
 import type { LowerTier } from '../../../lib/blocks/blocks.ts';
-import { align, type BlockSource, blockAt, blockKey, cut, nameInKey } from '../../../lib/blocks/layout.ts';
+import { type BlockSource, blockAt, nameInKey } from '../../../lib/blocks/layout.ts';
 import { Column, type Slot } from '../../../lib/cache/columns.ts';
+import { PurgedPrefixes } from '../../../lib/cache/purged-prefixes.ts';
 import type { DiskStats } from '../../../lib/fleet/peer.ts';
 import { type Bytes, joined, MiB } from '../../../lib/memory/bytes.ts';
 import { inFlightBytes } from '../../../lib/memory/plan.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
-import { lengthOf, overlap, type Span } from '../../../lib/s3/range.ts';
+import type { Span } from '../../../lib/s3/range.ts';
 import type { Settings } from '../../../lib/settings/settings.ts';
 import type { Instruments } from '../../../lib/telemetry/instruments.ts';
 import { contentId, DiskIndex, type Entry, INDEX_ENTRY_BYTES } from './disk-index.ts';
@@ -20,20 +22,15 @@ import { Writer } from './writer.ts';
 export type DiskSettings = Partial<Pick<Settings, 'CACHE_DISK_SIZE_BYTES'>> &
   Pick<Settings, 'CACHE_MAX_SIZE_BYTES' | 'CACHE_BLOCK_SIZE_BYTES' | 'CACHE_TTI_SECONDS'>;
 
-interface Purge {
-  matches(name: string): boolean;
-  /** The purge applies to records up to this serial. */
-  upTo: number;
-}
-
 const TICK_MS = 250;
 /** This many segments of space are kept free of live records, so that little has to be copied to make room. */
 const SPARE_SEGMENTS = 4;
 const MAX_INDEX_SHARE_OF_MEMORY = 0.5;
 const MIN_UNWRITTEN_BYTES = 24 * MiB;
-const MAX_PENDING_PURGES = 1024;
-/** Up to this many blocks are looked up one by one. For more, it is quicker to scan the object's records. */
-const MAX_LOOKUPS = 64;
+/** Besides one queueful, blocks that wait for the queue may take this much: all that fetches can have in flight. */
+const WAITING_SHARE_OF_MEMORY = 1 / 8;
+/** One call goes through no more of an object's blocks. To drop more than this, a sweep is used. */
+const MAX_BLOCKS_AT_ONCE = 8192;
 const START_PATIENCE_MS = 250;
 const STOP_PATIENCE_MS = 3000;
 
@@ -46,7 +43,8 @@ export class Disk implements LowerTier {
   private readonly reads: ReadQueue<DiskRecord>;
   private readonly faults: DiskFaults;
   /** A purge hides its records at once, and stays here until `sweep` has erased them from every file. */
-  private purges: Purge[] = [];
+  private readonly purges = new PurgedPrefixes();
+  private sweeping: AsyncGenerator<void> | undefined;
   private readonly readAt = new Column(Float64Array);
   private readonly startedAt: number;
   private readonly idleLimitMs: number;
@@ -70,8 +68,11 @@ export class Disk implements LowerTier {
       maxEntries: Math.floor((memoryBytes * MAX_INDEX_SHARE_OF_MEMORY) / INDEX_ENTRY_BYTES),
     });
     this.segments = new Segments(folder, maxBytes, this.index, this.faults);
-    const maxUnwritten = Math.max(MIN_UNWRITTEN_BYTES, inFlightBytes(memoryBytes));
-    this.writer = new Writer(this.segments, this.index, maxUnwritten, this.faults, this.clock);
+    const queueBytes = Math.max(MIN_UNWRITTEN_BYTES, inFlightBytes(memoryBytes));
+    const limits = { queueBytes, waitingBytes: queueBytes + memoryBytes * WAITING_SHARE_OF_MEMORY };
+    this.writer = new Writer(this.segments, this.index, limits, this.faults, this.clock);
+    this.writer.background = (): Promise<boolean> => this.sweepOneFile();
+    this.segments.onCopied = (key): void => void this.eraseIfPurged(key);
     this.reads = new ReadQueue(this.faults);
     this.index.onRemove = (slot): void => {
       this.writer.cancel(slot);
@@ -109,21 +110,23 @@ export class Disk implements LowerTier {
   }
 
   hasBlocksOf(name: string): boolean {
-    return this.index
-      .slotsOf(name)
-      .some((slot) => this.index.contentOf(slot) !== undefined && this.isOffered(slot, name));
+    return this.index.blocksOf(name, MAX_BLOCKS_AT_ONCE).some((slot) => this.isOffered(slot, name));
   }
 
-  blocksIn(source: BlockSource, span: Span): Span[] {
-    const { name, blockSize, content } = source;
-    if (lengthOf(span) <= MAX_LOOKUPS * blockSize)
-      return [...cut(align(span, blockSize, content.size), blockSize)].filter((it) => this.has(blockKey(source, it)));
-    const id = contentId(source);
+  /** Every stored range of this content that overlaps the span, in any order. They may overlap each other too. */
+  rangesIn(source: ContentSource, span: Span): Span[] {
     return this.index
-      .slotsOf(name)
-      .filter((slot) => this.index.contentOf(slot) === id && this.isOffered(slot, name))
-      .flatMap((slot) => this.index.spanOf(slot, (offset) => blockAt(source, offset)) ?? [])
-      .filter((block) => overlap(block, span) > 0);
+      .blocksIn(source, span)
+      .filter((slot) => this.isOffered(slot, source.name))
+      .map((slot) => this.index.spanOf(slot));
+  }
+
+  /** Those of `rangesIn` that are whole blocks. */
+  blocksIn(source: BlockSource, span: Span): Span[] {
+    return this.rangesIn(source, span).filter(({ start, end }) => {
+      const block = blockAt(source, start);
+      return block.start === start && block.end === end;
+    });
   }
 
   /** Notes a read that was served from memory. Otherwise the most read records would look idle to the disk. */
@@ -153,21 +156,28 @@ export class Disk implements LowerTier {
     return this.index.pin(source, span);
   }
 
-  putBlock(key: string, data: Bytes): void {
-    if (!this.has(key)) this.put({ key, state: 'settled', meta: '', body: joined(data) });
+  /**
+   * Resolves once the disk has taken the block, or has given up on it. A healthy disk makes the caller wait for room in
+   * its queue, and a slow or stalled one skips the block. It does nothing for a block that the disk has or has queued.
+   */
+  async putBlock(key: string, data: Bytes): Promise<void> {
+    if (this.isClosed || this.has(key)) return;
+    if (this.reads.isStalled || !this.writer.takesBlocks) return this.faults.report('skipped');
+    this.remove(key);
+    // A record that is still there is pinned, and must not be put at risk for a copy of itself.
+    if (this.index.find(key) !== undefined) return;
+    const record: DiskRecord = { key, state: 'settled', meta: '', body: joined(data) };
+    const entry = this.admit(record);
+    return entry && this.writer.addBlock(entry, record);
   }
 
-  /** Undefined if the record is not accepted. Either way, any earlier record with this key is removed. */
+  /** Stores a head. Undefined if it is not accepted. Either way, any earlier record with this key is removed. */
   put(record: DiskRecord): Entry | undefined {
     this.remove(record.key);
     if (this.isClosed) return undefined;
     if (!this.writer.hasRoom) return void this.faults.report('skipped');
-    const lingering = this.index.find(record.key);
-    if (lingering !== undefined) this.index.remove(lingering);
-    const entry = this.index.add(record.key, recordBytes(record));
-    if (!entry) return undefined;
-    if (this.idleLimitMs > 0) this.readAt.set(entry.slot, this.clock.now());
-    this.writer.add(entry, record);
+    const entry = this.admit(record);
+    if (entry) this.writer.add(entry, record);
     return entry;
   }
 
@@ -187,17 +197,18 @@ export class Disk implements LowerTier {
 
   drop(name: string, only?: ContentSource): boolean {
     const id = only && contentId(only);
-    const slots = this.index.slotsOf(name).filter((slot) => !only || this.index.contentOf(slot) === id);
+    const blocks = this.index.blocksOf(name, MAX_BLOCKS_AT_ONCE);
+    const slots = only
+      ? blocks.filter((slot) => this.index.contentOf(slot) === id)
+      : this.index.headsOf(name).concat(blocks);
     for (const slot of slots) this.erase(slot);
+    if (blocks.length === MAX_BLOCKS_AT_ONCE) this.purge(pathOf(name, id));
     return slots.length > 0;
   }
 
-  purge(matches: (name: string) => boolean): void {
-    // Too many purges: replace the two oldest with one that matches every name. Dropping too much is always safe.
-    const oldest = this.purges.length >= MAX_PENDING_PURGES ? this.purges.splice(0, 2).at(-1) : undefined;
-    if (oldest) this.purges.unshift({ matches: () => true, upTo: oldest.upTo });
-    this.purges.push({ matches, upTo: this.index.lastSerial });
-    this.writer.later(() => this.sweep());
+  purge(prefix: string): void {
+    this.purges.add(prefix, this.index.lastSerial);
+    void this.writer.work();
   }
 
   /** Writes the queued records, and each file's list of records, which makes the next start quick. */
@@ -209,6 +220,12 @@ export class Disk implements LowerTier {
     await this.folder.close();
   }
 
+  private admit(record: DiskRecord): Entry | undefined {
+    const entry = this.index.add(record.key, recordBytes(record));
+    if (entry && this.idleLimitMs > 0) this.readAt.set(entry.slot, this.clock.now());
+    return entry;
+  }
+
   private isOffered(slot: Slot, name: string): boolean {
     if (this.reads.isStalled || this.index.isLingering(slot) || this.isPurged(slot, name)) return false;
     return (
@@ -217,7 +234,8 @@ export class Disk implements LowerTier {
   }
 
   private isPurged(slot: Slot, name: string): boolean {
-    return this.purges.some(({ matches, upTo }) => this.index.entryAt(slot).serial <= upTo && matches(name));
+    if (this.purges.isEmpty) return false;
+    return this.index.entryAt(slot).serial <= this.purges.latestOver(pathOf(name, this.index.contentOf(slot)));
   }
 
   private noteRead(slot: Slot): void {
@@ -239,23 +257,41 @@ export class Disk implements LowerTier {
     );
   }
 
-  private async sweep(): Promise<void> {
-    if (this.purges.length === 0) return;
-    const swept = new Set(this.purges);
-    const visit = (key: string): void => {
-      const [slot, name] = [this.index.find(key), nameInKey(key)];
-      if (slot !== undefined && this.isPurged(slot, name)) this.erase(slot);
-    };
-    for (const key of this.writer.waitingKeys()) visit(key);
-    await this.segments.forEachKey(visit);
-    this.purges = this.purges.filter((purge) => !swept.has(purge));
+  /** Returns the slot that the key had. */
+  private eraseIfPurged(key: string): Slot | undefined {
+    const slot = this.index.find(key);
+    if (slot !== undefined && this.isPurged(slot, nameInKey(key))) this.erase(slot);
+    return slot;
+  }
+
+  /** Resolves to whether any purge is left. */
+  private async sweepOneFile(): Promise<boolean> {
+    if (this.purges.isEmpty) return false;
+    this.sweeping ??= this.sweep();
+    if ((await this.sweeping.next()).done) this.sweeping = undefined;
+    return !this.purges.isEmpty;
+  }
+
+  private async *sweep(): AsyncGenerator<void> {
+    this.purges.beginSweep();
+    const pace = new Pace();
+    for (const key of this.writer.waitingKeys()) {
+      this.eraseIfPurged(key);
+      if (pace.isDue(workFor(key))) await ownTurn();
+    }
+    yield* this.segments.visitKeys((key) => this.eraseIfPurged(key));
+    this.purges.endSweep();
   }
 
   private tick(): void {
     this.reads.tick();
     this.index.removeUnpinned();
     this.onTick();
-    // Retries a sweep that was dropped from the queue. It also wakes the writer, which deletes empty files.
-    this.writer.later(() => this.sweep());
+    this.writer.tick();
   }
+}
+
+/** What a purge's prefix is compared with. It lets a purge also name just one object, or one content of it. */
+function pathOf(name: string, content: number | undefined): string {
+  return content === undefined ? `${name}\0` : `${name}\0${content}\0`;
 }

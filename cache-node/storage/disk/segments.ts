@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { ownTurn, Pace, workFor } from '../../../lib/async/pace.ts';
 import { isBlockKey } from '../../../lib/blocks/layout.ts';
 import { Column, Links, type Slot } from '../../../lib/cache/columns.ts';
 import { GiB, MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
@@ -30,11 +31,14 @@ export function segmentBytesFor(maxBytes: number): number {
 /**
  * The segment files, and where each record is in them. The index decides which records are live. When space is short,
  * the segment with the smallest live share is removed, and those of its records that were read again are copied. The
- * copies go to separate segments, so that a scan of new objects does not force them to be copied again.
+ * copies go to separate segments, so that a scan of new objects does not force them to be copied again. A segment
+ * stays if it has pinned records that cannot be copied.
  *
  * Calls that change files must not overlap.
  */
 export class Segments {
+  /** Called for a record that has been copied, perhaps to a segment that a sweep has passed. */
+  onCopied: (key: string) => void = () => {};
   readonly batchBytes: number;
   private readonly all = new Set<Segment>();
   private readonly open: { fresh?: Segment | undefined; kept?: Segment | undefined } = {};
@@ -82,37 +86,56 @@ export class Segments {
     this.nextId = Number.parseInt(found.at(-1)?.stem ?? '0', 10) + 1;
     this.all.clear();
     for (const { stem, size } of found) this.all.add(new Segment(this.folder, stem, size, this.links));
-    for (const oldest of this.all) if (this.sizeBytes > this.maxBytes) await this.remove(oldest);
+    for (const oldest of this.all) {
+      if (this.sizeBytes <= this.maxBytes) break;
+      await this.remove(oldest);
+    }
+    const pace = new Pace();
     for (const segment of this.all) {
       try {
         await segment.open('existing');
-        for (const { key, offset, length } of readListing(await segment.listing()))
+        for (const { key, offset, length } of readListing(await segment.listing())) {
           this.inherit(key, length, { segment, offset });
+          if (pace.isDue(workFor(key))) await ownTurn();
+        }
       } catch (error) {
         this.faults.report('read', error);
       }
     }
   }
 
-  /** Calls `visit` with every key in the files. Drops a record whose key cannot be read, or a purge would miss it. */
-  async forEachKey(visit: (key: string) => void): Promise<void> {
-    for (const segment of this.all) {
+  /**
+   * Calls `visit` with every key in the files, and pauses after each file so that the files may be changed. Drops a
+   * record whose key cannot be read, or a purge would miss it.
+   */
+  async *visitKeys(visit: (key: string) => Slot | undefined): AsyncGenerator<void> {
+    const pace = new Pace();
+    for (const segment of [...this.all]) {
+      if (!this.all.has(segment)) continue;
       const listing = await segment.listing().catch((error: unknown) => this.faults.report('read', error));
-      const unvisited = new Set(segment.slots);
+      const visited = new Set<Slot | undefined>();
       for (const { key } of readListing(listing ?? NO_BYTES)) {
-        unvisited.delete(this.index.find(key) as Slot);
-        visit(key);
+        visited.add(visit(key));
+        if (pace.isDue(workFor(key))) await ownTurn();
       }
-      if (listing && unvisited.size > 0) this.faults.report('damaged');
+      const unvisited = [...segment.slots].filter((slot) => !visited.has(slot));
+      if (listing && unvisited.length > 0) this.faults.report('damaged');
       for (const slot of unvisited) this.index.remove(slot);
+      yield;
     }
   }
 
-  async write(batch: Unwritten[]): Promise<void> {
+  /** False if nothing was written, because pinned records leave no room. */
+  async write(batch: Unwritten[]): Promise<boolean> {
     const needed = bytesOf(batch) + this.segmentBytes;
-    while (this.all.size > 0 && (this.sizeBytes + needed > this.maxBytes || this.all.size >= MAX_SEGMENTS))
-      await this.reclaim();
+    const hasRoom = (): boolean =>
+      this.all.size === 0 || (this.sizeBytes + needed <= this.maxBytes && this.all.size < MAX_SEGMENTS);
+    const worth = (segment: Segment): number => (this.isOpen(segment) ? 2 : segment.liveBytes / (segment.length || 1));
+    for (const victim of hasRoom() ? [] : [...this.all].sort((a, b) => worth(a) - worth(b)))
+      if ((await this.reclaim(victim)) && hasRoom()) break;
+    if (!hasRoom()) return false;
     await this.append('fresh', batch);
+    return true;
   }
 
   async removeEmpty(): Promise<void> {
@@ -172,6 +195,7 @@ export class Segments {
       else if (!isBlockKey(entry.record.key)) dropped.push(offset);
       offset += recordBytes(entry.record);
     }
+    if (kind === 'kept') for (const { record } of batch) this.onCopied(record.key);
     for (const at of dropped) await segment.mark(at, 'erased');
     if (segment.isFull(this.segmentBytes)) await segment.seal();
     else this.open[kind] = segment;
@@ -185,12 +209,28 @@ export class Segments {
     return segment;
   }
 
-  private async reclaim(): Promise<void> {
-    const isOpen = (segment: Segment): boolean => segment === this.open.fresh || segment === this.open.kept;
-    const worth = (segment: Segment): number => (isOpen(segment) ? 2 : segment.liveBytes / (segment.length || 1));
-    const victim = [...this.all].reduce((least, segment) => (worth(segment) < worth(least) ? segment : least));
-    let allowance = isOpen(victim) ? 0 : Math.min(victim.length * MAX_KEPT_SHARE, this.maxBytes - this.sizeBytes);
-    const wanted = [...victim.slots].filter((slot) => this.index.isWanted(slot));
+  private isOpen(segment: Segment): boolean {
+    return segment === this.open.fresh || segment === this.open.kept;
+  }
+
+  /** Returns whether the segment was removed. */
+  private async reclaim(victim: Segment): Promise<boolean> {
+    const { index } = this;
+    const pinnedSlots = (): Slot[] => [...victim.slots].filter((slot) => index.isPinned(slot));
+    const pinned = pinnedSlots();
+    const pinnedBytes = pinned.reduce((sum, slot) => sum + index.lengthOf(slot), 0);
+    const share = this.isOpen(victim) ? 0 : victim.length * MAX_KEPT_SHARE;
+    if (pinnedBytes > share) return false;
+    const allowance = Math.min(share, this.maxBytes - this.sizeBytes);
+    await this.copy([...new Set([...pinned, ...[...victim.slots].filter((slot) => index.isReused(slot))])], allowance);
+    // A response may also have pinned a record during the copying.
+    if (pinnedSlots().length > 0) return false;
+    await this.remove(victim);
+    return true;
+  }
+
+  /** Copies as many of the records as fit in `allowance` bytes. */
+  private async copy(wanted: Slot[], allowance: number): Promise<void> {
     let batch: Unwritten[] = [];
     let batchBytes = 0;
     for (const entry of wanted.map((slot) => this.index.entryAt(slot))) {
@@ -205,7 +245,6 @@ export class Segments {
       [batch, batchBytes] = [[], 0];
     }
     if (batch.length > 0) await this.append('kept', batch);
-    await this.remove(victim);
   }
 
   private dropRecords(segment: Segment): void {
