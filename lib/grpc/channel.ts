@@ -2,6 +2,7 @@ import { type ClientHttp2Session, connect, type IncomingHttpHeaders } from 'node
 import { MiB } from '../memory/bytes.ts';
 import { addressOf } from '../net/node-entry.ts';
 import { GrpcError, type Method, readMessages, SESSION_OPTIONS, STATUS, writeMessage } from './framing.ts';
+import type { UnaryClient } from './unary-client.ts';
 
 /** The HTTP/2 flow-control window. With less, the server stalls. With much more, small hits queue behind blocks. */
 const WINDOW_BYTES = 4 * MiB;
@@ -19,9 +20,13 @@ export interface ClientCall<Request> {
   cancel(): void;
 }
 
-/** One connection to a gRPC server, made when a call needs it. It never keeps the process alive. */
+/**
+ * The way to one gRPC server. Streams use our own code, and unary calls use grpc-js. Each kind has one connection, which
+ * is made when a call needs it and does not keep the process alive.
+ */
 export class Channel {
   private session: ClientHttp2Session | undefined;
+  private unary: Promise<UnaryClient> | undefined;
   private readonly address: string;
 
   /** The server is `host:port`, or `name@host:port`. */
@@ -53,7 +58,8 @@ export class Channel {
     readMessages(stream, (bytes) => listener.receive(method.reply.decode(bytes)), abort);
     stream.on('response', readStatus).on('trailers', readStatus);
     stream.on('error', (cause) => abort(new GrpcError(STATUS.unavailable, 'The connection failed', cause)));
-    stream.on('end', () => stream.destroy());
+    // Destroying a stream resets it, and a server hangs up on a client that resets many.
+    stream.on('end', () => stream.writableEnded || stream.destroy());
     stream.on('close', () => {
       status ??= new GrpcError(STATUS.unavailable, 'The connection was closed');
       listener.ended(status.code === STATUS.ok ? undefined : status);
@@ -66,36 +72,24 @@ export class Channel {
     };
   }
 
-  /** Rejects with a GrpcError. */
-  call<Request, Reply>(
+  /** Rejects with a GrpcError. The first call loads grpc-js, and its deadline begins after that. */
+  async call<Request, Reply>(
     method: Method<Request, unknown, never, Reply>,
     token: string | undefined,
     request: Request,
     deadlineMs: number,
   ): Promise<Reply> {
-    return new Promise((resolve, reject) => {
-      let reply: Reply | undefined;
-      const call = this.open(method, token, {
-        receive(received): void {
-          reply = received;
-        },
-        ended(error): void {
-          clearTimeout(deadline);
-          if (reply && !error) resolve(reply);
-          else reject(error ?? new GrpcError(STATUS.internal, 'The call ended with no reply'));
-        },
-      });
-      const deadline = setTimeout(() => {
-        reject(new GrpcError(STATUS.deadlineExceeded, `There was no reply within ${deadlineMs} ms`));
-        call.cancel();
-      }, deadlineMs);
-      call.send(request);
-      call.end();
-    });
+    this.unary ??= import('./unary-client.ts').then(({ UnaryClient }) => new UnaryClient(this.address));
+    return (await this.unary).call(method, token, request, deadlineMs);
   }
 
+  /** Ends every open call as UNAVAILABLE. */
   close(): void {
     this.session?.destroy();
+    this.unary?.then(
+      (client) => client.close(),
+      () => {},
+    );
   }
 
   private connected(): ClientHttp2Session {

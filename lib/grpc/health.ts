@@ -1,22 +1,24 @@
-import protobuf from 'protobufjs/light.js';
-import { GrpcError, type Method, STATUS } from './framing.ts';
-import { codecOf } from './protobuf.ts';
-import { type Server, unary } from './server.ts';
+import type { INamespace } from 'protobufjs/light.js';
+import { GrpcError, STATUS } from './framing.ts';
+import { methodsOf } from './protobuf.ts';
+import { type Handler, type Server, unary } from './server.ts';
 
 const [SERVING, NOT_SERVING, SERVICE_UNKNOWN] = [1, 2, 3];
 
-const messages = protobuf.Root.fromJSON({
-  nested: {
-    Question: { fields: { service: { id: 1, type: 'string' } } },
-    Health: { fields: { status: { id: 1, type: 'int32' } } },
-    List: { fields: { statuses: { id: 1, keyType: 'string', type: 'Health' } as protobuf.IMapField } },
-  },
-});
+const METHODS = {
+  Check: { requestType: 'Question', responseType: 'Status' },
+  List: { requestType: 'Question', responseType: 'Statuses' },
+  Watch: { requestType: 'Question', responseType: 'Status', responseStream: true },
+};
+const V1: object = {
+  Health: { methods: METHODS },
+  Question: { fields: { service: { id: 1, type: 'string' } } },
+  Status: { fields: { status: { id: 1, type: 'int32' } } },
+  Statuses: { fields: { statuses: { id: 1, keyType: 'string', type: 'Status' } } },
+};
+const CONTRACT = { nested: { grpc: { nested: { health: { nested: { v1: { nested: V1 } } } } } } } as INamespace;
 
-function method<Reply extends object>(name: string, reply: string): Method<never, { service: string }, Reply, unknown> {
-  const path = `/grpc.health.v1.Health/${name}`;
-  return { path, request: codecOf(messages.lookupType('Question')), reply: codecOf(messages.lookupType(reply)) };
-}
+const method = methodsOf(CONTRACT, 'grpc.health.v1.Health');
 
 /** Adds the standard health service, for the whole server and for `service`. Returns a setter for their status. */
 export function addHealth(server: Server, service: string): (isServing: boolean) => void {
@@ -25,18 +27,20 @@ export function addHealth(server: Server, service: string): (isServing: boolean)
     status: name === '' || name === service ? status : SERVICE_UNKNOWN,
   });
   const watchers = new Set<() => void>();
-  server.add(
-    method('Check', 'Health'),
+  const add = (name: keyof typeof METHODS, handler: Handler<{ service: string }, object>): void =>
+    server.add(method(name), handler, 'public');
+  add(
+    'Check',
     unary(async ({ service: name }) => {
       if (healthOf(name).status === SERVICE_UNKNOWN) throw new GrpcError(STATUS.notFound, 'There is no such service');
       return healthOf(name);
     }),
   );
-  server.add(
-    method('List', 'List'),
+  add(
+    'List',
     unary(async () => ({ statuses: { '': healthOf(''), [service]: healthOf(service) } })),
   );
-  server.add(method('Watch', 'Health'), ({ send }) => {
+  add('Watch', ({ send }) => {
     let watched = '';
     const tell = (): void => send(healthOf(watched));
     return {

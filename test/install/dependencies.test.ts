@@ -1,5 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
+import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
 
@@ -16,4 +17,20 @@ it('builds files that import no package but the peers of the construct', () => {
 
 it.each(['dist', 'dist/lambda', 'dist/image/app'])('%s has the licences of what is bundled there', (folder) => {
   expect(readFileSync(`${folder}/THIRD-PARTY.txt`, 'utf8')).toMatch(/^zod \d.*\n\nMIT License/m);
+});
+
+/** The text of a file and of all that it loads, with or without what it may load later. */
+function loadedBy(file: string, evenLater: boolean, seen = new Set<string>()): string {
+  if (seen.has(file)) return '';
+  seen.add(file);
+  const text = readFileSync(file, 'utf8');
+  const imports = [...text.matchAll(/(?:from|import(\()?)\s*"(\.[^"]+\.mjs)"/g)].filter(
+    ([, later]) => evenLater || !later,
+  );
+  return text + imports.map(([, , path]) => loadedBy(join(dirname(file), path), evenLater, seen)).join('');
+}
+
+it.each(['function-url', 'web-function', 'events'])('the %s Lambda loads grpc-js only when it needs it', (name) => {
+  const hasGrpcJs = (evenLater) => loadedBy(`dist/lambda/${name}.mjs`, evenLater).includes('grpc-node-js/');
+  expect([hasGrpcJs(false), hasGrpcJs(true)]).toEqual([false, true]);
 });

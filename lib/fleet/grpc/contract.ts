@@ -1,4 +1,4 @@
-import protobuf from 'protobufjs/light.js';
+import type { INamespace } from 'protobufjs/light.js';
 import descriptor from '../../../proto/generated/cache.json' with { type: 'json' };
 import type { Answers, Answers__Output } from '../../../proto/generated/s3cache/v1/Answers.ts';
 import type { ChangeReply, ChangeReply__Output } from '../../../proto/generated/s3cache/v1/ChangeReply.ts';
@@ -10,8 +10,7 @@ import type { PingRequest, PingRequest__Output } from '../../../proto/generated/
 import type { Questions, Questions__Output } from '../../../proto/generated/s3cache/v1/Questions.ts';
 import type { StatsReply, StatsReply__Output } from '../../../proto/generated/s3cache/v1/StatsReply.ts';
 import type { StatsRequest, StatsRequest__Output } from '../../../proto/generated/s3cache/v1/StatsRequest.ts';
-import type { Method } from '../../grpc/framing.ts';
-import { codecOf } from '../../grpc/protobuf.ts';
+import { methodsOf } from '../../grpc/protobuf.ts';
 import { withoutCopies } from './block-message.ts';
 
 export const SERVICE = 's3cache.v1.CacheNode';
@@ -19,19 +18,9 @@ export const SERVICE = 's3cache.v1.CacheNode';
 /** The fleet's shared secrets: the first is sent, and all are accepted. A function, so that they can be rotated. */
 export type Tokens = () => readonly string[];
 
-const root = protobuf.Root.fromJSON(descriptor as protobuf.INamespace);
+type MethodName = keyof typeof descriptor.nested.s3cache.nested.v1.nested.CacheNode.methods;
 
-function method<Request extends object, ReadRequest, Reply extends object, ReadReply>(
-  name: keyof typeof descriptor.nested.s3cache.nested.v1.nested.CacheNode.methods,
-): Method<Request, ReadRequest, Reply, ReadReply> {
-  const { requestType, responseType } = root.lookupService(SERVICE).methods[name] as protobuf.Method;
-  return {
-    path: `/${SERVICE}/${name}`,
-    request: codecOf(root.lookupType(requestType)),
-    reply: codecOf(root.lookupType(responseType)),
-  };
-}
-
+const method = methodsOf<MethodName>(descriptor as INamespace, SERVICE);
 const exchange = method<Questions, Questions__Output, Answers, Answers__Output>('Exchange');
 
 export const EXCHANGE = { ...exchange, reply: withoutCopies(exchange.reply) };
