@@ -1,7 +1,8 @@
 import { Cancelled } from '../lib/async/cancellation.ts';
+import { HEALTH_PATH } from '../lib/fleet/operations.ts';
 import type { HttpHandler, HttpResponse, StreamedBody } from '../lib/http/message.ts';
 import type { RunningServer } from '../lib/http/server.ts';
-import { listen } from '../lib/s3/server.ts';
+import { listen, reportingSurplus } from '../lib/s3/server.ts';
 import { blaming } from '../lib/settings/advice.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import type { Context } from '../lib/wiring/context.ts';
@@ -11,7 +12,7 @@ import { CERTIFICATE_CHECK_MS, certificateCheck, readCertificate } from './certi
 export async function listenForClients(
   handle: HttpHandler,
   settings: Settings,
-  { metrics, log }: Pick<Context, 'metrics' | 'log'>,
+  { metrics, log, clock }: Pick<Context, 'metrics' | 'log' | 'clock'>,
 ): Promise<RunningServer & { reload?(): void }> {
   const tls = readCertificate(settings);
   // What the cache sends is finished from the store, and is counted there if that fails.
@@ -25,6 +26,8 @@ export async function listenForClients(
     maxRequests: settings.MAX_REQUESTS,
     clientTimeoutMs: settings.CLIENT_TIMEOUT_SECONDS * 1000,
     onRefusal: (code) => metrics.count('cache.refused', 1, code),
+    onSurplus: reportingSurplus({ metrics, log, clock }),
+    healthPaths: [HEALTH_PATH],
   }).catch(blaming('LISTEN_ADDR', settings.LISTEN_ADDR));
   if (!tls) return server;
   const reload = certificateCheck(settings, tls, server.useCertificate, log);

@@ -2,10 +2,13 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Signal } from '../async/cancellation.ts';
 import { departureOf } from './exchange.ts';
+import { watchHalfClosed } from './half-close.ts';
 import type { HttpRequest } from './message.ts';
 import { readPlainRequest } from './plain-request.ts';
 
 const BLANK_LINE = 0x0d0a0d0a;
+
+type Answer = (request: HttpRequest, connection: Connection) => Promise<void>;
 
 /**
  * Sits between a socket and the parser of node:http. Plain requests (see plain-request.ts) are answered without that
@@ -17,22 +20,38 @@ const BLANK_LINE = 0x0d0a0d0a;
 export class Connection {
   /** Whether a plain request is being answered. Meanwhile node:http believes that the connection is idle. */
   isBusy = false;
+  /** Whether the handler is still at work on that request. */
+  isHandling = false;
   private isBetweenRequests = false;
   private latest: IncomingMessage | undefined;
   private unanswered = 0;
   private isHoldingBack = false;
-  private readonly socket: Socket;
+  /** Ends the connection, once the requests so far have their answers. */
+  private ending: (() => void) | undefined;
+  readonly socket: Socket;
   private readonly departure: Signal;
   private readonly parse: (chunk: Buffer) => void;
-  private readonly answer: (request: HttpRequest, socket: Socket) => Promise<void>;
+  private readonly answer: Answer;
 
   /** Call right after node:http has attached its parser to the socket. `answer` must not reject. */
-  constructor(socket: Socket, answer: (request: HttpRequest, socket: Socket) => Promise<void>) {
+  constructor(socket: Socket, answer: Answer) {
     this.socket = socket;
     this.answer = answer;
     this.departure = departureOf(socket);
     [this.parse] = socket.listeners('data') as [(chunk: Buffer) => void];
     socket.on('data', (chunk: Buffer) => this.receive(chunk)).off('data', this.parse);
+    // node:http would close the connection as soon as the client has finished sending.
+    const parseEnd = socket.listeners('end').at(-1) as () => void;
+    socket.allowHalfOpen = true;
+    socket.off('end', parseEnd).once('end', () => {
+      this.endWith(parseEnd);
+      if (socket.writable) watchHalfClosed(socket, () => this.isHandling || this.response?.headersSent === false);
+    });
+  }
+
+  /** The one that node:http is writing, or will write next. */
+  get response(): ServerResponse | undefined {
+    return (this.socket as { _httpMessage?: ServerResponse })._httpMessage;
   }
 
   get isIdle(): boolean {
@@ -43,10 +62,27 @@ export class Connection {
   parsed(incoming: IncomingMessage, outgoing: ServerResponse): void {
     this.latest = incoming;
     this.unanswered++;
-    outgoing.once('close', () => this.unanswered--);
+    outgoing.once('close', () => {
+      this.unanswered--;
+      this.endIfDue();
+    });
+  }
+
+  /** Takes no more requests, and calls `ending` when all that arrived whole are answered. Only the first call counts. */
+  endWith(ending: () => void): void {
+    this.ending ??= ending;
+    this.endIfDue();
+  }
+
+  private endIfDue(): void {
+    const { ending } = this;
+    if (!ending || this.isBusy || this.unanswered > (this.latest?.complete === false ? 1 : 0)) return;
+    this.ending = undefined;
+    ending();
   }
 
   private receive(chunk: Buffer): void {
+    if (this.ending) return;
     if (this.isBusy) {
       this.isHoldingBack = true;
       this.socket.pause().unshift(chunk);
@@ -54,7 +90,7 @@ export class Connection {
     }
     const request = this.isIdle && this.socket.writable ? readPlainRequest(chunk, this.departure) : undefined;
     this.isBusy = request !== undefined;
-    if (request) void this.answer(request, this.socket).then(this.answered);
+    if (request) void this.answer(request, this).then(this.answered);
     else this.passOn(chunk);
   }
 
@@ -62,6 +98,7 @@ export class Connection {
     this.isBusy = false;
     if (this.isHoldingBack) this.socket.resume();
     this.isHoldingBack = false;
+    this.endIfDue();
   };
 
   private passOn(chunk: Buffer): void {
@@ -73,7 +110,7 @@ export class Connection {
       return;
     }
     this.parse(chunk.subarray(0, -1));
-    if (!socket.writable) return;
+    if (!socket.writable || this.ending) return;
     // The parser has paused the socket, and must get nothing until it resumes.
     if (socket.isPaused()) return void socket.unshift(chunk.subarray(-1));
     const completed = this.latest?.complete ? this.latest : undefined;

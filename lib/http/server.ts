@@ -9,6 +9,7 @@ import { drain, send, toRequest } from './exchange.ts';
 import type { ErrorDialect, Fault } from './faults.ts';
 import type { HttpHandler, HttpRequest, HttpResponse } from './message.ts';
 import { endOfTurn, KEEP_ALIVE_MS, sendPlain } from './plain-response.ts';
+import { Surplus } from './surplus.ts';
 
 export interface Certificate {
   cert: Buffer;
@@ -24,6 +25,10 @@ export interface HttpServerOptions {
   clientTimeoutMs?: number;
   /** Called for each refusal that never reaches the handler. */
   onRefusal(fault: Fault): void;
+  /** Called for each connection past the limit, whose request is refused as `busy`. */
+  onSurplus?(limit: number): void;
+  /** The paths of health checks, which are answered past every limit. */
+  healthPaths?: readonly string[];
   errors: ErrorDialect;
 }
 
@@ -38,12 +43,12 @@ export interface RunningServer {
 
 /** S3 allows 8 KiB of headers. A presigned URL with a long key and a session token needs some more. */
 export const MAX_HEADER_BYTES = 32 * KiB;
-/** Idle connections cost little, and sending a 503 needs a connection too. Further connections are dropped. */
+/** Idle connections cost little, and sending a 503 needs a connection too. */
 const CONNECTIONS_PER_REQUEST = 4;
 
 /** Serves a handler over HTTP/1.1, so that the gateway, the admin port and the sandbox need not know node:http. */
 export async function serveHttp(handler: HttpHandler, options: HttpServerOptions): Promise<RunningServer> {
-  const { address, tls, maxRequests = 2048, clientTimeoutMs = 60_000, onRefusal, errors } = options;
+  const { address, tls, maxRequests = 2048, clientTimeoutMs = 60_000, onRefusal, healthPaths = [], errors } = options;
   const terms = { timeoutMs: clientTimeoutMs, errors, keepAlive: true };
   const limits: http.ServerOptions = {
     maxHeaderSize: MAX_HEADER_BYTES,
@@ -56,7 +61,8 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
   const server = tls
     ? https.createServer({ ...limits, ...tls, handshakeTimeout: clientTimeoutMs })
     : http.createServer(limits);
-  server.maxConnections = maxRequests * CONNECTIONS_PER_REQUEST;
+  const maxConnections = maxRequests * CONNECTIONS_PER_REQUEST;
+  const surplus = new Surplus(server, maxConnections, () => options.onSurplus?.(maxConnections));
   // Limit headers by size only. Above a count, node:http would silently drop headers, even Content-Length.
   server.maxHeadersCount = 0;
   let inFlight = 0;
@@ -67,13 +73,18 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
     return errors.responseFor(errors.errorFor(fault), method) as HttpResponse;
   };
 
-  const respond = (request: HttpRequest): HttpResponse | Promise<HttpResponse> =>
-    inFlight > maxRequests ? refuse('busy', request.method) : handler(request);
+  const respond = (request: HttpRequest, isSurplus = false): HttpResponse | Promise<HttpResponse> =>
+    (isSurplus || inFlight > maxRequests) && !(healthPaths.includes(request.path) && !request.body)
+      ? refuse('busy', request.method)
+      : handler(request);
 
-  const servePlain = async (request: HttpRequest, socket: Socket): Promise<void> => {
+  const servePlain = async (request: HttpRequest, connection: Connection): Promise<void> => {
+    const { socket } = connection;
     inFlight++;
     try {
+      connection.isHandling = true;
       const response = await respond(request);
+      connection.isHandling = false;
       await endOfTurn();
       const sending = sendPlain(response, request.method, socket, terms);
       if (sending) await sending;
@@ -93,8 +104,10 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
     inFlight++;
     try {
       const request = toRequest(incoming, outgoing, expects, terms);
-      const response = await (request.path.startsWith('/') ? respond(request) : refuse('malformed', request.method));
-      if (!terms.keepAlive) outgoing.shouldKeepAlive = false;
+      const isSurplus = surplus.has(incoming.socket);
+      const isValid = request.path.startsWith('/') && !repeatsHost(incoming);
+      const response = await (isValid ? respond(request, isSurplus) : refuse('malformed', request.method));
+      if (!terms.keepAlive || isSurplus) outgoing.shouldKeepAlive = false;
       await send(response, outgoing, terms);
       if (request.body && !incoming.readableEnded) drain(incoming);
     } catch {
@@ -120,9 +133,12 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
   // S3 ignores an expectation that it does not know, where node:http would answer 417.
   server.on('checkExpectation', serve);
   server.on('clientError', (error: NodeJS.ErrnoException, socket: Duplex) => {
-    const answering = (socket as { _httpMessage?: http.ServerResponse })._httpMessage?.headersSent;
-    if (!socket.writable || answering || error.code === 'ECONNRESET') return void socket.destroy();
-    socket.end(serialize(refuse(unreadableRequest(error.code), 'GET')), () => socket.destroy());
+    const connection = connections.get(socket);
+    if (!connection || !socket.writable || error.code === 'ECONNRESET') return void socket.destroy();
+    connection.endWith(() => {
+      if (!socket.writable || connection.response?.headersSent) socket.destroy();
+      else socket.end(serialize(refuse(unreadableRequest(error.code), 'GET')), () => socket.destroy());
+    });
   });
 
   // The listener stays: a failed accept, as when files run out, is an error too and must not end the process.
@@ -143,6 +159,11 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
       clearTimeout(deadline);
     },
   };
+}
+
+/** Two servers on a request's way could each take another of them (RFC 9112, section 3.2). */
+function repeatsHost({ rawHeaders }: http.IncomingMessage): boolean {
+  return rawHeaders.filter((text, i) => i % 2 === 0 && text.length === 4 && text.toLowerCase() === 'host').length > 1;
 }
 
 function unreadableRequest(code: string | undefined): Fault {

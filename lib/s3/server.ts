@@ -1,6 +1,8 @@
 import type { ErrorDialect, Fault } from '../http/faults.ts';
 import type { HttpHandler, HttpResponse } from '../http/message.ts';
 import { type HttpServerOptions, MAX_HEADER_BYTES, type RunningServer, serveHttp } from '../http/server.ts';
+import type { Instruments } from '../telemetry/instruments.ts';
+import { seldom } from '../telemetry/log.ts';
 import { type ErrorCode, errorResponse, S3Error } from './errors.ts';
 
 const FAULTS: Record<Fault, [code: ErrorCode, message: string]> = {
@@ -31,4 +33,16 @@ export interface S3ServerOptions extends Omit<HttpServerOptions, 'errors' | 'onR
 /** An HTTP server whose own refusals are S3 error documents. */
 export function listen(handler: HttpHandler, { onRefusal, ...options }: S3ServerOptions): Promise<RunningServer> {
   return serveHttp(handler, { ...options, errors: S3_ERRORS, onRefusal: (fault) => onRefusal?.(FAULTS[fault][0]) });
+}
+
+export function reportingSurplus({
+  metrics,
+  log,
+  clock,
+}: Pick<Instruments, 'metrics' | 'log' | 'clock'>): (limit: number) => void {
+  const warn = seldom(log, clock);
+  return (limit) => {
+    metrics.count('cache.surplus_connection');
+    warn({ limit }, 'There are too many connections, so new ones are refused');
+  };
 }

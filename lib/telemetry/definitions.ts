@@ -87,6 +87,7 @@ export const METRICS = {
     usualValues: ['AccessDenied', 'InvalidAccessKeyId', 'SignatureDoesNotMatch', 'SlowDown'],
     help: 'Requests that the cache itself refused',
   },
+  'cache.surplus_connection': { kind: 'counter', unit: 'count', help: 'Connections that came past the limit' },
   'cache.internal_error': { kind: 'counter', unit: 'count', help: 'Requests that met a fault in the cache' },
   'cache.unconfirmed': {
     kind: 'counter',

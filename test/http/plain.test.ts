@@ -78,7 +78,7 @@ test('a header with a line break cuts the connection, and a client that leaves i
   const [split, leaving] = [await connection(), await connection()];
   split.socket.write(get('/'));
   expect(await split.closed).toBe('');
-  leaving.socket.end(get('/wait'));
+  leaving.socket.write(get('/wait'), () => leaving.socket.destroy());
   await gone.opened;
 });
 

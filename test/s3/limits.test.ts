@@ -209,15 +209,22 @@ describe('many clients', () => {
     const waiting = [client.get(`${name}-1`), client.get(`${name}-2`)];
     await vi.waitUntil(() => system.store.requests(name).length === 2, 10_000);
     expect(await client.get('')).toMatchObject({ status: 503, code: 'SlowDown' });
+    expect((await exchange(client.url, 'GET', '/_cache/health')).status).toBe(200);
     released.open();
     await Promise.all(waiting);
     expect((await client.get('')).status).toBe(200);
   });
 
-  test('connections past four times that are dropped, until others close', async () => {
-    const { url, client } = await system.addFrontEnd({ MAX_REQUESTS: '1' });
+  test('connections past four times that are counted and refused until others close, but not a health check', async () => {
+    const { url, client, context } = await system.addFrontEnd({ MAX_REQUESTS: '1' });
     const idle = await Promise.all([1, 2, 3, 4].map(() => rawConnection(url)));
-    expect(await (await rawConnection(url)).closed).toBe('');
+    const silent = await rawConnection(url);
+    idle.push(...(await Promise.all(Array.from({ length: 200 }, () => rawConnection(url)))));
+    expect(await silent.closed).toBe('');
+    expect(await client.get('')).toMatchObject({ code: 'SlowDown', headers: { connection: 'close' } });
+    expect((await exchange(url, 'GET', '/_cache/health')).status).toBe(200);
+    expect(context.metrics.total('cache.surplus_connection')).toBe(203);
+    expect(system.logs.filter(({ msg }) => /too many connections/.test(String(msg)))).toMatchObject([{ limit: 4 }]);
     for (const { socket } of idle) socket.destroy();
     await vi.waitFor(async () => expect((await client.get('')).status).toBe(200), 10_000);
   });
