@@ -30,6 +30,7 @@ export function toUpstream(
     bucket: target.bucket,
     key: target.key,
     isRelayed: true,
+    asksFirst: headers.expect?.toLowerCase() === '100-continue',
     params: target.params.filter(([name]) => !SIGNATURE_PARAM.test(name)),
     headers: filterHeaders(
       headers,

@@ -1,4 +1,5 @@
 import type http from 'node:http';
+import type { Duplex } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { Cancelled, type Signal, throwIfCancelled } from '../async/cancellation.ts';
 import { KiB } from '../memory/bytes.ts';
@@ -17,6 +18,8 @@ export interface OutgoingRequest {
   /** Cancels the request, or the reading of its response, with a Cancelled error. */
   signal?: Signal | undefined;
   onNewConnection?: boolean | undefined;
+  /** Wait for 100 Continue before reading a streamed body, so that a refusal spares its sender the upload. */
+  asksFirst?: boolean | undefined;
 }
 
 /** The caller must either read the body or discard it. Discarding makes a pending read throw Cancelled. */
@@ -54,12 +57,15 @@ export class HttpClient {
   private readonly way: Way;
   private readonly pool: http.Agent;
   private readonly unpooled: http.Agent;
-  /** Whether the server answered the last `Expect: 100-continue` with 100 Continue. */
+  /** When each pooled connection was last used, by the wall clock. */
+  private readonly usedAt = new WeakMap<Duplex, number>();
+  /** False once the server, or a proxy before it, has refused or ignored `Expect: 100-continue`. */
   private continues = true;
 
   constructor(endpoint: URL, proxy?: URL) {
     this.way = wayTo(endpoint, proxy);
     this.pool = this.way.createAgent({ keepAlive: true, timeout: IDLE_CONNECTION_MS });
+    this.pool.on('free', (socket: Duplex) => this.usedAt.set(socket, Date.now()));
     this.unpooled = this.way.createAgent({});
   }
 
@@ -70,7 +76,9 @@ export class HttpClient {
     return new Promise((resolve, reject) => {
       throwIfCancelled(signal);
       const agent = request.onNewConnection ? this.unpooled : this.pool;
-      const asksFirst = this.asksFirst(body, agent);
+      if (method !== 'GET' && method !== 'HEAD') this.closeIdleConnections();
+      const isStreamed = body !== undefined && !Buffer.isBuffer(body);
+      const asksFirst = isStreamed && request.asksFirst === true && this.continues;
       const headers = flattenHeaders({
         ...request.headers,
         ...way.headers,
@@ -83,6 +91,8 @@ export class HttpClient {
       outgoing.once('socket', (socket) => {
         // Headers sent ahead of a body go out in the socket's encoding.
         socket.setDefaultEncoding('latin1');
+        if (!outgoing.reusedSocket) readOnAfterReset(socket);
+        if (isStreamed) outgoing.flushHeaders();
         connected = !socket.connecting;
         if (!connected)
           socket.once('connect', () => {
@@ -111,6 +121,11 @@ export class HttpClient {
 
       outgoing.once('response', (response) => {
         if (response.statusCode === 407) return void outgoing.destroy(new Error('The proxy answered 407'));
+        if (response.statusCode === 417 && asksFirst && !bodyStarted) {
+          this.continues = false;
+          resolve(this.send(request));
+          return void outgoing.destroy();
+        }
         incoming = response;
         // MinIO closes the connection after a 412 without saying so, which would fail the next request.
         if (response.statusCode === 412) outgoing.shouldKeepAlive = false;
@@ -119,35 +134,51 @@ export class HttpClient {
         resolve(toResponse(response));
       });
 
-      if (!asksFirst) return void outgoing.end(body as Buffer | undefined);
-      const sendBody = (wasInvited: boolean): void => {
+      if (!isStreamed) return void outgoing.end(body);
+      const sendBody = (): void =>
+        void pipeline(reportingFailure(body, reject), outgoing).catch(() => outgoing.destroy());
+      if (!asksFirst) return sendBody();
+      const stopWaiting = (wasInvited: boolean): void => {
         clearTimeout(patience);
         if (incoming || outgoing.destroyed) return;
         this.continues = wasInvited;
         if (bodyStarted) return;
         bodyStarted = true;
-        if (Buffer.isBuffer(body)) outgoing.end(body);
-        else pipeline(reportingFailure(body ?? [], reject), outgoing).catch(() => outgoing.destroy());
+        sendBody();
       };
-      const patience = setTimeout(sendBody, CONTINUE_PATIENCE_MS, false);
-      outgoing.once('continue', () => sendBody(true)).once('close', () => clearTimeout(patience));
+      const patience = setTimeout(stopWaiting, CONTINUE_PATIENCE_MS, false);
+      outgoing.once('continue', () => stopWaiting(true)).once('close', () => clearTimeout(patience));
     });
   }
 
-  /**
-   * Whether to wait for 100 Continue before sending the body. A refusal then comes before a streamed body, rather than
-   * as a broken pipe in the middle of it. And a dead pooled connection is noticed while the request is still safe to
-   * repeat.
-   */
-  private asksFirst(body: OutgoingRequest['body'], agent: http.Agent): boolean {
-    if (!Buffer.isBuffer(body)) return body !== undefined;
-    return body.length > 0 && this.continues && Object.keys(agent.freeSockets).length > 0;
+  /** A write cannot be repeated, so it must not depend on the pool's timers, which stop while a Lambda is frozen. */
+  private closeIdleConnections(): void {
+    const oldest = Date.now() - IDLE_CONNECTION_MS;
+    for (const sockets of Object.values(this.pool.freeSockets))
+      for (const socket of sockets ?? []) if ((this.usedAt.get(socket) ?? 0) < oldest) socket.destroy();
   }
+}
+
+/**
+ * A server that refuses a body may answer and close while we still send. Node would drop the socket at the failed
+ * write, with the answer unread. So that failure is held back, and the end of reading closes the socket.
+ */
+function readOnAfterReset(socket: Duplex): void {
+  const { _write: write, _writev: writeMany } = socket;
+  const patiently =
+    (done: (error?: Error | null) => void) =>
+    (error?: NodeJS.ErrnoException | null): void => {
+      const isReset = error?.code === 'EPIPE' || error?.code === 'ECONNRESET';
+      if (isReset && socket.readable) socket.once('close', () => done(error));
+      else done(error);
+    };
+  socket._write = (chunk, encoding, done): void => write.call(socket, chunk, encoding, patiently(done));
+  socket._writev = (chunks, done): void => writeMany?.call(socket, chunks, patiently(done));
 }
 
 /** Reports the body's own error before the abandoned connection can report a vaguer one. */
 async function* reportingFailure(
-  body: AsyncIterable<Buffer> | Buffer[],
+  body: AsyncIterable<Buffer>,
   report: (error: unknown) => void,
 ): AsyncGenerator<Buffer> {
   try {

@@ -167,17 +167,18 @@ describe.each([0, 1])('with %i nodes', (nodes) => {
       return name;
     }
 
-    test('costs a PUT nothing, and its object is cached at once', async () => {
+    test('fails a PUT, which is not sent again, and whose object stays held in case it arrived', async () => {
       const name = await killPools();
-      expect((await system.client.put(name, 'new')).status).toBe(200);
-      expect(await system.client.get(name)).toMatchObject({ cache: 'MISS', text: 'new' });
-      expect(system.store.requests(`PUT /${name}`)).toHaveLength(1);
+      expect((await system.client.put(name, 'new', { headers: { 'if-none-match': '*' } })).status).toBe(503);
+      expect((await system.client.get(name)).headers['cache-status']).toContain('held');
+      expect(system.store.requests(`PUT /${name}`)).toHaveLength(0);
     });
 
-    test('costs a batch delete nothing', async () => {
-      const key = (await killPools()).split('/')[1];
-      const body = `<Delete><Object><Key>${key}</Key></Object></Delete>`;
-      expect((await system.client.send('POST', system.bucket, { query: { delete: '' }, body })).status).toBe(200);
+    test('costs a large PUT nothing if its client waits for 100 Continue', async () => {
+      const name = await killPools();
+      const options = { unsignedHeaders: { expect: '100-continue' } };
+      expect((await system.client.put(name, Buffer.alloc(MiB), options)).status).toBe(200);
+      expect(system.store.requests(`PUT /${name}`)).toHaveLength(1);
     });
 
     test('lets a DELETE through, whose object stays held in case the first attempt arrived', async () => {
@@ -206,19 +207,6 @@ test('a connection is not used again after a 412, when MinIO closes it without s
   });
   const takeLock = async () => (await system.client.put(name, '', { headers: { 'if-none-match': '*' } })).status;
   expect([await takeLock(), await takeLock(), await takeLock()]).toEqual([412, 412, 412]);
-});
-
-test('only an upload waits for 100 Continue, which Ceph does not send before it has read a document', async () => {
-  const { client, store, bucket, warmPools } = await systemForTest({ nodes: 0 });
-  await warmPools(3);
-  await client.put(`${bucket}/key`, 'text');
-  await client.put(`${bucket}/key`, '<Tagging><TagSet/></Tagging>', { query: { tagging: '' } });
-  await client.send('POST', bucket, {
-    query: { delete: '' },
-    body: '<Delete><Object><Key>key</Key></Object></Delete>',
-  });
-  const writes = store.requests(bucket).filter(({ method }) => method === 'PUT' || method === 'POST');
-  expect(writes.map(({ headers }) => headers.expect)).toEqual(['100-continue', undefined, undefined]);
 });
 
 describe('hedges', () => {

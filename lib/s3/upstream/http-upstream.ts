@@ -23,7 +23,6 @@ export interface HttpUpstreamOptions extends StoreAccess {
 
 /** A store may copy or assemble gigabytes before it sends a byte. */
 const WRITE_TIMEOUT_FACTOR = 10;
-const UPLOAD_PARAM = /^(partNumber|uploadId|x-id|x-amz-.*)$/i;
 
 /**
  * Signs requests and sends them, path style, to one fixed host. It follows no redirect and decodes no body, so no
@@ -44,8 +43,7 @@ export class HttpUpstream implements Upstream {
     const path = pathOf(request);
     const query = canonicalQuery(request.params);
     const headers = await this.headersFor(request, path, query);
-    const { method, body, signal } = request;
-    const onNewConnection = request.onNewConnection || hasDocument(request);
+    const { method, body, signal, onNewConnection, asksFirst } = request;
     const timeoutMs = this.options.timeoutMs * (method === 'GET' || method === 'HEAD' ? 1 : WRITE_TIMEOUT_FACTOR);
     try {
       const response = await this.client.send({
@@ -56,6 +54,7 @@ export class HttpUpstream implements Upstream {
         timeoutMs,
         signal,
         onNewConnection,
+        asksFirst,
       });
       const hasBytes = method === 'GET' && (response.status === 200 || response.status === 206);
       const range = hasBytes ? parseContentRange(response.headers['content-range']) : undefined;
@@ -83,15 +82,6 @@ export class HttpUpstream implements Upstream {
     });
     return this.signer.sign({ method, path, query, headers, payloadHash }, credentials);
   }
-}
-
-/**
- * Whether the body is a document, such as a batch delete's list, and not an object's bytes. On a pooled connection it
- * would wait for 100 Continue, which Ceph sends only after it has read some kinds of document.
- */
-function hasDocument({ method, key, params, body }: UpstreamRequest): boolean {
-  const isUpload = method === 'PUT' && key !== '' && params.every(([name]) => UPLOAD_PARAM.test(name));
-  return Buffer.isBuffer(body) && body.length > 0 && !isUpload;
 }
 
 /**

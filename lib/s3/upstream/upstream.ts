@@ -21,6 +21,8 @@ export interface UpstreamRequest extends Target {
   /** Retry for some seconds: the client already has part of its response, which cannot finish without this range. */
   persistent?: boolean;
   onNewConnection?: boolean;
+  /** The client sent `Expect: 100-continue`, so a streamed body waits for the store's invitation. */
+  asksFirst?: boolean;
 }
 
 export interface UpstreamResponse extends IncomingResponse {
