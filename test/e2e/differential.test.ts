@@ -86,20 +86,20 @@ const bytesFor = (step: number, size: number) =>
 const PER_EXCHANGE =
   /^(date|connection|keep-alive|transfer-encoding|x-cache|cache-status|x-amz-request-id|x-amz-id-2|x-ratelimit-.*)$/;
 
-function comparable({ status, headers, body, text, code }: Answer, isSandbox: boolean) {
+function comparable({ status, headers, body, code }: Answer, isSandbox: boolean) {
   // The cache words its 304 as AWS does, and so does the sandbox. Ceph leaves the ETag out.
-  if (status === 304 && !isSandbox) return { status, body: text };
+  if (status === 304 && !isSandbox) return { status, body: String(body) };
   // An error document holds the id of its request, whose length varies.
   const failed = status >= 400;
   // MinIO sends Vary twice, and a repeated header may be joined with a space or without.
   if (headers.vary) headers.vary = headers.vary.replaceAll(', ', ',');
   // A HEAD can get the 404 of a GET, and MinIO gives the two other headers.
   if (status === 404 && headers.server === 'MinIO') return { status, code };
-  const mayBeChunked = failed || /^<\?xml/.test(text);
+  const mayBeChunked = failed || body.toString('latin1', 0, 5) === '<?xml';
   return {
     status,
     headers: filterHeaders(headers, (name) => !PER_EXCHANGE.test(name) && !(mayBeChunked && name === 'content-length')),
-    body: failed ? text.replace(/<(RequestId|HostId)>[^<]*/g, '') : digest(body),
+    body: failed ? String(body).replace(/<(RequestId|HostId)>[^<]*/g, '') : digest(body),
   };
 }
 

@@ -4,7 +4,7 @@ import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { describe, expect, test, vi } from 'vitest';
 import { toHeaderValue } from '../../lib/http/message.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
-import { digest, exchange, uniqueName } from '../rig/client.ts';
+import { digest, exchange, open, uniqueName } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 describe.each(ENTRY_POINTS)('reads through $entry', ({ mode }) => {
@@ -43,8 +43,18 @@ describe.each(ENTRY_POINTS)('reads through $entry', ({ mode }) => {
     async (size) => {
       const body = randomBytes(size);
       const { name } = await stored(body);
-      const answers = await Promise.all(Array.from({ length: 100 }, () => system.client.get(name)));
-      expect(answers.every((answer) => answer.body.equals(body))).toBe(true);
+      const readsAll = async () => {
+        const { path, headers } = await system.client.sign('GET', name);
+        const { request, response } = open(system.url, 'GET', path, headers);
+        request.end();
+        let offset = 0;
+        for await (const chunk of await response) {
+          if (!chunk.equals(body.subarray(offset, offset + chunk.length))) return false;
+          offset += chunk.length;
+        }
+        return offset === size;
+      };
+      expect(await Promise.all(Array.from({ length: 100 }, readsAll))).toEqual(Array(100).fill(true));
       expect((await system.client.get(name)).cache).toBe('HIT');
       expect(system.store.requests(name)).toHaveLength(1);
     },

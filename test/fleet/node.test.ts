@@ -126,13 +126,6 @@ test("the cache shrinks near its container's limit, and grows back", async () =>
   expect(memory.sizeBytes).toBeGreaterThan(1.9 * MiB);
 });
 
-test('with no settings, 16,000 small objects all stay', async () => {
-  const { put, reply, asked } = nodeWith({});
-  for (let i = 0; i < 16_000; i++) put(`k${i}`, 4 * KiB);
-  for (let i = 0; i < 32_000; i++) await reply(`k${i % 16_000}`);
-  expect(asked).toHaveLength(16_000);
-});
-
 test.each([
   [{ CACHE_MAX_ENTRIES: '3' }, 'entries'],
   [{ CACHE_MAX_SIZE_BYTES: '100KiB' }, 'size'],

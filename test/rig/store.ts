@@ -26,6 +26,12 @@ export interface Tapped {
 
 export type Interceptor = (request: Tapped) => unknown;
 
+/** Answers with an S3 error in the store's place. */
+export const refuse =
+  (status: number, code: string): Interceptor =>
+  ({ outgoing }) =>
+    outgoing.writeHead(status).end(`<Error><Code>${code}</Code></Error>`);
+
 /**
  * The store of a test: the in-memory S3, or whatever TEST_S3_ENDPOINT names. The cache reaches it through a tap, which
  * records every request and lets a test delay or break them.

@@ -1,6 +1,5 @@
 import { expect, it, vi } from 'vitest';
 import { loadSettings } from '../../lib/settings/settings.ts';
-import { createContext } from '../../lib/wiring/context.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { scrape, serveForTest } from '../cli/processes.ts';
 
@@ -25,6 +24,9 @@ it('with workers, adds up the limits and the use of all processes, and gives one
 });
 
 it('measures a process once however many servers it runs, and sees its event loop stand still', async () => {
+  // An earlier file's server may have been the first of this process.
+  vi.resetModules();
+  const { createContext } = await import('../../lib/wiring/context.ts');
   const settings = loadSettings({ ADMIN_ADDR: '127.0.0.1:0', UPSTREAM_ENDPOINT: 'http://127.0.0.1:1' }, 'node');
   const contexts = [createContext(settings), createContext(settings)];
   const named = (wanted: string) =>
