@@ -14,7 +14,7 @@ export default defineConfig({
     // A process runs one file after another, since loading and compiling the code costs more than most files' tests.
     isolate: kinds === 'check',
     // Quick tests wait for sockets and leases more than for the processor.
-    maxWorkers: kinds === 'test' && !process.env.TEST_S3_ENDPOINT ? 5 : 3,
+    maxWorkers: kinds === 'test' ? 5 : 3,
     // A small heap that relays many buffers would be collected all the time, on threads that other workers need.
     execArgv: ['--min-semi-space-size=16', '--initial-old-space-size=512', '--single-threaded-gc'],
     env: { AWS_EC2_METADATA_DISABLED: 'true', AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true' },

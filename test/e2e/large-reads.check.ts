@@ -1,12 +1,12 @@
 // Objects that are larger than every buffer on their way, and change while they are read.
 import { randomBytes } from 'node:crypto';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { begin } from '../rig/made-up.ts';
 import { MINIO } from '../rig/store.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
-import { SHAPES } from './large-reads.ts';
+import { cachedBytes, SHAPES } from './large-reads.ts';
 
 describe.each(SHAPES)('through $shape', ({ nodes, env }) => {
   const system = useSystem({ nodes, env });
@@ -36,4 +36,14 @@ test('a lone server fetches a plain GET with one request, which an overwrite doe
   await client.put(name, 'new');
   expect(digest(Buffer.concat(await response.toArray()))).toBe(digest(body));
   expect(store.requests(`GET /${name}`)).toHaveLength(1);
+});
+
+test("a delete frees an object's blocks on every node", async () => {
+  const system = await systemForTest({ roster: true, env: { CACHE_BLOCK_SIZE_BYTES: '64KiB' } });
+  const name = system.newName();
+  await system.client.put(name, randomBytes(16 * MiB));
+  await system.client.get(name);
+  expect(system.nodes.filter(({ node }) => node.memory.sizeBytes > 0)).toHaveLength(3);
+  await system.client.delete(name);
+  await vi.waitFor(async () => expect(await cachedBytes(system)).toBe(0), 5000);
 });

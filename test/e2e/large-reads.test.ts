@@ -6,7 +6,7 @@ import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { begin, download, madeUp } from '../rig/made-up.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
-import { cachedBytes, FROM_START, SHAPES } from './large-reads.ts';
+import { FROM_START, SHAPES } from './large-reads.ts';
 
 describe.each(SHAPES)('through $shape', ({ nodes, env }) => {
   const system = useSystem({ nodes, env });
@@ -32,16 +32,6 @@ describe.each(SHAPES)('through $shape', ({ nodes, env }) => {
     expect([report.blocks, report.cachedBlocks]).toEqual([1024 * 1024, isFew]);
     expect(spies.flatMap((spy) => spy.mock.calls as unknown[]).length).toBeLessThan(100);
   });
-});
-
-test("a delete frees an object's blocks on every node", async () => {
-  const system = await systemForTest({ roster: true, env: { CACHE_BLOCK_SIZE_BYTES: '64KiB' } });
-  const name = system.newName();
-  await system.client.put(name, randomBytes(16 * MiB));
-  await system.client.get(name);
-  expect(system.nodes.filter(({ node }) => node.memory.sizeBytes > 0)).toHaveLength(3);
-  await system.client.delete(name);
-  await vi.waitFor(async () => expect(await cachedBytes(system)).toBe(0), 5000);
 });
 
 test('nodes that know no pins still serve and count large objects', async () => {

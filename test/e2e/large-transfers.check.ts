@@ -3,12 +3,65 @@ import { Readable } from 'node:stream';
 import * as s3 from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import { describe, expect, test } from 'vitest';
-import { MiB } from '../../lib/memory/bytes.ts';
-import { digest, uniqueName } from '../rig/client.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
+import { digest, open, uniqueName } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
   const system = useSystem({ mode });
+
+  async function stored(body: Buffer) {
+    const name = system.newName();
+    await system.store.direct.put(name, body);
+    return name;
+  }
+
+  test('an object of two stripes costs one request for each', async () => {
+    const body = randomBytes(10 * MiB);
+    const name = await stored(body);
+    expect(digest((await system.client.get(name)).body)).toBe(digest(body));
+    const warm = await system.client.get(name);
+    expect([warm.cache, digest(warm.body)]).toEqual(['HIT', digest(body)]);
+    expect(system.store.requests(name)).toHaveLength(2);
+  });
+
+  test.each([4 * KiB, 2 * MiB])(
+    '100 simultaneous cold reads of %i bytes cost one request, and the next read none',
+    async (size) => {
+      const body = randomBytes(size);
+      const name = await stored(body);
+      const readsAll = async () => {
+        const { path, headers } = await system.client.sign('GET', name);
+        const { request, response } = open(system.url, 'GET', path, headers);
+        request.end();
+        let offset = 0;
+        for await (const chunk of await response) {
+          if (!chunk.equals(body.subarray(offset, offset + chunk.length))) return false;
+          offset += chunk.length;
+        }
+        return offset === size;
+      };
+      expect(await Promise.all(Array.from({ length: 100 }, readsAll))).toEqual(Array(100).fill(true));
+      expect((await system.client.get(name)).cache).toBe('HIT');
+      expect(system.store.requests(name)).toHaveLength(1);
+    },
+  );
+
+  test('a response above a size limit that was given streams past the cache, and a range of it is cached', async () => {
+    const body = randomBytes(11 * MiB);
+    const name = await stored(body);
+    const { client } = await system.addFrontEnd({ FLEET_NODES: '', CACHE_MAX_OBJECT_SIZE_BYTES: '10MiB' });
+    const whole = await client.get(name);
+    expect([whole.cache, whole.headers['cache-status'], digest(whole.body)]).toEqual([
+      'BYPASS',
+      's3-cache; fwd=bypass; detail=too-large',
+      digest(body),
+    ]);
+    const range = { headers: { range: `bytes=${9 * MiB - 10}-${10 * MiB}` } };
+    await client.get(name, range);
+    const part = await client.get(name, range);
+    expect([part.cache, digest(part.body)]).toEqual(['HIT', digest(body.subarray(9 * MiB - 10, 10 * MiB + 1))]);
+  });
 
   test('the SDK downloads 20 MiB', async () => {
     const [object, body] = [{ Bucket: system.bucket, Key: uniqueName('large') }, randomBytes(20 * MiB)];

@@ -32,6 +32,8 @@ export const refuse =
   ({ outgoing }) =>
     outgoing.writeHead(status).end(`<Error><Code>${code}</Code></Error>`);
 
+export const resetting: Interceptor = ({ incoming }) => incoming.socket.resetAndDestroy();
+
 /**
  * The store of a test: the in-memory S3, or whatever TEST_S3_ENDPOINT names. The cache reaches it through a tap, which
  * records every request and lets a test delay or break them.

@@ -3,17 +3,11 @@ import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
-import { begin, download, finish, madeUp } from '../rig/made-up.ts';
-import { gate, type Interceptor } from '../rig/store.ts';
+import { download, madeUp } from '../rig/made-up.ts';
+import { gate, type Interceptor, refuse, resetting } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
-const FROM_START = { headers: { range: 'bytes=0-' } };
 const times = <T>(count: number, make: (i: number) => T) => Array.from({ length: count }, (_, i) => make(i));
-const answering =
-  (status: number, code: string): Interceptor =>
-  ({ outgoing }) =>
-    outgoing.writeHead(status).end(`<Error><Code>${code}</Code></Error>`);
-const resetting: Interceptor = ({ incoming }) => incoming.socket.resetAndDestroy();
 
 /** Never answers, and knows how many requests are still waiting. */
 function hanging({ store }: System, part: string) {
@@ -33,10 +27,10 @@ describe.each([0, 1])('with %i nodes', (nodes) => {
   });
 
   describe.each([
-    ['429', answering(429, 'SlowDown'), 429],
-    ['500', answering(500, 'InternalError'), 500],
-    ['503', answering(503, 'SlowDown'), 503],
-    ['301', answering(301, 'PermanentRedirect'), 301],
+    ['429', refuse(429, 'SlowDown'), 429],
+    ['500', refuse(500, 'InternalError'), 500],
+    ['503', refuse(503, 'SlowDown'), 503],
+    ['301', refuse(301, 'PermanentRedirect'), 301],
     ['nothing', () => {}, 503],
   ] as const)('a store that says %s gets one request', (_, fault, status) => {
     test('for a head, for a block and for a revalidation', async () => {
@@ -65,7 +59,7 @@ describe.each([0, 1])('with %i nodes', (nodes) => {
     const { client, store } = system;
     const { name, answer } = madeUp(system, MiB);
     await client.get(name, { headers: { range: 'bytes=0-0' } });
-    store.intercept(name, (request) => (request.headers.range ? answering(500, 'UnknownError') : answer)(request));
+    store.intercept(name, (request) => (request.headers.range ? refuse(500, 'UnknownError') : answer)(request));
     expect(await download(client, name, { headers })).toBe('BYPASS');
   });
 
@@ -130,33 +124,6 @@ describe.each([0, 1])('with %i nodes', (nodes) => {
     expect([await first, await second, object.requests().length - before]).toEqual(['left', 'MISS', 1]);
   });
 
-  test.each([
-    ['says 503', answering(503, 'SlowDown')],
-    ['resets', resetting],
-    [
-      'breaks its bodies off',
-      (({ outgoing }) => {
-        const write = outgoing.write.bind(outgoing);
-        outgoing.write = ((chunk: Buffer) =>
-          write(chunk.subarray(0, 1000), () => outgoing.destroy()) && false) as never;
-        return 'go on';
-      }) as Interceptor,
-    ],
-  ])('a download is whole though the store %s for 0.7 s in the middle of it', async (_, fault) => {
-    const object = madeUp(system, 32 * MiB);
-    const response = await begin(system.client, object.name, FROM_START);
-    const [before, until] = [object.requests().length, Date.now() + 700];
-    let failed = 0;
-    system.store.intercept(object.name, (request) => {
-      if (Date.now() > until && failed > 0) return object.answer(request);
-      failed++;
-      return fault(request) === 'go on' ? object.answer(request) : undefined;
-    });
-    expect(await finish(response)).toBe('MISS');
-    expect([failed > 0, object.requests().length - before < 60]).toEqual([true, true]);
-    expect(system.total('cache.cut_response')).toBe(0);
-  });
-
   describe('a pooled connection that has died', () => {
     /** From now on, the connections that exist are reset when they are next used, before anything is carried out. */
     async function killPools() {
@@ -203,7 +170,7 @@ test('a connection is not used again after a 412, when MinIO closes it without s
   system.store.intercept(name, (request) => {
     if (refused.has(request.incoming.socket)) return resetting(request);
     refused.add(request.incoming.socket);
-    return answering(412, 'PreconditionFailed')(request);
+    return refuse(412, 'PreconditionFailed')(request);
   });
   const takeLock = async () => (await system.client.put(name, '', { headers: { 'if-none-match': '*' } })).status;
   expect([await takeLock(), await takeLock(), await takeLock()]).toEqual([412, 412, 412]);
@@ -236,15 +203,18 @@ describe('hedges', () => {
     ['0', 0],
   ])('with UPSTREAM_HEDGE_RATIO=%s, 160 reads of which 60 hang cost at most %i more requests', async (ratio, most) => {
     const { client, store, stem, found, total } = await hedging({ UPSTREAM_HEDGE_RATIO: ratio });
-    const recovered = gate();
+    const [recovered, hedgesBefore] = [gate(), total('cache.upstream_retry', 'hedge')];
     store.intercept(`${stem}-slow`, (request) => recovered.opened.then(() => found(request)));
     const reads = times(60, (i) => client.get(`${stem}-slow-${i}`));
     await vi.waitUntil(() => store.requests(`${stem}-slow`).length >= 60 + most / 2, 10_000);
     await setTimeout(300);
+    // Compared while all hang, because a hedge that loses may be ended before it has reached the store.
+    const counted = () => total('cache.upstream_retry', 'hedge') - hedgesBefore;
+    await vi.waitFor(() => expect(counted()).toBe(store.requests(`${stem}-slow`).length - 60), 10_000);
     recovered.open();
     await Promise.all(reads);
     expect(store.requests(stem).length - 160).toBeLessThanOrEqual(most);
-    expect(total('cache.upstream_retry', 'hedge')).toBe(store.requests(stem).length - 160);
+    expect(total('cache.upstream_retry', 'hedge')).toBeLessThanOrEqual(most);
   });
 
   test('a hedge that fails does not fail its read, and a write is never hedged', async () => {
@@ -253,7 +223,7 @@ describe('hedges', () => {
     store.intercept(`GET /${stem}-slow`, (request) => {
       if (store.requests(`${stem}-slow`).length === 1)
         return hedgeFailed.opened.then(() => setTimeout(50)).then(() => found(request));
-      answering(503, 'SlowDown')(request);
+      refuse(503, 'SlowDown')(request);
       return hedgeFailed.open();
     });
     expect((await client.get(`${stem}-slow`)).status).toBe(200);

@@ -1,44 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { KiB } from '../../lib/memory/bytes.ts';
-import { digest } from '../rig/client.ts';
-import { gate, type Interceptor } from '../rig/store.ts';
-import { type SystemOptions, systemForTest } from '../rig/system.ts';
+import { gate } from '../rig/store.ts';
+import { SETUPS, STALE, throttling, withCachedObjects } from './stale-if-error.ts';
 
-const STALE = 's3-cache; hit; detail=stale-if-error';
-const throttling: Interceptor = ({ outgoing }) => outgoing.writeHead(503).end('<Error><Code>SlowDown</Code></Error>');
-
-async function withCachedObjects(options: SystemOptions) {
-  const system = await systemForTest({ ...options, env: { CACHE_STALE_IF_ERROR_SECONDS: '60', ...options.env } });
-  const objects = [10, 300 * KiB].map((size) => ({ name: system.newName(), body: randomBytes(size) }));
-  for (const { name, body } of objects) await system.client.put(name, body).then(() => system.client.get(name));
-  await system.warmPools();
-  const readAll = async () => {
-    const outcomes = [];
-    for (const { name, body } of objects) {
-      const answer = await system.client.get(name);
-      if (answer.status === 200) expect(digest(answer.body)).toBe(digest(body));
-      outcomes.push(answer.status === 200 ? answer.headers['cache-status'] : answer.status);
-    }
-    return outcomes;
-  };
-  /** Every request fails, those for the roster too. It resolves once no head can be trusted any more. */
-  const breakStore = async (fault: Interceptor) => {
-    const heal = system.store.intercept('/', fault);
-    if (options.roster) await vi.waitUntil(() => system.nodes.every((node) => !node.isReady()), 10_000);
-    else await setTimeout(Number(options.env?.CACHE_TTL_SECONDS ?? 0) * 1000);
-    return heal;
-  };
-  const objectReads = () => objects.flatMap(({ name }) => system.store.requests(name)).length;
-  return { ...system, objects, readAll, breakStore, objectReads };
-}
-
-describe.each<[string, SystemOptions]>([
-  ['a fleet whose leases have lapsed', { nodes: 2, roster: true }],
-  ['a lone server past the TTL', { nodes: 0, env: { CACHE_TTL_SECONDS: '0.3' } }],
-  ['a node that revalidates', { nodes: 1, env: { CACHE_REVALIDATE: 'true' } }],
-])('%s', (_, options) => {
+describe.each(SETUPS)('%s', (_, options) => {
   const withEnv = (env: Record<string, string>) => withCachedObjects({ ...options, env: { ...options.env, ...env } });
 
   test('serves what was last known while the store fails, marked and counted, and nothing else', async () => {
@@ -60,17 +25,6 @@ describe.each<[string, SystemOptions]>([
     await Promise.all([off, brief].map((system) => system?.breakStore(throttling)));
     await brief?.readAll().then(() => setTimeout(250));
     expect([await off?.readAll(), await brief?.readAll()]).toEqual(Array(2).fill([503, 503]));
-  });
-
-  test('waits for a silent store once, and notices when it is back', async () => {
-    const { readAll, breakStore, objectReads } = await withEnv({ UPSTREAM_TIMEOUT_SECONDS: '1' });
-    const heal = await breakStore(() => {});
-    const [before, began] = [objectReads(), Date.now()];
-    for (let i = 0; i < 20; i++) expect(await readAll()).toEqual([STALE, STALE]);
-    // The first read, and then one a second.
-    expect(objectReads() - before).toBeLessThanOrEqual(Math.min(10, 2 + (Date.now() - began) / 1000));
-    heal();
-    await vi.waitFor(async () => expect(await readAll()).not.toContain(STALE), 10_000);
   });
 
   test('never serves a version that it knows to be overwritten or deleted', async () => {

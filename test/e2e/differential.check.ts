@@ -1,0 +1,4 @@
+import { describe } from 'vitest';
+import { compareWithTheStore, SETUPS } from './differential.ts';
+
+describe.each(SETUPS.slice(1))('through $entry', compareWithTheStore);
