@@ -1,6 +1,6 @@
 // Readers and writers, and the judge of what they saw.
 import { hash } from 'node:crypto';
-import { once } from 'node:events';
+import { once, setMaxListeners } from 'node:events';
 import { Agent, get, type IncomingMessage } from 'node:http';
 import { setTimeout } from 'node:timers/promises';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
@@ -43,7 +43,8 @@ export async function startWorkload(bucket: string, endpoints: Endpoint[], reade
   type Entry = (typeof objects)[number];
   const pick = <T>(items: T[]) => items[Math.floor(Math.random() * items.length)] as T;
   const contentOf = (version: number, size: number) => Buffer.from(new Uint32Array(size / 4).fill(version).buffer);
-  let running = true;
+  const stopping = new AbortController();
+  setMaxListeners(0, stopping.signal);
 
   /** Presigned, so that the readers' time goes into reading. */
   const paths = new Map<string, string>();
@@ -147,22 +148,23 @@ export async function startWorkload(bucket: string, endpoints: Endpoint[], reade
   }
 
   const repeat = async (act: () => Promise<unknown>) => {
-    while (running) await act();
+    while (!stopping.signal.aborted) await act();
   };
+  const pause = () => setTimeout(Math.random() * 2 * WRITE_PAUSE_MS, undefined, stopping).catch(() => {});
   await Promise.all(objects.map(write));
   const loops = [
     ...Array.from({ length: readers }, () => repeat(read)),
     ...(['slow', 'slow', 'vanishing', 'vanishing'] as const).map((habit) => repeat(() => read(habit))),
     ...Array.from({ length: Math.ceil(readers / 12) }, () => repeat(list)),
     // One writer for each object, so that its versions are in order.
-    ...objects.map((object) => repeat(() => setTimeout(Math.random() * 2 * WRITE_PAUSE_MS).then(() => write(object)))),
+    ...objects.map((object) => repeat(() => pause().then(() => write(object)))),
   ];
   return {
     seen,
     fleet,
     objects,
     async stop() {
-      running = false;
+      stopping.abort();
       await Promise.all(loops);
       return { ...seen, ...odd, ...written, failures: failures.slice(0, 5) };
     },

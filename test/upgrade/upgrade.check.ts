@@ -16,8 +16,8 @@ import { startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
 
 const RELEASES = [
-  { version: '0.1.0', commit: '806d765', hasDisks: false },
-  { version: '0.2.0', commit: '5a7ea12', hasDisks: true },
+  { version: '0.1.0', commit: '806d765', hasDisks: false, hasListings: false },
+  { version: '0.2.0', commit: '5a7ea12', hasDisks: true, hasListings: true },
 ];
 const LEASE_SECONDS = 2;
 const SHARED_ENV = { ...CLIENT_ENV, FLEET_TOKEN: 'upgrade', CACHE_BLOCK_SIZE_BYTES: '64KiB' };
@@ -34,7 +34,7 @@ const placeWithDisk = async () => ({
   CACHE_DISK_SIZE_BYTES: '256MiB',
 });
 
-describe.each(RELEASES)('from $version', ({ commit, hasDisks }) => {
+describe.each(RELEASES)('from $version', ({ commit, hasDisks, hasListings }) => {
   let released: string;
 
   beforeAll(() => {
@@ -52,6 +52,7 @@ describe.each(RELEASES)('from $version', ({ commit, hasDisks }) => {
   ] as const)('%s and then %s: no read is stale or fails, and hits go on', { timeout: 240_000 }, async (...order) => {
     const store = await startStore({ records: false });
     onTestFinished(() => store.close());
+    const bucket = await store.createBucket();
     const env = {
       ...store.env,
       ...SHARED_ENV,
@@ -59,6 +60,7 @@ describe.each(RELEASES)('from $version', ({ commit, hasDisks }) => {
       UPSTREAM_ENDPOINT: store.direct.url,
       FLEET_ROSTER: `s3://${await store.createBucket()}/roster.json`,
       FLEET_LEASE_SECONDS: String(LEASE_SECONDS),
+      ...(hasListings && { CACHE_RULES: JSON.stringify([{ prefix: bucket, listSeconds: '1h' }]) }),
     };
     const releasedNode = async () => {
       const own = { ...env, ...(hasDisks && (await placeWithDisk())) };
@@ -73,7 +75,7 @@ describe.each(RELEASES)('from $version', ({ commit, hasDisks }) => {
         return { own, server, url: server.url, excuses: 0 };
       }),
     );
-    const workload = await startWorkload(await store.createBucket(), frontEnds, 4);
+    const workload = await startWorkload(bucket, frontEnds, 4);
 
     async function runUntilItHits() {
       await setTimeout(1.5 * LEASE_SECONDS * 1000);
@@ -110,10 +112,12 @@ describe.each(RELEASES)('from $version', ({ commit, hasDisks }) => {
     console.log(commit, order, result);
     expect(result).toMatchObject({ stale: 0, staleListings: 0, mixed: 0, hitsCut: 0, failedReads: 0, failedWrites: 0 });
     expect(result.writes).toBeGreaterThan(100);
+    expect(result.listingHits > 0).toBe(hasListings);
   });
 
   test.runIf(hasDisks)(
     "nodes serve what that release's nodes left on their disks, and fetch no byte again",
+    { timeout: 120_000 },
     async () => {
       const store = await startStore();
       onTestFinished(() => store.close());
