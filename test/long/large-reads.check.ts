@@ -85,15 +85,18 @@ test.each([
   ['in order', 0.5],
   ['shuffled', 0.5],
   ['shuffled', 0.9],
-])('five passes %s, with a cache of %d of the data, get four fifths of the hits that are possible', async (order, share) => {
-  const env = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_MAX_SIZE_BYTES: String(share * 100 * 256 * KiB) };
-  const system = await systemForTest({ nodes: 0, env });
-  const objects = times(100, () => madeUp(system, 256 * KiB));
-  for (let pass = 0; pass < 5; pass++) {
-    const rankOf = (i: number) => (order === 'shuffled' ? mix(mix(pass) + i) : i);
-    for (const i of times(100, (i) => i).sort((a, b) => rankOf(a) - rankOf(b)))
-      await system.client.get(objects[i]?.name as string);
-  }
-  const fromCache = 1 - objects.reduce((sum, { sent }) => sum + sent, 0) / (500 * 256 * KiB);
-  expect(fromCache / (0.8 * share)).toBeGreaterThanOrEqual(0.8);
-});
+])(
+  'five passes %s, with a cache of %d of the data, get four fifths of the hits that are possible',
+  async (order, share) => {
+    const env = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_MAX_SIZE_BYTES: String(share * 100 * 256 * KiB) };
+    const system = await systemForTest({ nodes: 0, env });
+    const objects = times(100, () => madeUp(system, 256 * KiB));
+    for (let pass = 0; pass < 5; pass++) {
+      const rankOf = (i: number) => (order === 'shuffled' ? mix(mix(pass) + i) : i);
+      for (const i of times(100, (i) => i).sort((a, b) => rankOf(a) - rankOf(b)))
+        await system.client.get(objects[i]?.name as string);
+    }
+    const fromCache = 1 - objects.reduce((sum, { sent }) => sum + sent, 0) / (500 * 256 * KiB);
+    expect(fromCache / (0.8 * share)).toBeGreaterThanOrEqual(0.8);
+  },
+);
