@@ -1,97 +1,92 @@
-// Processes and messages on a fake clock, with every accident drawn from one seed.
+// Processes and packets on a fake clock, with every accident drawn from one seed.
 import type { Clock } from '../../lib/async/clock.ts';
+import { mix } from '../../lib/hashing/mix.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 
 export const LEASE_MS = 3000;
 
-const LOSS_RATE = 0.005;
-const LONG_DELAY_RATE = 0.02;
+/** The shares of messages that stall for up to three leases, that meet a reset, and that lag at the store. */
+export const NO_FAULTS = { stalls: 0, resets: 0, lags: 0 };
 
 export class Network {
   readonly clock = new FakeClock();
   /** `from>to`, for each direction that is cut. */
   readonly cuts = new Set<string>();
-  calm = false;
+  faults = NO_FAULTS;
   private state: number;
 
   constructor(seed: number) {
-    this.state = Math.imul(seed, 0x9e3779b1) | 1;
+    this.state = mix(seed);
   }
 
-  /** Xorshift, from 0 up to `limit`. */
+  /** From 0 up to `limit`. */
   random(limit = 1) {
-    this.state ^= this.state << 13;
-    this.state ^= this.state >>> 17;
-    this.state ^= this.state << 5;
-    return ((this.state >>> 0) / 2 ** 32) * limit;
+    this.state = (this.state + 0x9e3779b9) | 0;
+    return ((mix(this.state) >>> 0) / 2 ** 32) * limit;
+  }
+
+  chance(share: number) {
+    return this.random() < share;
   }
 
   pick<T>(items: readonly T[]) {
     return items[Math.floor(this.random(items.length))] as T;
   }
 
-  send(from: Process, to: Process, arrive: () => void) {
-    if (!from.alive || this.cuts.has(`${from.name}>${to.name}`) || (!this.calm && this.random() < LOSS_RATE)) return;
-    const delay =
-      !this.calm && this.random() < LONG_DELAY_RATE ? this.random(3 * LEASE_MS) : this.random(LEASE_MS / 100);
-    this.clock.after(delay, () => to.run(arrive));
+  /** How long one message takes. */
+  delay() {
+    return this.random(this.chance(this.faults.stalls) ? 3 * LEASE_MS : LEASE_MS / 100);
   }
 
-  /** A request and its reply. Either may be lost, and the request may be carried out long after the caller gave up. */
-  call<T>(
-    from: Process,
-    to: Process | undefined,
-    deadlineMs: number,
-    timedOut: () => Error,
-    work: () => T | Promise<T>,
-  ) {
-    return new Promise<T>((resolve, reject) => {
-      const cancel = from.after(deadlineMs, () => reject(timedOut()));
-      if (!to) return;
-      this.send(from, to, async () => {
-        const result = await work();
-        this.send(to, from, () => {
-          cancel();
-          resolve(result);
-        });
-      });
-    });
+  isCut(from: Process, to: Process) {
+    return this.cuts.size > 0 && this.cuts.has(`${from.name}>${to.name}`);
   }
 }
 
 /** A process has a clock of its own, a little fast or slow. While it is frozen, its timers and its messages wait. */
 export class Process implements Clock {
   alive = true;
+  /** Dead, and its machine says so to whoever sends to it. */
+  refuses = false;
   frozenUntil = 0;
+  /** What resets each of its connections. */
+  readonly connections = new Set<() => void>();
   readonly name: string;
-  readonly startedAt: number;
-  private readonly network: Network;
+  private readonly clock: FakeClock;
   private readonly rate: number;
   private readonly offset: number;
 
   constructor(name: string, network: Network) {
     this.name = name;
-    this.network = network;
-    this.startedAt = network.clock.now();
+    this.clock = network.clock;
     this.rate = 0.995 + network.random(0.01);
     this.offset = network.random(1e6);
   }
 
-  now() {
-    return this.offset + this.network.clock.now() * this.rate;
+  /** For `silentMs` its peers hear nothing, as when the whole machine has gone. Then its connections are reset. */
+  kill(silentMs = 0) {
+    this.alive = false;
+    this.clock.after(silentMs, () => {
+      this.refuses = true;
+      for (const reset of this.connections) reset();
+    });
   }
 
-  after(ms: number, task: () => void) {
-    let cancelled = false;
-    const cancel = this.network.clock.after(ms / this.rate + 0.001, () => this.run(() => cancelled || task()));
-    return () => {
-      cancelled = true;
-      cancel();
-    };
+  now() {
+    return this.offset + this.clock.now() * this.rate;
   }
 
   date() {
     return this.now();
+  }
+
+  after(ms: number, task: () => void) {
+    let cancelled = false;
+    const cancel = this.clock.after(ms / this.rate + 0.001, () => this.run(() => cancelled || task()));
+    return () => {
+      cancelled = true;
+      cancel();
+    };
   }
 
   inBackground(ms: number, task: () => void) {
@@ -103,7 +98,7 @@ export class Process implements Clock {
   }
 
   run(task: () => void) {
-    const { clock } = this.network;
+    const { clock } = this;
     if (!this.alive) return;
     if (clock.now() < this.frozenUntil) clock.after(this.frozenUntil - clock.now() + 0.001, () => this.run(task));
     else task();

@@ -7,17 +7,19 @@ import { formatRoster, newRoster, nextEpoch, parseRoster, type Roster } from '..
 import { SharedReads } from '../../lib/fleet/shared-reads.ts';
 import { EMPTY_SHA256, Signer } from '../../lib/s3/auth/sigv4.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
-import { CLIENT_KEY } from '../rig/client.ts';
-import { LEASE_MS } from './network.ts';
-import { BUCKET, World } from './world.ts';
+import { LEASE_MS, Network } from './network.ts';
+import { BUCKET } from './store.ts';
+import { addressOf, CLIENT_KEY, nameAt, World } from './world.ts';
+
+const ownerAmong = (nodes: string[], key: string) =>
+  nameAt(new Ring(nodes.map(addressOf)).nodeFor(`${BUCKET}/${key}`) as string);
 
 async function settledWorld(nodes = ['a', 'b', 'c']) {
-  const world = new World(1);
+  const world = new World(new Network(1));
   const { clock } = world.network;
-  world.network.calm = true;
-  for (const name of nodes) world.startNode(name);
+  for (const name of nodes) void world.startNode(name);
   await clock.advance(2 * LEASE_MS);
-  world.startFrontEnd('x');
+  await clock.run(world.startFrontEnd('x'));
 
   async function begin(method: string, key: string, frontEnd = 'x') {
     const request = {
@@ -28,7 +30,7 @@ async function settledWorld(nodes = ['a', 'b', 'c']) {
     };
     const signed = new Signer('us-east-1').sign({ ...request, payloadHash: EMPTY_SHA256 }, CLIENT_KEY);
     const began = clock.now();
-    const response = await world.frontEnds.get(frontEnd)?.gateway.handle({ ...request, headers: signed });
+    const response = await world.frontEnds.get(frontEnd)?.running?.handle({ ...request, headers: signed });
     return {
       ...(response as { status: number; headers: Record<string, string> }),
       leases: (clock.now() - began) / LEASE_MS,
@@ -43,17 +45,16 @@ async function settledWorld(nodes = ['a', 'b', 'c']) {
   function watchRemovals() {
     const removed = new Set<string>();
     every(clock, LEASE_MS / 10, () => {
-      for (const name of nodes) if (!roster().nodes.includes(name)) removed.add(name);
+      for (const name of nodes) if (!members().includes(name)) removed.add(name);
     });
     return removed;
   }
   const keyOf = (owner: string, among = nodes) =>
-    Array.from({ length: 99 }, (_, i) => `k${i}`).find(
-      (key) => new Ring(among).nodeFor(`${BUCKET}/${key}`) === owner,
-    ) as string;
-  const roster = () => parseRoster(world.roster?.text ?? '') as Roster;
-  const kill = (name: string) => Object.assign(world.nodes.get(name)?.process ?? {}, { alive: false });
-  return { world, clock, cuts: world.network.cuts, send, putAtOnce, watchRemovals, keyOf, roster, kill };
+    Array.from({ length: 99 }, (_, i) => `k${i}`).find((key) => ownerAmong(among, key) === owner) as string;
+  const roster = () => parseRoster(world.store.roster?.text ?? '') as Roster;
+  const members = () => roster().nodes.map(nameAt);
+  const kill = (name: string) => world.nodes.get(name)?.process.kill(Infinity);
+  return { world, clock, cuts: world.network.cuts, send, putAtOnce, watchRemovals, keyOf, roster, members, kill };
 }
 
 type Settled = Awaited<ReturnType<typeof settledWorld>>;
@@ -70,19 +71,19 @@ test.each([
     await send('PUT', keyOf('a')).then(() => send('GET', keyOf('a')));
     await accident(settled);
     const write = await send('PUT', keyOf('b'));
-    expect([write.status, write.leases < 3, settled.roster().nodes]).toEqual([200, true, ['a', 'c']]);
+    expect([write.status, write.leases < 3, settled.members()]).toEqual([200, true, ['a', 'c']]);
     expect((await send('GET', keyOf('a'))).headers['x-cache']).toBe('HIT');
   },
 );
 
 test('with no writes, the others remove a node that cannot reach the store, and it returns when it can', async () => {
-  const { clock, cuts, roster } = await settledWorld();
+  const { clock, cuts, members } = await settledWorld();
   cuts.add('b>store');
   await clock.advance(5 * LEASE_MS);
-  expect(roster().nodes).toEqual(['a', 'c']);
+  expect(members()).toEqual(['a', 'c']);
   cuts.clear();
   await clock.advance(5 * LEASE_MS);
-  expect(roster().nodes).toEqual(['a', 'b', 'c']);
+  expect(members()).toEqual(['a', 'b', 'c']);
 });
 
 test('an outage of the store removes nobody and loses no head', async () => {
@@ -103,24 +104,25 @@ test('one lost read of the roster does not end a lease', async () => {
   clock.after(LEASE_MS / 3, () => cuts.clear());
   for (let step = 0; step < 100; step++) {
     await clock.advance(LEASE_MS / 50);
-    expect(await world.nodes.get('a')?.node.ping()).toMatchObject({ leaseless: false });
+    expect(await world.nodes.get('a')?.running?.node.ping()).toMatchObject({ leaseless: false });
   }
 });
 
 test('a front end with an old view does not spend its one removal on a node that has left', async () => {
   const { world, clock, send, kill } = await settledWorld(['a']);
   await send('PUT', 'key');
-  await clock.run(world.nodes.get('a')?.membership.leave() as Promise<void>);
+  await clock.run(world.stopNode('a'));
   kill('a');
-  world.startNode('b');
+  void world.startNode('b');
   await clock.advance(2 * LEASE_MS);
   kill('b');
   expect((await send('PUT', 'key')).status).toBe(200);
 });
 
 test('a write waits out a first look at the roster that fails', async () => {
-  const { clock, cuts, send } = await settledWorld();
+  const { world, clock, cuts, send } = await settledWorld();
   cuts.add('x>store');
+  await clock.run(world.startFrontEnd('x'));
   clock.after(LEASE_MS / 2, () => cuts.clear());
   expect((await send('PUT', 'key')).status).toBe(200);
 });
@@ -128,7 +130,7 @@ test('a write waits out a first look at the roster that fails', async () => {
 test('a node drops its heads when the past of a roster is not the one that it saw', async () => {
   const { world, clock, roster, send } = await settledWorld(['a']);
   await send('PUT', 'key').then(() => send('GET', 'key'));
-  world.setRoster(formatRoster({ ...roster(), epoch: roster().epoch + 1, history: [['b']] }));
+  world.store.setRoster(formatRoster({ ...roster(), epoch: roster().epoch + 1, history: [['b']] }));
   await clock.advance(2 * LEASE_MS);
   expect((await send('GET', 'key')).headers['x-cache']).toBe('MISS');
 });
@@ -136,31 +138,31 @@ test('a node drops its heads when the past of a roster is not the one that it sa
 test('a store that throttles everything gets a few dozen requests for 20 writes, and is used again at once', async () => {
   const { world, clock, send, putAtOnce } = await settledWorld();
   await send('PUT', 'key');
-  world.sickness.roster = world.sickness.objects = { ailment: 'throttle', share: 1 };
+  world.store.sickness.roster = world.store.sickness.objects = { ailment: 'throttle', share: 1 };
   await clock.advance(LEASE_MS);
-  world.rosterRequests.length = 0;
+  world.store.rosterRequests.length = 0;
   expect(await putAtOnce(20)).toEqual(Array(20).fill(503));
-  expect(world.rosterRequests.filter((sender) => sender === 'x').length).toBeLessThan(25);
-  expect(world.rosterRequests.length).toBeLessThan(80);
-  world.sickness.roster = world.sickness.objects = undefined;
+  expect(world.store.rosterRequests.filter((sender) => sender === 'x').length).toBeLessThan(25);
+  expect(world.store.rosterRequests.length).toBeLessThan(80);
+  world.store.sickness.roster = world.store.sickness.objects = undefined;
   const write = await send('PUT', 'key');
   expect([write.status, write.leases < 0.7]).toEqual([200, true]);
 });
 
 test('writers who know of a later epoch do not make a node hammer a store that throttles', async () => {
   const { world, clock } = await settledWorld(['a']);
-  world.sickness.roster = { ailment: 'throttle', share: 1 };
-  world.rosterRequests.length = 0;
+  world.store.sickness.roster = { ailment: 'throttle', share: 1 };
+  world.store.rosterRequests.length = 0;
   const change = { names: ['bucket/key'], prefixes: [], writeId: '', holdMs: 0, generation: 'other', epoch: 1 };
-  every(clock, 10, () => void world.nodes.get('a')?.node.change(change));
+  every(clock, 10, () => void world.nodes.get('a')?.running?.node.change(change));
   await clock.advance(5 * LEASE_MS);
-  expect(world.rosterRequests.length).toBeLessThan(30);
+  expect(world.store.rosterRequests.length).toBeLessThan(30);
 });
 
 test('writes that wait for an empty roster to settle share their reads of it', async () => {
   const { world, putAtOnce } = await settledWorld([]);
   expect(await putAtOnce(20)).toEqual(Array(20).fill(200));
-  expect(world.rosterRequests.length).toBeLessThan(24);
+  expect(world.store.rosterRequests.length).toBeLessThan(24);
 });
 
 test.each([
@@ -173,9 +175,9 @@ test.each([
   ],
 ])('a front end that reaches no node takes one out for 12 writes %s, and the others keep hitting', async (_, write) => {
   const settled = await settledWorld();
-  const { world, cuts, send, keyOf } = settled;
+  const { world, clock, cuts, send, keyOf } = settled;
   const nodes = [...world.nodes.keys()];
-  world.startFrontEnd('y');
+  await clock.run(world.startFrontEnd('y'));
   for (const name of nodes) {
     await send('PUT', keyOf(name, nodes), 'y').then(() => send('GET', keyOf(name, nodes), 'y'));
     cuts.add(`x>${name}`);
@@ -188,11 +190,11 @@ test.each([
 });
 
 test('a front end that reaches no node spares the others while the first is slow to rejoin', async () => {
-  const { clock, cuts, send, keyOf, roster, watchRemovals } = await settledWorld();
+  const { clock, cuts, send, keyOf, members, watchRemovals } = await settledWorld();
   cuts.add('x>b');
   for (let i = 0; i < 2; i++) {
     await send('PUT', keyOf('b'));
-    while (roster().nodes.length < 3) await clock.advance(LEASE_MS);
+    while (members().length < 3) await clock.advance(LEASE_MS);
     await send('GET', keyOf('b')).then(() => clock.advance(2 * LEASE_MS));
   }
   cuts.add('x>a').add('x>c');
@@ -204,12 +206,12 @@ test('a front end that reaches no node spares the others while the first is slow
 test('a front end that reaches no node does not count an outage of the store against the fleet', async () => {
   const { world, clock, cuts, send, watchRemovals } = await settledWorld();
   for (const name of world.nodes.keys()) cuts.add(`x>${name}`);
-  clock.after(2 * LEASE_MS, () => Object.assign(world.sickness, { roster: { ailment: 'throttle', share: 1 } }));
+  clock.after(2 * LEASE_MS, () => Object.assign(world.store.sickness, { roster: { ailment: 'throttle', share: 1 } }));
   for (const name of world.nodes.keys()) {
     clock.after(11 * LEASE_MS, () => cuts.add(`${name}>store`));
     clock.after(14 * LEASE_MS, () => cuts.delete(`${name}>store`));
   }
-  clock.after(12 * LEASE_MS, () => Object.assign(world.sickness, { roster: undefined }));
+  clock.after(12 * LEASE_MS, () => Object.assign(world.store.sickness, { roster: undefined }));
   const removed = watchRemovals();
   for (let i = 0; i < 5; i++) await send('PUT', 'key');
   expect(removed.size).toBe(1);
@@ -237,7 +239,6 @@ test.each([
 
 test('one write removes one node at most, though it cannot reach the heir either', async () => {
   const { cuts, send, watchRemovals } = await settledWorld();
-  const ownerAmong = (nodes: string[], key: string) => new Ring(nodes).nodeFor(`${BUCKET}/${key}`);
   const key = Array.from({ length: 99 }, (_, i) => `k${i}`).find(
     (it) => ownerAmong(['a', 'b', 'c'], it) === 'b' && ownerAmong(['a', 'c'], it) === 'c',
   );

@@ -1,0 +1,58 @@
+// Takes one rule out of the product at a time. The simulation has to find the fault that the rule prevents.
+import { afterEach, expect, test, vi } from 'vitest';
+import { Holds } from '../../cache-node/holds.ts';
+import { RuleAgreement } from '../../cache-node/listings/agreement.ts';
+import { Listings } from '../../cache-node/listings/listings.ts';
+import { Membership } from '../../cache-node/membership/membership.ts';
+import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
+import { Disk } from '../../cache-node/storage/disk/disk.ts';
+import { DiskHeads } from '../../cache-node/storage/disk/heads.ts';
+import { RemotePins } from '../../cache-node/storage/pins.ts';
+import { NodePins } from '../../front-end/read/node-pins.ts';
+import { Loads } from '../../lib/cache/loads.ts';
+import { simulate } from './scenario.ts';
+
+const MAX_SEEDS = 100;
+
+afterEach(() => vi.restoreAllMocks());
+
+const returning = (prototype: object, method: string, value?: unknown) => () =>
+  vi.spyOn(prototype as never, method).mockReturnValue(value as never);
+
+/** Calls the real method, with the first argument changed. */
+const given = (prototype: object, method: string, change: (first: never) => unknown) => () => {
+  const real = prototype[method];
+  vi.spyOn(prototype as never, method).mockImplementation(function (this: unknown, first: never, ...rest: unknown[]) {
+    return real.call(this, change(first), ...rest);
+  } as never);
+};
+
+function neverRejoin() {
+  vi.spyOn(Membership.prototype as never, 'mayJoin').mockImplementation(function (this: object) {
+    return Reflect.get(this, 'joined') === undefined;
+  } as never);
+}
+
+test.each([
+  ['the lease', 'stale', returning(LeasedOwnership.prototype, 'hasLease', true)],
+  ['settling', 'stale', returning(LeasedOwnership.prototype, 'isSettling', false)],
+  ['the voiding of fetches', 'stale', returning(Loads.prototype, 'void')],
+  ['holds', 'unheld', returning(Holds.prototype, 'has', false)],
+  ['distrust of heads on disk that changed owner', 'stale', returning(DiskHeads.prototype, 'distrust')],
+  ['the dropping of heads on disk', 'stale', returning(Disk.prototype, 'erase')],
+  ['the hold of listings', 'unheld listing', returning(Holds.prototype, 'hasAnyUnder', false)],
+  ['the further names of a write', 'stale listing', returning(Listings.prototype, 'namesFor', [])],
+  ['the reset of listings when the fleet changes', 'stale listing', returning(RuleAgreement.prototype, 'reset')],
+  ['pins on the nodes', 'cut hit', given(RemotePins.prototype, 'answer', (pin: object) => ({ ...pin, pinId: '' }))],
+  ['the release of pins', 'leak', returning(NodePins.prototype, 'release')],
+  ['rejoining', 'unhealed', neverRejoin],
+])('without %s, the simulation finds a fault of the kind "%s"', { timeout: 300_000 }, async (_, kind, removeRule) => {
+  removeRule();
+  const kinds = new Set<string>();
+  for (let seed = 1; seed <= MAX_SEEDS && !kinds.has(kind); seed++) {
+    for (const fault of (await simulate(seed)).faults) kinds.add(fault.kind);
+    // A spy remembers every call, and with it every world.
+    vi.clearAllMocks();
+  }
+  expect([...kinds]).toContain(kind);
+});
