@@ -160,8 +160,7 @@ export class Server {
     const [oldest] = this.publicCalls;
     if (this.publicCalls.size <= MAX_PUBLIC_CALLS || !oldest) return;
     this.publicCalls.delete(oldest);
-    // A status would wait behind replies that are not being read. Clients take this code for RESOURCE_EXHAUSTED.
-    setImmediate(() => oldest.close(constants.NGHTTP2_ENHANCE_YOUR_CALM));
+    setImmediate(displace, oldest);
   }
 }
 
@@ -230,4 +229,12 @@ function refuse(stream: ServerHttp2Stream, headers: OutgoingHttpHeaders): void {
  */
 function hangUp(stream: ServerHttp2Stream): void {
   if (!stream.readableEnded) setImmediate(() => stream.destroyed || stream.state.remoteClose || stream.close());
+}
+
+/**
+ * Clients take this reset for RESOURCE_EXHAUSTED. A status would wait behind replies that are not being read. This is no
+ * closure, because the stack of the stream's error would then keep the newer stream in memory, and that one the next.
+ */
+function displace(stream: ServerHttp2Stream): void {
+  stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM);
 }
