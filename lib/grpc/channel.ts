@@ -5,7 +5,7 @@ import { GrpcError, type Method, readMessages, SESSION_OPTIONS, STATUS, writeMes
 import type { UnaryClient } from './unary-client.ts';
 
 /** The HTTP/2 flow-control window. With less, the server stalls. With much more, small hits queue behind blocks. */
-const WINDOW_BYTES = 4 * MiB;
+export const WINDOW_BYTES = 4 * MiB;
 
 export interface Listener<Reply> {
   receive(reply: Reply): void;
