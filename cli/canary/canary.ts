@@ -1,9 +1,10 @@
 import { type CanaryCheck, type CanaryPlan, DOCTOR_CHECKS, PROBE_PREFIX } from '../../lib/deployment/canary.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
-import { Client, type Connection, explain } from '../operate/client.ts';
+import { type Connection, explain } from '../operate/client.ts';
 import { ensure, type Finding } from '../operate/doctor/check.ts';
 import { examine } from '../operate/doctor/examine.ts';
+import { SdkClient } from '../operate/sdk-client.ts';
 import { ADVICE } from './advice.ts';
 import { frontEnd, nodeAccess, notifications } from './checks.ts';
 
@@ -39,7 +40,7 @@ export async function runCanary(plan: CanaryPlan, surroundings: Surroundings, li
 async function runChecks(plan: CanaryPlan, surroundings: Surroundings, report: Listener): Promise<void> {
   const { url, subscription, writerSecret, eventTimeoutMs, skip } = plan;
   const { s3, readKeys, signal } = surroundings;
-  const store = new Client(s3);
+  const store = new SdkClient(s3);
   const run = async (name: CanaryCheck, check: () => Promise<Finding>): Promise<void> => {
     if (skip.includes(name)) return;
     const finding = await check().catch((error: unknown): Finding => ({ status: 'fail', detail: explain(error) }));
@@ -57,7 +58,7 @@ async function runChecks(plan: CanaryPlan, surroundings: Surroundings, report: L
   if (subscription) await run('notifications', () => notifications(store, subscribed, subscription, signal));
   if (!url) return;
 
-  const cacheFor = (key: ClientKey): Client => new Client({ ...s3, endpoint: new URL(url), key });
+  const cacheFor = (key: ClientKey): SdkClient => new SdkClient({ ...s3, endpoint: new URL(url), key });
   if (buckets.length > 0) await run('node-access', () => nodeAccess(cacheFor(reader), buckets, signal));
   if (!writerSecret) return run('front-end', () => frontEnd(cacheFor(reader)));
 

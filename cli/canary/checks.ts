@@ -5,34 +5,24 @@ import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import { bypassReason } from '../../lib/telemetry/exchange.ts';
 import { formatQuantity } from '../format.ts';
 import { explainBypass } from '../operate/bypass.ts';
-import { type Client, explain, listOf, NoAnswer, parseXml, Refused, type Some } from '../operate/client.ts';
+import { type Client, explain, Refused, Unanswered } from '../operate/client.ts';
 import { ensure, type Finding, IS_OFF, passed, untilSettled } from '../operate/doctor/check.ts';
-
-interface NotificationConfiguration {
-  EventBridgeConfiguration?: unknown;
-  QueueConfiguration?: Some<{
-    Queue: string;
-    Event: Some<string>;
-    Filter?: { S3Key?: { FilterRule?: Some<{ Value: string }> } };
-  }>;
-}
+import { orRefusal, type SdkClient } from '../operate/sdk-client.ts';
 
 /** A bucket has one notification configuration, and whoever writes it replaces all of it. */
 export async function notifications(
-  store: Client,
+  store: SdkClient,
   buckets: readonly string[],
   subscription: Subscription,
   signal: AbortSignal,
 ): Promise<Finding> {
   await forEachBucket(buckets, signal, async (bucket) => {
-    const { body } = await store.expect('GET', { bucket, key: '' }, { params: [['notification', '']] });
-    const found = parseXml<{ NotificationConfiguration: NotificationConfiguration }>(body).NotificationConfiguration;
+    const { EventBridgeConfiguration, QueueConfigurations = [] } = await store.notifications(bucket);
     if (subscription === 'eventbridge')
-      return ensure(found?.EventBridgeConfiguration !== undefined, 'it does not send events to EventBridge');
-    const sent = listOf(found?.QueueConfiguration)
-      .filter(({ Queue }) => Queue === subscription.queueArn)
-      .filter(({ Filter }) => listOf(Filter?.S3Key?.FilterRule).every(({ Value }) => !Value))
-      .flatMap(({ Event }) => listOf(Event));
+      return ensure(EventBridgeConfiguration !== undefined, 'it does not send events to EventBridge');
+    const sent = QueueConfigurations.filter(({ QueueArn }) => QueueArn === subscription.queueArn)
+      .filter(({ Filter }) => !Filter?.Key?.FilterRules?.some(({ Value }) => Value))
+      .flatMap(({ Events = [] }) => Events);
     const covers = (given: string, wanted: string): boolean =>
       given.endsWith('*') ? wanted.startsWith(given.slice(0, -1)) : wanted === given;
     const missing = subscription.events.filter((wanted) => !sent.some((given) => covers(given, wanted)));
@@ -42,10 +32,10 @@ export async function notifications(
 }
 
 /** S3 admits that an object is missing only to those who may list its bucket. A node that is refused steps aside. */
-export async function nodeAccess(cache: Client, buckets: readonly string[], signal: AbortSignal): Promise<Finding> {
+export async function nodeAccess(cache: SdkClient, buckets: readonly string[], signal: AbortSignal): Promise<Finding> {
   let asked = 0;
   await forEachBucket(buckets, signal, async (bucket) => {
-    const answer = await untilSettled(() => cache.send('GET', { bucket, key: PROBE_PREFIX + randomUUID() }), signal);
+    const answer = await untilSettled(() => orRefusal(cache.get({ bucket, key: PROBE_PREFIX + randomUUID() })), signal);
     const reason = bypassReason(answer);
     if (IS_OFF.test(reason ?? '')) return;
     // In a dry run, a node that is refused gives its own reason.
@@ -61,7 +51,8 @@ export async function nodeAccess(cache: Client, buckets: readonly string[], sign
 /** All that can be asked without a bucket to write to. */
 export async function frontEnd(cache: Client): Promise<Finding> {
   const bucket = OPERATIONS_PATH.slice(1, -1);
-  await cache.expect('HEAD', { bucket, key: 'health' }, { unsigned: true });
+  const health = await cache.send('HEAD', { bucket, key: 'health' }, { unsigned: true });
+  if (health.status >= 300) throw new Refused(health);
   // Rights are judged after the signature, so this refusal shows that the signature was accepted.
   const refusal = new Refused(await cache.send('GET', { bucket, key: 'stats' }));
   if (!/admin access/.test(refusal.message)) throw refusal;
@@ -82,7 +73,7 @@ async function forEachBucket(
     } catch (error) {
       problems.push(`${bucket}: ${explain(error)}`);
       // The other buckets would wait as long, for the same silence.
-      if (error instanceof NoAnswer) break;
+      if (error instanceof Unanswered) break;
     }
   }
   ensure(problems.length === 0, problems.join('; '));

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { XMLParser } from 'fast-xml-parser';
-import { systemClock } from '../../lib/async/clock.ts';
+import { systemClock, within } from '../../lib/async/clock.ts';
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
 import { collect, MiB } from '../../lib/memory/bytes.ts';
@@ -9,7 +9,7 @@ import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
 import type { ObjectAddress, Params } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
 import { Retries } from '../../lib/s3/upstream/retries.ts';
-import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
+import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import { adviceOn } from '../../lib/settings/advice.ts';
 import { MAIN_NAMES } from '../../lib/settings/store.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
@@ -22,9 +22,8 @@ export interface Connection {
   timeoutMs: number;
 }
 
-export interface RequestParts {
+interface RequestParts {
   params?: Params;
-  headers?: Headers;
   body?: Buffer;
   unsigned?: boolean;
 }
@@ -33,11 +32,13 @@ export interface Answer {
   status: number;
   headers: Headers;
   body: Buffer;
+  /** Why the SDK would not hand this body to a program. */
+  objection?: Error;
 }
 
 const MAX_ANSWER_BYTES = 32 * MiB;
 /** A rate limit, or Lambda's own, is waited out for about six seconds. */
-const BACKOFF_MS: readonly number[] = [100, 200, 400, 800, 1600, 3200];
+const [FIRST_PAUSE_MS, LAST_PAUSE_MS] = [100, 3200];
 
 const HINTS: Record<string, string> = {
   InvalidAccessKeyId: "AWS_ACCESS_KEY_ID must be one of the cache's own keys, not one of AWS or of the store.",
@@ -49,7 +50,7 @@ const HINTS: Record<string, string> = {
 const xml = new XMLParser({ parseTagValue: false, trimValues: false, ignoreDeclaration: true });
 
 /** The endpoint gave no complete answer. */
-export class NoAnswer extends Error {
+export class Unanswered extends Error {
   /** False if it cannot have received the request. */
   readonly mayHaveRun: boolean;
 
@@ -57,12 +58,13 @@ export class NoAnswer extends Error {
     const why = describeError(error instanceof UpstreamError ? error.cause : error);
     const wrongScheme = /wrong version number|packet length too long/.test(why);
     super(`No answer from ${endpoint.origin}: ${wrongScheme ? 'it speaks http, not https' : why}`);
-    this.mayHaveRun = !wrongScheme && !(error instanceof UpstreamError && !error.mayHaveRun);
+    this.mayHaveRun = !wrongScheme && !/ECONNREFUSED|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH/.test(why);
   }
 }
 
 /** The endpoint answered with an error. */
 export class Refused extends Error {
+  readonly answer: Answer;
   readonly status: number;
   readonly code: string | undefined;
   /** The cache accepted the request, and this is the answer that its store gave it. */
@@ -71,13 +73,14 @@ export class Refused extends Error {
   constructor(answer: Answer) {
     const { Code: code, Message: message } = errorDocument(answer);
     super(`${answer.status} ${code ?? 'with no S3 error code'}${message ? `: ${message}` : ''}`);
+    this.answer = answer;
     this.status = answer.status;
     this.code = code;
     this.isFromStore = 'x-cache' in answer.headers;
   }
 }
 
-/** Signed requests to a cache, or to a store. Keys go out exactly as they are given. */
+/** The requests that the SDK cannot make: those to the cache's own routes, and those with no signature. */
 export class Client {
   readonly connection: Connection;
   private readonly transport: Retries;
@@ -88,21 +91,11 @@ export class Client {
     this.transport = new Retries(upstream, 0, { clock: systemClock, metrics: new Metrics() });
   }
 
-  /** Any status is an answer. A request that is told to slow down is sent again. */
-  async send(method: string, object: ObjectAddress, parts: RequestParts = {}): Promise<Answer> {
-    for (const pause of BACKOFF_MS) {
-      const answer = await this.sendOnce(method, object, parts);
-      if (!isThrottled(method, answer)) return answer;
-      await sleep(pause * (0.5 + Math.random()));
-    }
-    return this.sendOnce(method, object, parts);
-  }
-
-  /** Throws unless the answer is a success. */
-  async expect(method: string, object: ObjectAddress, parts: RequestParts = {}): Promise<Answer> {
-    const answer = await this.send(method, object, parts);
-    if (answer.status >= 300) throw new Refused(answer);
-    return answer;
+  /** Any status is an answer. */
+  send(method: string, { bucket, key }: ObjectAddress, parts: RequestParts = {}): Promise<Answer> {
+    const payloadHash = parts.body && hash('sha256', parts.body);
+    const request = { method, bucket, key, params: [], headers: {}, ...parts, payloadHash };
+    return this.patiently(method, () => this.transport.send(request).then(readAnswer));
   }
 
   /** One of the routes in lib/fleet/operations.ts, whose answer has this field. */
@@ -125,26 +118,26 @@ export class Client {
     throw new Error(`${origin} answered ${answer.status}, and not as this cache's S3 endpoint does. ${hint}`);
   }
 
-  private async sendOnce(method: string, { bucket, key }: ObjectAddress, parts: RequestParts): Promise<Answer> {
+  /** Gives each attempt the timeout, and makes another if it is told to slow down. */
+  protected async patiently(method: string, attempt: (signal: AbortSignal) => Promise<Answer>): Promise<Answer> {
     const { endpoint, timeoutMs } = this.connection;
-    const exchange = async (): Promise<Answer> => {
-      const payloadHash = parts.body && hash('sha256', parts.body);
-      const request = { method, bucket, key, params: [], headers: {}, ...parts, payloadHash };
-      const { status, headers, body } = await this.transport.send(request);
-      return { status, headers, body: await collect(body, MAX_ANSWER_BYTES, () => new Error('it is too long')) };
-    };
-    let deadline: NodeJS.Timeout | undefined;
-    try {
-      return await new Promise<Answer>((resolve, reject) => {
-        deadline = setTimeout(() => reject(new Error(`it took more than ${timeoutMs / 1000} s`)), timeoutMs);
-        exchange().then(resolve, reject);
+    for (let pause = FIRST_PAUSE_MS; ; pause *= 2) {
+      const late = new AbortController();
+      const answer = await within(systemClock, timeoutMs, attempt(late.signal)).catch((error: unknown) => {
+        throw new Unanswered(endpoint, error);
       });
-    } catch (error) {
-      throw new NoAnswer(endpoint, error);
-    } finally {
-      clearTimeout(deadline);
+      if (!answer) {
+        late.abort();
+        throw new Unanswered(endpoint, `it took more than ${timeoutMs / 1000} s`);
+      }
+      if (pause > LAST_PAUSE_MS || !isThrottled(method, answer)) return answer;
+      await sleep(pause * (0.5 + Math.random()));
     }
   }
+}
+
+export async function readAnswer({ status, headers, body }: Omit<UpstreamResponse, 'discard'>): Promise<Answer> {
+  return { status, headers, body: await collect(body, MAX_ANSWER_BYTES, () => new Error('it is too long')) };
 }
 
 /** An error in words, with what to do about it where that is known. */
@@ -160,23 +153,12 @@ function hintFor({ code = '', isFromStore }: Refused): string | undefined {
   return advice && `${advice} on the server.`;
 }
 
-export function parseXml<Document>(body: Buffer): Partial<Document> {
+function errorDocument({ body }: Answer): { Code?: string; Message?: string } {
   try {
-    return xml.parse(body);
+    return xml.parse(body).Error ?? {};
   } catch {
     return {};
   }
-}
-
-/** The parser gives one element as itself, and several as a list. */
-export type Some<Element> = Element | Element[] | undefined;
-
-export function listOf<Element>(some: Some<Element>): Element[] {
-  return Array.isArray(some) ? some : some ? [some] : [];
-}
-
-function errorDocument({ body }: Answer): { Code?: string; Message?: string } {
-  return parseXml<{ Error: { Code?: string; Message?: string } }>(body).Error ?? {};
 }
 
 /** A change that the fleet did not confirm is a SlowDown too, but the cache has already waited for that one. */

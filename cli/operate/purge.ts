@@ -1,7 +1,7 @@
 import type { PurgeReport } from '../../lib/fleet/operations.ts';
 import { type ObjectAddress, objectName } from '../../lib/s3/target.ts';
 import { formatQuantity } from '../format.ts';
-import { explain, NoAnswer, Refused } from './client.ts';
+import { explain, Refused, Unanswered } from './client.ts';
 import type { Operation } from './run.ts';
 import { print, printable, printJson, s3Url } from './terminal.ts';
 
@@ -10,7 +10,7 @@ export function purge(target: ObjectAddress, recursive: boolean | undefined): Op
     const report = await cache
       .operate<PurgeReport>('POST', 'purge', [[recursive ? 'prefix' : 'name', objectName(target)]], 'confirmedBy')
       .catch((error: unknown) => {
-        const unsure = error instanceof NoAnswer || (error instanceof Refused && error.status >= 500);
+        const unsure = error instanceof Unanswered || (error instanceof Refused && error.status >= 500);
         throw unsure ? new Error(`${s3Url(target)} may still be cached. ${explain(error)}`) : error;
       });
     if (json) printJson(report);

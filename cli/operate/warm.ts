@@ -1,10 +1,9 @@
 import { type ObjectAddress, objectName } from '../../lib/s3/target.ts';
 import { formatBytes, formatCount, formatDuration, formatQuantity } from '../format.ts';
-import type { Client } from './client.ts';
 import { fetchReport } from './inspect.ts';
-import { type Listed, listObjects } from './listing.ts';
 import { Progress } from './progress.ts';
 import type { Operation } from './run.ts';
+import { type Listed, orRefusal, SdkClient } from './sdk-client.ts';
 import { print, printable, printJson, s3Url } from './terminal.ts';
 import { type Warmed, Warming } from './warming.ts';
 
@@ -27,7 +26,8 @@ interface WarmReport {
 const MAX_PROBLEMS_SHOWN = 20;
 
 export function warm(target: ObjectAddress, { recursive, concurrency }: WarmFlags): Operation {
-  return async (cache, json) => {
+  return async ({ connection }, json) => {
+    const cache = new SdkClient(connection);
     const began = performance.now();
     // A wrong key or endpoint shows here once, rather than for every object.
     await fetchReport(cache, { ...target, key: target.key || '/' });
@@ -46,15 +46,15 @@ export function warm(target: ObjectAddress, { recursive, concurrency }: WarmFlag
   };
 }
 
-async function list(cache: Client, prefix: ObjectAddress, progress: Progress): Promise<Listed[]> {
+async function list(cache: SdkClient, prefix: ObjectAddress, progress: Progress): Promise<Listed[]> {
   const objects: Listed[] = [];
-  for await (const object of listObjects(cache, prefix)) progress.show('Listing', objects.push(object));
+  for await (const object of cache.listObjects(prefix)) progress.show('Listing', objects.push(object));
   if (objects.length === 0) throw new Error(`No key starts with ${s3Url(prefix)}`);
   return objects;
 }
 
-async function measure(cache: Client, object: ObjectAddress): Promise<Listed> {
-  const { status, headers } = await cache.send('HEAD', object);
+async function measure(cache: SdkClient, object: ObjectAddress): Promise<Listed> {
+  const { status, headers } = await orRefusal(cache.head(object));
   if (status === 404) throw new Error(`${s3Url(object)} does not exist. For a prefix, add --recursive.`);
   // A Lambda URL may drop the length. The object then counts as large, and its node is asked.
   return { ...object, size: Number(headers['content-length']) || Infinity };

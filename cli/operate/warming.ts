@@ -1,14 +1,13 @@
 import { BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.ts';
 import type { WarmReport } from '../../lib/fleet/operations.ts';
-import type { Headers } from '../../lib/http/message.ts';
 import { objectName, type Params } from '../../lib/s3/target.ts';
 import { bypassReason } from '../../lib/telemetry/exchange.ts';
 import { explainBypass } from './bypass.ts';
-import { type Client, explain, NoAnswer } from './client.ts';
+import { type Answer, explain, Unanswered } from './client.ts';
 import { fetchReport } from './inspect.ts';
-import type { Listed } from './listing.ts';
 import type { Progress } from './progress.ts';
 import { explainLoss, fetchTotals } from './room.ts';
+import type { Listed, SdkClient } from './sdk-client.ts';
 
 export interface Warmed extends Listed {
   /** Why it is not in the cache, or not all of it. */
@@ -25,19 +24,17 @@ interface Job extends Warmed {
 
 type Step = [job: Job, work: () => Promise<void>];
 
-/** The SDKs ask for checksums on every read, and a head that lacks them would be fetched again. */
-const WITH_CHECKSUMS: Headers = { 'x-amz-checksum-mode': 'ENABLED' };
 /** After so many requests in a row without an answer, the endpoint is taken to be gone. */
 const MAX_UNANSWERED = 16;
 
 /** Loads heads, then stripes, and at the very end asks what has stayed, since later objects can push out earlier ones. */
 export class Warming {
   private unanswered = 0;
-  private readonly cache: Client;
+  private readonly cache: SdkClient;
   private readonly concurrency: number;
   private readonly progress: Progress;
 
-  constructor(cache: Client, concurrency: number, progress: Progress) {
+  constructor(cache: SdkClient, concurrency: number, progress: Progress) {
     this.cache = cache;
     this.concurrency = concurrency;
     this.progress = progress;
@@ -55,10 +52,10 @@ export class Warming {
     return jobs;
   }
 
-  /** A small object comes along with its head. */
+  /** A small object comes along with its head. Both reads ask for checksums, or an SDK's read would fetch it again. */
   private async loadHead(job: Job): Promise<void> {
-    if (job.size <= SMALL_OBJECT_BYTES) return this.read('GET', job, WITH_CHECKSUMS);
-    await this.read('HEAD', job, WITH_CHECKSUMS);
+    if (job.size <= SMALL_OBJECT_BYTES) return noteBypass(job, await this.cache.get(job));
+    noteBypass(job, await this.cache.head(job));
     const report = await fetchReport(this.cache, job);
     if (!report.cached) return;
     job.size = report.size;
@@ -77,12 +74,6 @@ export class Warming {
       ['stripe', String(stripe)],
     ];
     job.bypass = (await this.cache.operate<WarmReport>('POST', 'warm', params, 'bypass')).bypass ?? job.bypass;
-  }
-
-  private async read(method: string, job: Job, headers: Headers): Promise<void> {
-    const reason = bypassReason(await this.cache.expect(method, job, { headers }));
-    // A dry run fills the cache all the same.
-    if (reason && reason !== 'dry-run') job.bypass = reason;
   }
 
   /** A block counts as cached whether it is in memory or on disk. */
@@ -104,7 +95,7 @@ export class Warming {
         try {
           if (job.problem === undefined) await work().then(() => this.answered());
         } catch (error) {
-          if (error instanceof NoAnswer && ++this.unanswered >= MAX_UNANSWERED) throw error;
+          if (error instanceof Unanswered && ++this.unanswered >= MAX_UNANSWERED) throw error;
           job.problem = explain(error);
         }
         this.progress.show(label, ++done, total);
@@ -116,4 +107,10 @@ export class Warming {
   private answered(): void {
     this.unanswered = 0;
   }
+}
+
+function noteBypass(job: Job, answer: Answer): void {
+  const reason = bypassReason(answer);
+  // A dry run fills the cache all the same.
+  if (reason && reason !== 'dry-run') job.bypass = reason;
 }

@@ -26,7 +26,7 @@ export interface FleetStats {
   nodes: ({ address: string; stats: NodeStats } | { address: string; error: string })[];
 }
 
-interface Placement {
+interface Whereabouts {
   name: string;
   owner: string | null;
   /** Why a read would go to the store now, if it would. */
@@ -48,7 +48,7 @@ interface CachedObject extends Content {
 }
 
 /** `GET inspect?name=bucket/key&versionId=` */
-export type ObjectReport = Placement & ({ cached: false } | CachedObject);
+export type ObjectReport = Whereabouts & ({ cached: false } | CachedObject);
 
 /** `POST purge?name=bucket/key` or `POST purge?prefix=bucket/prefix`. Without a confirmation the answer is a 503. */
 export interface PurgeReport {
@@ -62,4 +62,4 @@ export interface PurgeReport {
 }
 
 /** `POST warm?name=bucket/key&stripe=N` loads one stripe (8 blocks) of an object whose metadata is cached. */
-export type WarmReport = Omit<Placement, 'owner'>;
+export type WarmReport = Omit<Whereabouts, 'owner'>;

@@ -34,3 +34,13 @@ it.each(['function-url', 'web-function', 'events'])('the %s Lambda loads grpc-js
   const hasGrpcJs = (evenLater) => loadedBy(`dist/lambda/${name}.mjs`, evenLater).includes('grpc-node-js/');
   expect([hasGrpcJs(false), hasGrpcJs(true)]).toEqual([false, true]);
 });
+
+it('only the canary, warm and doctor load the S3 client of the AWS SDK', () => {
+  const hasS3Client = (file: string, evenLater: boolean) => loadedBy(file, evenLater).includes('"AmazonS3"');
+  const lambdas = readdirSync('dist/lambda').filter((name) => name.endsWith('.mjs'));
+  expect(lambdas.filter((name) => hasS3Client(`dist/lambda/${name}`, true))).toEqual(['canary.mjs']);
+  const parts = readdirSync('dist/image/app', { recursive: true, encoding: 'utf8' })
+    .filter((name) => name.endsWith('.mjs') && !name.includes('chunk-') && hasS3Client(`dist/image/app/${name}`, false))
+    .map((name) => /\/(\w+)-/.exec(name)?.[1]);
+  expect(parts.sort()).toEqual(['doctor', 'warm']);
+});

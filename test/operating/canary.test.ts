@@ -42,6 +42,9 @@ async function stackForTest(env: object) {
   return system;
 }
 
+/** For tests that are not about the way to the endpoint. */
+const skip: CanaryPlan['skip'] = ['odd-keys', 'empty-replies', 'content-length'];
+
 interface Given extends Partial<CanaryPlan> {
   /** The second bucket's notification configuration. */
   configuration?: string;
@@ -62,7 +65,7 @@ async function run(
     ),
     store.intercept(`PUT /${OWN}/`, async ({ url, ask, pass }) => {
       const response = await ask();
-      const s3 = { bucket: { name: OWN }, object: { key: url.slice(OWN.length + 2) } };
+      const s3 = { bucket: { name: OWN }, object: { key: url.slice(OWN.length + 2).split('?')[0] } };
       if (eventsArrive) await new Invalidator(system.view, system.context).invalidate([{ Records: [{ s3 }] }]);
       await pass(response);
     }),
@@ -161,14 +164,14 @@ describe('notifications', () => {
 });
 
 it('fails when the event of a write around the cache does not arrive', async () => {
-  const { failed, failure } = await run(system, { eventsArrive: false });
+  const { failed, failure } = await run(system, { eventsArrive: false, skip });
   expect(failed).toEqual(['events']);
   expect(failure?.advice).toContain('event source');
 });
 
 it('does not take the end of a TTL for an event', async () => {
   const shortLived = await stackForTest({ CACHE_TTL_SECONDS: '0.3' });
-  const { skipped } = await run(shortLived, { eventsArrive: false, eventTimeoutMs: 20_000 });
+  const { skipped } = await run(shortLived, { eventsArrive: false, eventTimeoutMs: 20_000, skip });
   expect(skipped).toEqual(['events']);
 });
 
@@ -181,7 +184,7 @@ it.each(['false', 'true'])(
     stack.store.intercept(`GET /${SECOND}/s3-cache-canary/`, ({ outgoing, pass }) =>
       asked++ === 0 ? outgoing.writeHead(403).end() : pass(),
     );
-    const { failed, failure } = await run(stack);
+    const { failed, failure } = await run(stack, { skip });
     expect(failed).toEqual(['node-access']);
     expect(failure?.detail).toMatch(/^second-bucket: .*its node could not fetch it/);
   },
@@ -190,7 +193,7 @@ it.each(['false', 'true'])(
 it('fails for a bucket that has gone', async () => {
   await system.store.direct.delete(SECOND);
   onTestFinished(async () => void (await system.store.createBucket({ name: SECOND })));
-  expect((await run(system)).failure?.detail).toMatch(/^second-bucket: 404 NoSuchBucket/);
+  expect((await run(system, { skip })).failure?.detail).toMatch(/^second-bucket: 404 NoSuchBucket/);
 });
 
 it.each([

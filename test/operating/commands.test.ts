@@ -3,7 +3,8 @@ import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
 import { runCli } from '../rig/cli.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
-import { keyEnv, operate, operateJson, startOperating } from './operate.ts';
+import { operate, operateJson } from './in-process.ts';
+import { keyEnv, operate as operateInChild, startOperating } from './operate.ts';
 
 const READER = { accessKeyId: 'reader', secretAccessKey: 'reader-secret' };
 const TENANT = { accessKeyId: 'tenant', secretAccessKey: 'tenant-secret' };
@@ -62,12 +63,11 @@ describe('through a Lambda URL', () => {
     await system.client.put(name, 'text');
     await system.client.get(name, { headers: { origin: 'https://app.test' } });
     const folder = name.replace('/object', '');
-    const say = async (...args: string[]) =>
-      (await runCli(['purge', ...args, '--endpoint-url', system.url], keyEnv())).stdout;
+    const say = async (...args: string[]) => (await operate(system, ['purge', ...args])).stdout;
     const [mistyped, withoutFlag] = await Promise.all([say(`s3://${folder}x`, '-r'), say(`s3://${folder}`)]);
     expect(mistyped).toMatch(/^No object was cached under/);
     expect(withoutFlag).toMatch(/^No object was cached as .*add --recursive/);
-    expect(await say(`s3://${name}`)).toMatch(/^Purged/);
+    expect((await runCli(['purge', `s3://${name}`, '--endpoint-url', system.url], keyEnv())).stdout).toMatch(/^Purged/);
     await system.client.get(name);
     expect(await say(`s3://${folder}`, '-r')).toMatch(/^Purged/);
   });
@@ -111,13 +111,17 @@ describe('through a Lambda URL', () => {
     [['warm', 'demo/\x1b[2J'], /demo\/\\u001b.*s3:\/\/bucket\/key/],
     [['doctor', 's3://demo', '--only', 'hist'], /one of signing, fleet, hits/],
   ])('%j is wrong usage', async (args, message) => {
-    expect(await operate(system, args)).toEqual({ status: 2, stdout: '', stderr: expect.stringMatching(message) });
+    expect(await operateInChild(system, args)).toEqual({
+      status: 2,
+      stdout: '',
+      stderr: expect.stringMatching(message),
+    });
   });
 
   it('says what is wrong with a key or an endpoint', async () => {
     const [noKey, wrongSecret, nobody] = await Promise.all([
       runCli(['stats'], { S3_CACHE_ENDPOINT: `${system.url}/` }),
-      operate(system, ['stats'], { AWS_SECRET_ACCESS_KEY: 'mistyped' }),
+      operateInChild(system, ['stats'], { AWS_SECRET_ACCESS_KEY: 'mistyped' }),
       operateJson({ url: `http://127.0.0.1:${await freePort()}` }, ['stats']),
     ]);
     expect(noKey).toMatchObject({ status: 2, stderr: expect.stringContaining('AWS_ACCESS_KEY_ID and') });

@@ -35,11 +35,14 @@ async function whole(response: HttpResponse) {
   return { ...response, body: Buffer.concat(chunks) };
 }
 
+/** The SDK names its operation in the query. */
+const isForObject = ({ query }: { query: string }) => /^(x-id=GetObject)?$/.test(query);
+
 /** Changes the responses to one method. */
 const changing = (method: string, change: (response: HttpResponse & { body: Buffer }) => unknown) =>
   via(async (request, next) => {
     const response = await whole(await next(request));
-    if (request.method === method && request.query === '') change(response);
+    if (request.method === method && isForObject(request)) change(response);
     return response;
   });
 
@@ -49,13 +52,14 @@ async function storeRefusing(key: string) {
   return system.url;
 }
 
-/** A CDN that keeps what it has seen of an object. */
-function cdn() {
+/** A CDN that keeps what it has seen of a URL. */
+function cdn(serves: 'all' | 'unsigned' = 'all') {
   const kept = new Map<string, HttpResponse>();
   return via(async (request, next) => {
-    if (request.method !== 'GET' || request.query !== '') return next(request);
-    if (!kept.has(request.path)) kept.set(request.path, await whole(await next(request)));
-    return kept.get(request.path) as HttpResponse;
+    if (request.method !== 'GET' || !isForObject(request)) return next(request);
+    const url = `${request.path}?${request.query}`;
+    if (!kept.has(url)) kept.set(url, await whole(await next(request)));
+    return serves === 'unsigned' && request.headers.authorization ? next(request) : (kept.get(url) as HttpResponse);
   });
 }
 
@@ -84,8 +88,8 @@ const FAULTS: Record<CheckName, Fault> = {
   hits: ['the cache is off', () => configured({ CACHE_ENABLED: 'false' }), /CACHE_ENABLED is false/],
   'read-after-write': ['a CDN keeps old versions', cdn, /first read after write 2/],
   ranges: [
-    'a proxy drops Range',
-    () => via(({ headers: { range: _, ...headers }, ...request }, next) => next({ ...request, headers })),
+    'a proxy turns 206 into 200',
+    () => changing('GET', (it) => Object.assign(it, { status: 200 })),
     /0-99 got 200/,
   ],
   'odd-keys': [
@@ -136,6 +140,24 @@ describe.each(CHECK_NAMES)('%s', (name) => {
       advice: expect.stringMatching(/\w/),
     });
   });
+});
+
+it.each<[CheckName, ...Fault]>([
+  [
+    'ranges',
+    'a proxy drops Range, which the SDK signs',
+    () => via(({ headers: { range: _, ...headers }, ...request }, next) => next({ ...request, headers })),
+    /SignatureDoesNotMatch/,
+  ],
+  [
+    'hits',
+    'the bytes are right and their checksum is not',
+    () => changing('GET', ({ headers }) => Object.assign(headers, { 'x-amz-checksum-crc32': 'AAAAAA==' })),
+    /refused by the AWS SDK: Checksum mismatch/,
+  ],
+  ['signing', 'a CDN serves what it has to those with no signature', () => cdn('unsigned'), /no signature got 200/],
+])('%s fails when %s', async (name, _, endpoint, detail) => {
+  expect(await check(name, await endpoint())).toMatchObject({ status: 'fail', detail: expect.stringMatching(detail) });
 });
 
 it.each<[CheckName, string, () => Promise<string>]>([

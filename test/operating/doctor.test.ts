@@ -2,7 +2,8 @@ import { expect, it } from 'vitest';
 import { CHECK_NAMES } from '../../cli/operate/doctor/names.ts';
 import { gate, STORE_KEY } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';
-import { operate, operateJson, startOperating } from './operate.ts';
+import { operate, operateJson } from './in-process.ts';
+import { startOperating } from './operate.ts';
 
 const system = useSystem({ nodes: 1 });
 
@@ -47,7 +48,7 @@ it('removes the object whose write was in flight when it was interrupted', async
   const bucket = await system.store.createBucket();
   const [writing, interrupted] = [gate(), gate()];
   system.store.intercept(`PUT /${bucket}/`, async ({ url, pass }) => {
-    if (url.endsWith('/hits')) {
+    if (/\/hits(\?|$)/.test(url)) {
       writing.open();
       await interrupted.opened;
     }

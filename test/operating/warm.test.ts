@@ -4,7 +4,8 @@ import { expect, it } from 'vitest';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
 import { digest } from '../rig/client.ts';
 import { systemForTest } from '../rig/system.ts';
-import { behind, fakeDisk, operate, operateJson } from './operate.ts';
+import { operate, operateJson } from './in-process.ts';
+import { behind, fakeDisk, operate as operateInChild } from './operate.ts';
 
 const MiB = 1 << 20;
 
@@ -51,7 +52,11 @@ it('follows a listing over its pages, keeps to its concurrency, and waits when t
     return next(request).finally(() => inFlight--);
   }, handle);
 
-  const { status, stdout } = await operate(endpoint, ['warm', `s3://${bucket}`, '-r', '--concurrency', '3']);
+  const args = ['warm', `s3://${bucket}`, '-r', '--concurrency', '3'];
+  // Such settings would make the SDK refuse our endpoint.
+  const env = { AWS_USE_FIPS_ENDPOINT: 'true', AWS_USE_DUALSTACK_ENDPOINT: 'true', AWS_DEFAULTS_MODE: 'unknown' };
+  const { status, stdout, stderr } = await operateInChild(endpoint, args, env);
+  expect(stderr).toBe('');
   expect(stdout).toMatch(/^Cached 12 objects, 62 B, in /);
   expect([status, most, store.requests('list-type').length]).toEqual([0, 3, 3]);
 });

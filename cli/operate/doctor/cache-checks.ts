@@ -7,7 +7,8 @@ import type { ObjectAddress } from '../../../lib/s3/target.ts';
 import { bypassReason } from '../../../lib/telemetry/exchange.ts';
 import { formatDuration, formatQuantity } from '../../format.ts';
 import { explainBypass } from '../bypass.ts';
-import { type Answer, Client } from '../client.ts';
+import type { Answer } from '../client.ts';
+import { orRefusal, SdkClient } from '../sdk-client.ts';
 import { fetchStats } from '../stats.ts';
 import {
   type Check,
@@ -39,14 +40,15 @@ export const signing: Check = {
   async run({ cache, scratch }): Promise<Finding> {
     const body = randomBytes(100);
     const object = await scratch.put('signing', body);
-    const answer = await cache.expect('GET', object);
+    const answer = await cache.get(object);
     ensureBody(answer, body, 'The object');
     ensure('x-cache' in answer.headers, 'The answer has no X-Cache header, so this endpoint is not the cache');
     const { connection } = cache;
-    const stranger = new Client({ ...connection, key: { ...connection.key, secretAccessKey: 'not the secret' } });
-    const forged = await stranger.send('GET', object);
+    const stranger = new SdkClient({ ...connection, key: { ...connection.key, secretAccessKey: 'not the secret' } });
+    const forged = await orRefusal(stranger.get(object));
     ensure(forged.status === 403, `A read with a wrong signature got ${forged.status} instead of 403`);
-    const unsigned = await cache.send('GET', object, { unsigned: true });
+    // It has the very URL that the SDK has just read, which something on the way may have kept.
+    const unsigned = await cache.send('GET', object, { params: [['x-id', 'GetObject']], unsigned: true });
     ensure(unsigned.status === 403, `A read with no signature got ${unsigned.status} instead of 403`);
     return passed('A signed request is served; a wrong signature and none are refused');
   },
@@ -99,10 +101,10 @@ export const readAfterWrite: Check = {
       const body = randomBytes(100);
       const object = await scratch.put(name, body);
       for (const read of ['first', 'second'])
-        ensureBody(await cache.expect('GET', object), body, `The ${read} read after write ${version}`);
+        ensureBody(await cache.get(object), body, `The ${read} read after write ${version}`);
     }
     await scratch.delete(name);
-    const { status } = await cache.send('GET', scratch.object(name));
+    const { status } = await orRefusal(cache.get(scratch.object(name)));
     // Without the right to list, S3 says 403 of a missing key.
     ensure(status === 404 || status === 403, `A read after the delete got ${status}`);
     return passed(`Each of ${OVERWRITES} writes and a delete showed at once`);
@@ -122,13 +124,13 @@ export const ranges: Check = {
       [`${MiB}-${2 * MiB}`, MiB, size],
     ];
     for (const [range, start, end] of cases) {
-      const answer = await cache.expect('GET', object, { headers: { range: `bytes=${range}` } });
+      const answer = await cache.get(object, { Range: `bytes=${range}` });
       const extent = answer.headers['content-range'];
       const right = answer.status === 206 && extent === `bytes ${start}-${end - 1}/${size}`;
       ensure(right, `Bytes ${range} got ${answer.status} with Content-Range ${extent ?? 'missing'}`);
       ensureBody(answer, body.subarray(start, end), `Bytes ${range}`);
     }
-    const { status } = await cache.send('GET', object, { headers: { range: `bytes=${2 * MiB}-` } });
+    const { status } = await orRefusal(cache.get(object, { Range: `bytes=${2 * MiB}-` }));
     ensure(status === 416, `A range past the end got ${status} instead of 416`);
     return passed('Ranges at the start, across two blocks, at the end and past it are right');
   },
@@ -161,14 +163,14 @@ export const events: Check = {
     const patienceMs = isExpected ? eventTimeoutMs : Math.min(eventTimeoutMs, UNEXPECTED_EVENT_PATIENCE_MS);
     await scratch.put(name, after, {}, store);
     const began = performance.now();
-    let answer = await cache.expect('GET', object);
+    let answer = await cache.get(object);
     for (let pause = FIRST_POLL_MS; !answer.body.equals(after); pause = Math.min(1.2 * pause, LAST_POLL_MS)) {
       const late = `A write around the cache did not show within ${formatDuration(eventTimeoutMs)}`;
       const isLate = performance.now() - began >= patienceMs;
       if (isLate && !isExpected) return NO_EVENTS;
       ensure(!isLate, late);
       await sleep(pause, undefined, { signal });
-      answer = await cache.expect('GET', object);
+      answer = await cache.get(object);
     }
     if (isRevalidated(answer) || bypassReason(answer))
       return { status: 'skip', detail: 'The write showed without an event, since the TTL ended or the store answered' };
@@ -181,7 +183,7 @@ async function readTwice({ cache, signal }: Subject, object: ObjectAddress): Pro
   let began = 0;
   const read = (): Promise<Answer> => {
     began = performance.now();
-    return cache.expect('GET', object);
+    return cache.get(object);
   };
   for (let misses = 0; ; ) {
     const answer = await untilSettled(read, signal);

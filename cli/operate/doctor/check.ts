@@ -2,7 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { bypassReason } from '../../../lib/telemetry/exchange.ts';
 import { describeError } from '../../../lib/telemetry/log.ts';
-import type { Answer, Client } from '../client.ts';
+import type { Answer } from '../client.ts';
+import type { SdkClient } from '../sdk-client.ts';
 import type { Scratch } from './scratch.ts';
 
 const SETTLING_PATIENCE_MS = 10_000;
@@ -21,10 +22,10 @@ export interface Finding {
 }
 
 export interface Subject {
-  cache: Client;
+  cache: SdkClient;
   scratch: Scratch;
   /** The store itself, if we were told where it is. */
-  store: Client | undefined;
+  store: SdkClient | undefined;
   eventTimeoutMs: number;
   /** Without it, events are expected. */
   expectsEvents?(): Promise<boolean | undefined>;
@@ -48,9 +49,10 @@ export function ensure(holds: boolean, problem: string): asserts holds {
   if (!holds) throw new Error(problem);
 }
 
-export function ensureBody({ body }: Answer, expected: Buffer, what: string): void {
+export function ensureBody({ body, objection }: Answer, expected: Buffer, what: string): void {
   const how = body.length === expected.length ? 'other bytes' : `${body.length} bytes instead of ${expected.length}`;
   ensure(body.equals(expected), `${what} came back with ${how}`);
+  ensure(!objection, `${what} is refused by the AWS SDK: ${objection?.message}`);
 }
 
 /** Reads again for as long as the fleet is changing. */
@@ -64,11 +66,11 @@ export async function untilSettled(read: () => Promise<Answer>, signal: AbortSig
 }
 
 /** Before anything is written around the cache: a finding, unless `store` shows what was written through it. */
-export async function objectionTo(store: Client, scratch: Scratch): Promise<Finding | undefined> {
+export async function objectionTo(store: SdkClient, scratch: Scratch): Promise<Finding | undefined> {
   const body = randomBytes(100);
   const object = await scratch.put('same-store', body);
   try {
-    ensureBody(await store.expect('GET', object), body, 'It');
+    ensureBody(await store.get(object), body, 'It');
     return undefined;
   } catch (error) {
     return {

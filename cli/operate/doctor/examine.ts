@@ -1,5 +1,6 @@
 import { type ObjectAddress, objectName } from '../../../lib/s3/target.ts';
-import { explain, NoAnswer, Refused } from '../client.ts';
+import { type Client, explain, Refused, Unanswered } from '../client.ts';
+import { SdkClient } from '../sdk-client.ts';
 import * as promises from './cache-checks.ts';
 import type { Check, Finding, Subject } from './check.ts';
 import { CHECK_NAMES, type CheckName } from './names.ts';
@@ -7,7 +8,9 @@ import * as path from './path-checks.ts';
 import { Scratch } from './scratch.ts';
 import * as sizes from './size-checks.ts';
 
-export interface Examination extends Omit<Subject, 'scratch'> {
+export interface Examination extends Omit<Subject, 'scratch' | 'cache' | 'store'> {
+  cache: Client;
+  store: Client | undefined;
   prefix: ObjectAddress;
   only?: readonly CheckName[] | undefined;
 }
@@ -50,19 +53,22 @@ const CHECKS: Record<CheckName, Check> = {
 
 /** Runs the checks one after another, and removes what they made however they end. */
 export async function examine(examination: Examination, report: (result: Result) => void): Promise<Diagnosis> {
-  const { cache, store, prefix, only = CHECK_NAMES, signal } = examination;
+  const { prefix, only = CHECK_NAMES, signal } = examination;
+  const cache = new SdkClient(examination.cache.connection);
+  const store = examination.store && new SdkClient(examination.store.connection);
   const scratch = new Scratch(cache, prefix, signal);
+  const subject = { ...examination, cache, store, scratch };
   const checks: Result[] = [];
   let left: string[];
   try {
     for (const name of CHECK_NAMES.filter((name) => only.includes(name))) {
       const { advice } = CHECKS[name];
       let hopeless = false;
-      const finding = await CHECKS[name].run({ ...examination, scratch }).catch((error: unknown): Finding => {
+      const finding = await CHECKS[name].run(subject).catch((error: unknown): Finding => {
         // Where a plain write and read fail, every other check would fail for the same reason.
-        hopeless = name === 'signing' && (error instanceof Refused || error instanceof NoAnswer);
+        hopeless = name === 'signing' && (error instanceof Refused || error instanceof Unanswered);
         const isOfStore = error instanceof Refused && (error.isFromStore || error.code === 'ServiceUnavailable');
-        const ifHopeless = isOfStore ? NOT_THE_CLIENT : error instanceof NoAnswer ? NO_WAY : advice;
+        const ifHopeless = isOfStore ? NOT_THE_CLIENT : error instanceof Unanswered ? NO_WAY : advice;
         return { status: 'fail', detail: explain(error), advice: hopeless ? ifHopeless : advice };
       });
       if (signal.aborted) break;

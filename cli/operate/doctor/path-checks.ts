@@ -2,15 +2,8 @@
 import { randomBytes } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
-import {
-  ALGORITHM,
-  canonicalQuery,
-  formatTimestamp,
-  SigningKey,
-  UNSIGNED_PAYLOAD,
-} from '../../../lib/s3/auth/sigv4.ts';
-import { type ObjectAddress, type Params, pathOf } from '../../../lib/s3/target.ts';
-import { type Connection, explain, Refused } from '../client.ts';
+import { type Answer, explain, Refused } from '../client.ts';
+import { orRefusal } from '../sdk-client.ts';
 import { type Check, ensure, ensureBody, type Finding, passed } from './check.ts';
 
 export const OTHER_ENDPOINT = 'the private endpoint (-c privateEndpoint=true) or `s3-cache serve`';
@@ -32,7 +25,7 @@ export const oddKeys: Check = {
     };
     await forEachKey((key) => scratch.put(`odd/${key}`, Buffer.from(key)));
     await forEachKey(async (key) => {
-      const { body } = await cache.expect('GET', scratch.object(`odd/${key}`));
+      const { body } = await cache.get(scratch.object(`odd/${key}`));
       ensure(body.toString() === key, 'it reads as another key');
     });
     // The cache refuses `..` to an access key with prefixes, which shows that it arrived as it was sent.
@@ -57,9 +50,10 @@ export const query: Check = {
   async run({ cache, scratch }): Promise<Finding> {
     const object = await scratch.put('query', randomBytes(100));
     const disposition = 'attachment; filename="a b+c,d%2F&e=.txt"';
-    const params = presign(cache.connection, object, [['response-content-disposition', disposition]]);
-    const { headers } = await cache.expect('GET', object, { params, unsigned: true });
-    const got = headers['content-disposition'];
+    const { searchParams } = await cache.presign(object, { ResponseContentDisposition: disposition });
+    const answer = await cache.send('GET', object, { params: [...searchParams], unsigned: true });
+    if (answer.status >= 300) throw new Refused(answer);
+    const got = answer.headers['content-disposition'];
     ensure(got === disposition, `A parameter of a presigned URL arrived as ${got ?? 'nothing'}`);
     return passed('A presigned URL with reserved characters in a parameter works');
   },
@@ -75,7 +69,13 @@ export const headers: Check = {
       'x-amz-meta-doctor': 'one, two=three',
     };
     const body = gzipSync(randomBytes(100));
-    const answer = await cache.expect('GET', await scratch.put('headers', body, { headers: sent }));
+    const object = await scratch.put('headers', body, {
+      ContentType: sent['content-type'],
+      ContentEncoding: sent['content-encoding'],
+      CacheControl: sent['cache-control'],
+      Metadata: { doctor: sent['x-amz-meta-doctor'] },
+    });
+    const answer = await cache.get(object);
     const changed = Object.entries(sent).filter(([name, value]) => answer.headers[name] !== value);
     ensure(changed.length === 0, `These came back changed: ${changed.map(([name]) => name).join(', ')}`);
     ensureBody(answer, body, 'A gzip-encoded object');
@@ -88,13 +88,13 @@ export const textBodies: Check = {
   async run({ cache, scratch }): Promise<Finding> {
     const body = Buffer.from('caf\xe9 \xff\xfe\r\n', 'latin1');
     try {
-      await scratch.put('text', body, { headers: { 'content-type': 'text/plain' } });
+      await scratch.put('text', body, { ContentType: 'text/plain' });
     } catch (error) {
       if (!(error instanceof Refused) || error.status !== 400) throw error;
       const detail = 'Text that is not UTF-8 is damaged on its way in. The cache refuses it, and stores nothing';
       return { status: 'warn', detail, advice: this.advice };
     }
-    ensureBody(await cache.expect('GET', scratch.object('text')), body, 'Text that is not UTF-8');
+    ensureBody(await cache.get(scratch.object('text')), body, 'Text that is not UTF-8');
     return passed('Text that is not UTF-8 keeps its bytes');
   },
 };
@@ -102,16 +102,16 @@ export const textBodies: Check = {
 export const emptyReplies: Check = {
   advice: `Streamed replies with no body hang in some AWS accounts. ${BUFFERED}`,
   async run({ cache, scratch }): Promise<Finding> {
-    const expectEmpty = async (what: string, status: number, ask: Promise<{ status: number }>): Promise<void> => {
-      const answer = await ask.catch((error: unknown) => {
+    const expectEmpty = async (what: string, status: number, ask: Promise<Answer>): Promise<void> => {
+      const answer = await orRefusal(ask).catch((error: unknown) => {
         throw new Error(`${what}: ${explain(error)}`);
       });
       ensure(answer.status === status, `${what} got ${answer.status} instead of ${status}`);
     };
     const object = await scratch.put('empty', NO_BYTES);
-    const { etag = '' } = (await cache.expect('GET', object)).headers;
-    await expectEmpty('HEAD', 200, cache.send('HEAD', object));
-    await expectEmpty('If-None-Match', 304, cache.send('GET', object, { headers: { 'if-none-match': etag } }));
+    const { etag = '' } = (await cache.get(object)).headers;
+    await expectEmpty('HEAD', 200, cache.head(object));
+    await expectEmpty('If-None-Match', 304, cache.get(object, { IfNoneMatch: etag }));
     await expectEmpty('DELETE', 204, scratch.delete('empty'));
     return passed('An empty object, HEAD, 304 and 204 are answered');
   },
@@ -122,16 +122,15 @@ export const contentLength: Check = {
   async run({ cache, scratch }): Promise<Finding> {
     const size = 100_000;
     const object = await scratch.put('length', randomBytes(size));
-    const problemWith = async (method: string): Promise<string | undefined> => {
-      const { headers } = await cache.expect(method, object);
+    const problemWith = (method: string, { headers }: Answer): string | undefined => {
       const length = headers['content-length'];
       if (length === String(size)) return undefined;
       const renamed = 'x-amzn-remapped-content-length' in headers ? ', because Lambda renames the header' : '';
       return `${method} gives ${length ?? 'nothing'} as the Content-Length of ${size} bytes${renamed}`;
     };
-    const ofHead = await problemWith('HEAD');
+    const ofHead = problemWith('HEAD', await cache.head(object));
     if (ofHead) throw new Error(ofHead);
-    const ofGet = await problemWith('GET');
+    const ofGet = problemWith('GET', await cache.get(object));
     if (!ofGet) return passed('HEAD and GET carry the length of the object');
     return { status: 'warn', detail: ofGet, advice: `Some clients need it. ${BUFFERED}` };
   },
@@ -142,30 +141,7 @@ export const streaming: Check = {
   async run({ cache, scratch }): Promise<Finding> {
     const body = randomBytes(3 * MiB);
     const object = await scratch.put('streaming', body);
-    for (const read of ['first', 'second']) ensureBody(await cache.expect('GET', object), body, `The ${read} read`);
+    for (const read of ['first', 'second']) ensureBody(await cache.get(object), body, `The ${read} read`);
     return passed('A response of several blocks arrives whole');
   },
 };
-
-function presign({ endpoint, region, key }: Connection, object: ObjectAddress, own: Params): Params {
-  const timestamp = formatTimestamp(Date.now());
-  const signingKey = new SigningKey(key.secretAccessKey, `${timestamp.slice(0, 8)}/${region}/s3/aws4_request`);
-  const params: Params = [
-    ...own,
-    ['X-Amz-Algorithm', ALGORITHM],
-    ['X-Amz-Credential', `${key.accessKeyId}/${signingKey.scope}`],
-    ['X-Amz-Date', timestamp],
-    ['X-Amz-Expires', '300'],
-    ['X-Amz-SignedHeaders', 'host'],
-    ...(key.sessionToken ? [['X-Amz-Security-Token', key.sessionToken] as const] : []),
-  ];
-  const signature = signingKey.signRequest(timestamp, {
-    method: 'GET',
-    path: pathOf(object),
-    query: canonicalQuery(params),
-    headers: { host: endpoint.host },
-    signedHeaders: ['host'],
-    payloadHash: UNSIGNED_PAYLOAD,
-  });
-  return [...params, ['X-Amz-Signature', signature]];
-}

@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { KiB, MiB } from '../../../lib/memory/bytes.ts';
 import { formatBytes, formatDuration } from '../../format.ts';
-import { NoAnswer, Refused } from '../client.ts';
+import { Refused, Unanswered } from '../client.ts';
 import { type Check, ensure, ensureBody, type Finding, objectionTo, passed } from './check.ts';
 import { OTHER_ENDPOINT } from './path-checks.ts';
 import type { Scratch } from './scratch.ts';
@@ -52,7 +52,7 @@ export const largeDownload: Check = {
       await scratch.put('download', body, {}, store);
     }
     const began = performance.now();
-    const answer = await cache.expect('GET', scratch.object('download'));
+    const answer = await cache.get(scratch.object('download'));
     ensureBody(answer, body, 'The object');
     const took = formatDuration(performance.now() - began);
     return passed(`${formatBytes(body.length)}, as the AWS CLI asks for at a time, arrived in ${took}`);
@@ -61,11 +61,11 @@ export const largeDownload: Check = {
 
 async function fits(scratch: Scratch, name: string, body: Buffer): Promise<boolean> {
   try {
-    await scratch.put(name, body, { headers: { 'content-type': 'application/octet-stream' } });
+    await scratch.put(name, body);
     return true;
   } catch (error) {
     // A server that refuses a body may hang up while it is still being sent.
-    const hungUp = error instanceof NoAnswer && /EPIPE|ECONNRESET|hang up/.test(error.message);
+    const hungUp = error instanceof Unanswered && /EPIPE|ECONNRESET|hang up/.test(error.message);
     if (hungUp || (error instanceof Refused && error.status === 413)) return false;
     throw error;
   }
