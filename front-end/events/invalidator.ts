@@ -1,7 +1,8 @@
+import { ownTurn } from '../../lib/async/pace.ts';
 import { Confirmation, NotConfirmed } from '../../lib/fleet/confirmation.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { Context } from '../../lib/wiring/context.ts';
-import { parseEvents } from './parse.ts';
+import { type Changes, parseInTurns } from './parse.ts';
 
 export interface MessageResult {
   /** Whether the nodes confirmed every readable record. If not, the message must be delivered again. */
@@ -10,6 +11,9 @@ export interface MessageResult {
   objects: number;
   malformed: number;
 }
+
+/** As many as in a batch delete. A node that took too long over one call would be removed as dead. */
+const MAX_NAMES_PER_CALL = 1000;
 
 /** Turns S3 events into invalidations. These store nothing, so duplicate or reordered events do no harm. */
 export class Invalidator {
@@ -21,13 +25,18 @@ export class Invalidator {
     this.context = context;
   }
 
-  /** Invalidates the objects of all messages, in one batch for each node, and returns a result for each message. */
+  /** Invalidates the objects of all messages, in batches, and returns a result for each message. */
   async invalidate(messages: readonly unknown[]): Promise<MessageResult[]> {
     const { metrics, log } = this.context;
-    const parsed = messages.map(parseEvents);
-    const unconfirmed = new Set(await this.confirm([...new Set(parsed.flatMap(({ names }) => [...names]))]));
+    const parsed = await parseInTurns(messages);
+    const unconfirmed = new Set<string>();
+    for (const names of batchesOf(parsed)) {
+      for (const name of await this.confirm(names)) unconfirmed.add(name);
+      // A node in this process answers without a turn of the event loop.
+      if (names.length === MAX_NAMES_PER_CALL) await ownTurn();
+    }
     return parsed.map(({ names, times, malformed }) => {
-      const confirmed = ![...names].some((name) => unconfirmed.has(name));
+      const confirmed = unconfirmed.size === 0 || ![...names].some((name) => unconfirmed.has(name));
       if (confirmed) for (const time of times) metrics.observe('cache.event_lag', Math.max(0, Date.now() - time));
       if (malformed > 0) log.warn({ malformed }, 'An event had records that could not be read');
       return { confirmed, objects: names.size, malformed };
@@ -36,11 +45,23 @@ export class Invalidator {
 
   private async confirm(names: string[]): Promise<readonly string[]> {
     try {
-      if (names.length > 0) await new Confirmation(this.view, this.context).confirm({ names, prefixes: [] });
+      await new Confirmation(this.view, this.context).confirm({ names, prefixes: [] });
       return [];
     } catch (error) {
       if (error instanceof NotConfirmed) return error.names;
       throw error;
     }
   }
+}
+
+function* batchesOf(parsed: readonly Changes[]): Generator<string[]> {
+  const batch = new Set<string>();
+  for (const { names } of parsed) {
+    for (const name of names) {
+      if (batch.add(name).size < MAX_NAMES_PER_CALL) continue;
+      yield [...batch];
+      batch.clear();
+    }
+  }
+  if (batch.size > 0) yield [...batch];
 }

@@ -1,3 +1,4 @@
+import { ownTurn, Pace, workFor } from '../../lib/async/pace.ts';
 import { spellingsOf } from '../../lib/s3/spellings.ts';
 import { isBucketName, MAX_KEY_BYTES, objectName, percentDecodeLoosely } from '../../lib/s3/target.ts';
 
@@ -12,18 +13,39 @@ export interface Changes {
 
 /** An S3 notification inside SNS inside SQS is five steps deep. */
 const MAX_DEPTH = 8;
+/** What a record, or a text that is no JSON, costs besides its length. */
+const WORK_PER_VALUE = 4;
 
 /** Reads S3 notifications, EventBridge events and the test event: bare, as JSON text, or inside SQS or SNS. */
 export function parseEvents(message: unknown): Changes {
   const changes: Changes = { names: new Set(), times: [], malformed: 0 };
-  visit(message, changes, 0);
+  for (const _ of visit(message, changes, 0));
   return changes;
 }
 
-function visit(value: unknown, changes: Changes, depth: number): void {
+/** `parseEvents` for each message, with pauses, since one may have a million values. */
+export async function parseInTurns(messages: readonly unknown[]): Promise<Changes[]> {
+  const pace = new Pace();
+  const all: Changes[] = [];
+  for (const message of messages) {
+    const changes: Changes = { names: new Set(), times: [], malformed: 0 };
+    for (const work of visit(message, changes, 0)) if (pace.isDue(work)) await ownTurn();
+    all.push(changes);
+  }
+  return all;
+}
+
+/** Yields the work that each value took. */
+function* visit(value: unknown, changes: Changes, depth: number): Generator<number> {
   const inner = depth < MAX_DEPTH ? unwrap(value) : undefined;
-  if (inner) for (const item of inner) visit(item, changes, depth + 1);
-  else if (!addRecord(value, changes)) changes.malformed++;
+  if (!inner && !addRecord(value, changes)) changes.malformed++;
+  const text = typeof value === 'string' ? value : textAt(subjectOf(value), 'object', 'key');
+  yield WORK_PER_VALUE * workFor(text ?? '');
+  for (const item of inner ?? []) yield* visit(item, changes, depth + 1);
+}
+
+function subjectOf(record: unknown): unknown {
+  return at(record, 's3') ?? at(record, 'detail');
 }
 
 /** The messages inside an envelope. Undefined if the value is not an envelope. */
@@ -45,7 +67,7 @@ function unwrap(value: unknown): unknown[] | undefined {
 function addRecord(record: unknown, changes: Changes): boolean {
   // MinIO can report reads. If those invalidated, every fetch would drop what it had just cached.
   if (/ObjectAccessed|^(s3:)?Bucket/.test(textAt(record, 'eventName') ?? '')) return true;
-  const subject = at(record, 's3') ?? at(record, 'detail');
+  const subject = subjectOf(record);
   const [bucket, key] = [textAt(subject, 'bucket', 'name'), textAt(subject, 'object', 'key')];
   // A percent-encoded byte takes three characters.
   if (!bucket || !key || !isBucketName(bucket) || key.length > 3 * MAX_KEY_BYTES) return false;

@@ -170,6 +170,10 @@ const steps = [
     m.cache.deleteWhere((k) => keys.includes(k));
     for (const k of keys) m.end(k, 'explicit');
   }),
+  step('deleteUnder', fc.constantFrom('', ...KEYS), (m, prefix) => {
+    m.cache.deleteUnder(prefix);
+    for (const k of KEYS) if (k.startsWith(prefix)) m.end(k, 'explicit');
+  }),
   step('resize', limits, (m, limits) => m.cache.resize(limits), true),
   step('freeze', span, (m, ms) => m.clock.skip(ms)),
   step('wait', span, (m, ms) => {

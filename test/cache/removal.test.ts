@@ -94,6 +94,13 @@ describe('purges', () => {
     expect([calls <= 5000, clock.pending]).toEqual([true, 1]);
   });
 
+  it('end a slice by the clock when a predicate is slow', () => {
+    const { cache, clock } = filled(1000);
+    cache.deleteWhere(() => Boolean(clock.skip(0.25)));
+    clock.runOne();
+    expect([clock.now() <= 10, clock.pending]).toEqual([true, 1]);
+  });
+
   it('are bounded, at the cost of the entries that the oldest has not been tried on', () => {
     const { cache, clock } = filled(10_000);
     let calls = 0;
