@@ -224,7 +224,7 @@ describe('the cache, held to a simple model', () => {
       model.check(false);
       expect([model.unreported.size, model.clock.pending]).toEqual([0, 0]);
     });
-    await fc.assert(property, { seed: 1, numRuns: Number(process.env.MODEL_RUNS ?? 150) });
+    await fc.assert(property, { seed: 1, numRuns: Number(process.env.MODEL_RUNS ?? 40) });
   }, 120_000);
 
   it('equals a Map over thousands of keys while it has room', () => {

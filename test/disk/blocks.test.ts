@@ -67,7 +67,7 @@ describe('the write queue', () => {
 });
 
 describe('pinned blocks', () => {
-  const SIZE = 16 * KiB;
+  const SIZE = 8 * KiB;
 
   /** A disk of 256 blocks. `bring` writes to it, and lets it catch up after each block. */
   function smallDisk(size = 256 * SIZE) {
@@ -85,12 +85,15 @@ describe('pinned blocks', () => {
     ['among others', 2],
   ])('that lie %s outlast an overwrite and a disk full of other objects', async (_, between) => {
     const { disk, clock, files, bring, lost } = smallDisk(512 * SIZE);
-    const [slow, others] = [objectOf('slow', 160, SIZE), objectOf('others', 1024, SIZE)];
-    await bring(slow.keys.flatMap((key) => [key, ...others.keys.splice(0, between)]));
+    // A long name makes a file's share of live bytes lower, so these files are the first to be reclaimed.
+    const slow = objectOf('slow'.repeat(10), 160, SIZE);
+    const [gone, others] = [objectOf('gone', 320, SIZE), objectOf('others', 512, SIZE)];
+    await bring(slow.keys.flatMap((key) => [key, ...gone.keys.splice(0, between)]));
+    disk.drop(gone.source.name);
     const unpin = disk.pin(slow.source, slow.whole);
     disk.drop(slow.source.name);
     await bring(others.keys);
-    expect([await lost(slow.keys), files.writtenBytes > (160 + 1024) * SIZE, disk.stats.faults]).toEqual([0, true, {}]);
+    expect([await lost(slow.keys), files.writtenBytes > (160 + 512) * SIZE, disk.stats.faults]).toEqual([0, true, {}]);
     unpin();
     await clock.advance(250);
     expect(await lost(slow.keys)).toBe(160);

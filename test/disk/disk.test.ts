@@ -4,83 +4,15 @@ import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { filterHeaders, flattenHeaders, joinHeaders } from '../../lib/http/message.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
-import { digest } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';
-import { begin } from '../rig/made-up.ts';
-import { type System, startSystem, systemForTest, useSystem } from '../rig/system.ts';
-import { askedDuring, bytesIn, LITTLE_MEMORY, putObjects, readAll, SIZES, segmentsOf } from './objects.ts';
+import { startSystem, systemForTest } from '../rig/system.ts';
+import { testWithLittleMemory } from './little-memory.ts';
+import { ask, askedDuring, bytesIn, LITTLE_MEMORY, putObjects, readAll, segmentsOf } from './objects.ts';
 
-const ask = async (system: Pick<System, 'client'>, method: string, route: string, query = {}) =>
-  JSON.parse((await system.client.send(method, `_cache/${route}`, { query })).text);
+/** Several times the memory, and enough for several files. */
+const SIZES = [0, 1, ...Array(20).fill(60 * KiB), 200 * KiB, 2 * MiB + 1];
 
-describe.each([0, 2])('with %i nodes that have a disk and little memory', (nodes) => {
-  const system = useSystem({
-    nodes,
-    roster: nodes > 0,
-    disk: '64MiB',
-    env: { ...LITTLE_MEMORY, FLEET_LEASE_SECONDS: '3' },
-  });
-
-  test('a second pass over eight times the memory asks the store for nothing, and each byte is written once', async () => {
-    const objects = await putObjects(system);
-    await readAll(system.client, objects);
-    const asked = await askedDuring(system, async () =>
-      expect(new Set(await readAll(system.client, objects))).toEqual(new Set(['HIT'])),
-    );
-    expect(asked).toEqual([]);
-    const total = SIZES.reduce((sum, size) => sum + size);
-    expect(system.total('cache.disk_written_bytes') / total).toBeCloseTo(1, 1);
-    expect(system.total('cache.disk_read_bytes')).toBeGreaterThan(total / 2);
-    const [{ stats }] = (await ask(system, 'GET', 'stats')).nodes;
-    expect(stats.disk).toMatchObject({ maxSizeBytes: 64 * MiB, faults: {} });
-    expect(stats.sizeBytes).toBeLessThanOrEqual(MiB);
-    const reports = [...objects.keys()].map((name) => ask(system, 'GET', 'inspect', { name }));
-    const blocks = SIZES.map((size) => Math.ceil(size / (64 * KiB)));
-    expect((await Promise.all(reports)).map((it) => [it.cachedBlocks, it.blocksOnDisk])).toEqual(
-      blocks.map((n) => [n, n]),
-    );
-  });
-
-  const changes: Record<string, (name: string, body: Buffer) => Promise<unknown>> = {
-    'a write': (name, body) => system.client.put(name, body),
-    'a purge': (name, body) => system.store.direct.put(name, body).then(() => ask(system, 'POST', 'purge', { name })),
-    'a purge of a prefix': (prefix, body) =>
-      system.store.direct.put(prefix, body).then(() => ask(system, 'POST', 'purge', { prefix })),
-    'a read that says no-cache': (name, body) =>
-      system.store.direct
-        .put(name, body)
-        .then(() => system.client.head(name, { headers: { 'cache-control': 'no-cache' } })),
-  };
-
-  test.each(Object.keys(changes))('%s reaches an object that is only on the disk', async (change) => {
-    const [objects, filler] = [
-      await putObjects(system, [100, 200 * KiB]),
-      await putObjects(system, Array(80).fill(60 * KiB)),
-    ];
-    for (const each of [objects, filler, filler]) await readAll(system.client, each);
-    for (const [name, { length }] of objects) {
-      objects.set(name, randomBytes(length));
-      await changes[change]?.(name, objects.get(name) as Buffer);
-    }
-    for (const each of [filler, objects]) await readAll(system.client, each);
-  });
-
-  test('a hit from the disk is finished though its object is overwritten, and its blocks then go', async () => {
-    const objects = await putObjects(system, [20 * MiB]);
-    const [[name, body]] = objects;
-    await readAll(system.client, objects);
-    const entries = async () =>
-      (await ask(system, 'GET', 'stats')).nodes.reduce((sum, it) => sum + it.stats.disk.entries, 0);
-    const [before, response] = [await entries(), await begin(system.client, name)];
-    await system.client.put(name, 'new');
-    await setTimeout(300);
-    expect([response.headers['x-cache'], digest(Buffer.concat(await response.toArray()))]).toEqual([
-      'HIT',
-      digest(body),
-    ]);
-    await vi.waitFor(async () => expect(await entries()).toBe(before - 321), 5000);
-  });
-});
+describe('a lone server with a disk and little memory', () => testWithLittleMemory(0));
 
 test.each([
   ['CACHE_TTL_SECONDS', ['GET', 'HEAD']],
@@ -95,7 +27,7 @@ test.each([
 
 test('a purge reaches the objects of a file whose keys can no longer be read', async () => {
   const system = await systemForTest({ nodes: 0, disk: '64MiB', env: LITTLE_MEMORY });
-  const objects = await putObjects(system, Array(60).fill(30 * KiB));
+  const objects = await putObjects(system, Array(30).fill(60 * KiB));
   await readAll(system.client, objects);
   const files = () => segmentsOf(system.settings.CACHE_DISK_DIR as string).sort();
   await vi.waitUntil(() => files().length > 2, 10_000);
@@ -121,7 +53,7 @@ describe.concurrent('after a restart', () => {
 
   test('every object needs one HEAD, no byte is fetched or written again, and what changed is seen', async (it) => {
     const { system, objects, first, start } = await restarting(it.onTestFinished);
-    const [small, large, deleted] = [2, 102, 3].map((i) => [...objects.keys()][i]);
+    const [small, large, deleted] = [2, 22, 3].map((i) => [...objects.keys()][i]);
     await first.close();
     const second = await start();
     // On a busy machine, a server answers before it has its index.

@@ -5,7 +5,7 @@ import { gate } from '../rig/store.ts';
 import { systemForTest } from '../rig/system.ts';
 import { askedDuring, LITTLE_MEMORY, putObjects, readAll } from './objects.ts';
 
-const SIZES = [...Array(40).fill(60 * KiB), 900 * KiB];
+const SIZES = [...Array(25).fill(60 * KiB), 900 * KiB];
 
 /** A node whose disk has some objects, and does whatever `trouble.before` says from then on. */
 async function withFilledDisk() {

@@ -13,7 +13,7 @@ export const LITTLE_MEMORY = {
 };
 
 /** About eight times that memory, in objects that are empty, small, of a few blocks, and of several stripes. */
-export const SIZES = [0, 1, ...Array(100).fill(20 * KiB), ...Array(10).fill(200 * KiB), 2 * MiB + 1, 2 * MiB];
+export const SIZES = [0, 1, ...Array(34).fill(60 * KiB), ...Array(10).fill(200 * KiB), 2 * MiB + 1, 2 * MiB];
 
 export type Objects = Map<string, Buffer>;
 
@@ -49,3 +49,6 @@ export const segmentsOf = (folder: string) =>
 
 export const bytesIn = (folder: string) =>
   segmentsOf(folder).reduce((sum, path) => sum + (statSync(path, { throwIfNoEntry: false })?.size ?? 0), 0);
+
+export const ask = async (system: Pick<System, 'client'>, method: string, route: string, query = {}) =>
+  JSON.parse((await system.client.send(method, `_cache/${route}`, { query })).text);

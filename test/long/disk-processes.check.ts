@@ -3,11 +3,11 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/memory/bytes.ts';
+import { askedDuring, LITTLE_MEMORY, putObjects, readAll } from '../disk/objects.ts';
 import { runCli, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';
 import { CLIENT_ENV, useSystem } from '../rig/system.ts';
-import { askedDuring, LITTLE_MEMORY, putObjects, readAll } from './objects.ts';
 
 const system = useSystem({ nodes: 0 });
 const envFor = (CACHE_DISK_DIR: string, extra = {}) => ({
