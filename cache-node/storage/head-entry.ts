@@ -5,7 +5,7 @@ import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
 export const NEVER_CONFIRMED = -Infinity;
 
 /** How many further heads one object may have, for its variants and versions. A write drops them all in one go. */
-export const MAX_VARIANTS = 4096;
+export const MAX_VARIANTS = 2048;
 
 export interface HeadEntry {
   kind: 'head';

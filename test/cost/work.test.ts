@@ -155,9 +155,13 @@ test("an object's variants on the disk are bounded, and its blocks are found wit
   const keyOf = (variant: string) => headKey({ name: 'b/a', versionId: '', variant });
   for (const key of ['b/a', ...times(MAX_VARIANTS + 1000, (i) => keyOf(`origin=${i}`))])
     disk.put({ key, state: 'settled', meta: '{}', body: NO_BYTES });
-  expect(disk.stats.entries).toSatisfy((count: number) => count > 4000 && count <= 1 + MAX_VARIANTS);
+  expect(disk.stats.entries).toSatisfy((count: number) => count > MAX_VARIANTS - 100 && count <= 1 + MAX_VARIANTS);
   const steps = counted(Column.prototype, 'get');
-  expect([disk.hasBlocksOf('b/a'), disk.has('b/a'), disk.has(keyOf('origin=5000'))]).toEqual([false, true, true]);
+  expect([disk.hasBlocksOf('b/a'), disk.has('b/a'), disk.has(keyOf(`origin=${MAX_VARIANTS + 999}`))]).toEqual([
+    false,
+    true,
+    true,
+  ]);
   expect(steps.calls).toBeLessThan(500);
 });
 
