@@ -8,7 +8,7 @@ import { CacheNode } from '../cache-node/node.ts';
 import { type Folder, folderOf } from '../cache-node/storage/disk/folder.ts';
 import { paceCollector } from '../cli/servers/collector.ts';
 import { Invalidator } from '../front-end/events/invalidator.ts';
-import type { Clock } from '../lib/async/clock.ts';
+import { type Clock, systemClock } from '../lib/async/clock.ts';
 import { Confirmation } from '../lib/fleet/confirmation.ts';
 import type { Scope } from '../lib/fleet/peer.ts';
 import { Ring } from '../lib/fleet/ring.ts';
@@ -37,6 +37,9 @@ const longName = (i: number): string => Buffer.from(`bench/${`${i}/`.padEnd(1000
 class JumpingClock implements Clock {
   /** When background work last asked for its next slice. */
   slicedAt = 0;
+  readonly date = systemClock.date;
+  readonly inBackground = systemClock.inBackground;
+  readonly soon = systemClock.soon;
   private skippedMs = 0;
   private readonly timers = new Set<{ at: number; run(): void }>();
 
