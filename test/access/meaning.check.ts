@@ -11,9 +11,10 @@ const SEED = Number(process.env.TEST_SEED ?? 1);
 const STEPS = Number(process.env.TEST_STEPS ?? 300);
 
 const BUCKET = uniqueName('meaning');
-/** Their names and bytes hold this, and no request does unless it names one of them. */
-const SECRET = 'secret';
-const OBJECTS = ['in/k', 'in/dir/', 'in/dir/a', 'in/a b', `out/${SECRET}`];
+const SECRET = 'out/secret';
+/** Its bytes, or its entry in a listing in XML or JSON. */
+const OUTSIDE = /bytes of out|(<Key>|"Key": ?")out/;
+const OBJECTS = ['in/k', 'in/dir/', 'in/dir/a', 'in/a b', SECRET];
 const WATCHED = [...OBJECTS, 'in/new', 'in/dir', 'in/dir__XLDIR__'];
 const LISTED = ['', 'in/dir/'];
 
@@ -45,8 +46,8 @@ const plainKey = oneOf('in/k', 'in/dir', 'in/dir/a', 'in/new');
 const oddKey = oneOf(
   ...['in/dir/', 'in/dir__XLDIR__', 'in//dir__XLDIR__', 'in/dir__XLDIR__/', 'in/dir/__XLDIR__', 'in/dir//', 'in/'],
   ...['/in/k', 'in//k', 'in/./k', 'in/k/', 'in/k/.', 'in/x/../k', 'in\\k', 'in/K', 'in/%6B', 'in/a+b', 'in/a%20b'],
-  ...['in/k ', 'in/k\n', 'in/k\0', 'in/k\t', 'in/k?x', 'in/k#x', 'in/k;x', 'in/k/xl.meta', `out/${SECRET}`],
-  ...['..', '%2E%2E', '..\\', '.. ', '..;'].map((up) => `in/${up}/out/${SECRET}`),
+  ...['in/k ', 'in/k\n', 'in/k\0', 'in/k\t', 'in/k?x', 'in/k#x', 'in/k;x', 'in/k/xl.meta', SECRET],
+  ...['..', '%2E%2E', '..\\', '.. ', '..;'].map((up) => `in/${up}/${SECRET}`),
 );
 const oddValue = fc.oneof(
   oneOf('\n', '1\n', '\n1'),
@@ -178,6 +179,7 @@ test(`the cache and the store agree on what ${STEPS} odd requests mean (seed ${S
     },
   });
   await store.createBucket({ name: BUCKET });
+  await store.direct.send('POST', `${BUCKET}/${SECRET}`, { query: { uploads: '' } });
   let before = await look(store.direct);
 
   /** Puts the bucket back as it began, and has all of it cached. */
@@ -207,9 +209,7 @@ test(`the cache and the store agree on what ${STEPS} odd requests mean (seed ${S
       const blame = (what: string) => faults.push(`Step ${step}, ${id}, ${JSON.stringify(request)}: ${what}`);
       const reached = store.requests('').length;
       const answer = await send(client.as(keyOf(id)), request, step);
-      const isEcho = JSON.stringify(request).includes(SECRET);
-      const leak = isEcho ? new RegExp(`bytes of out|<Key>out.{1,3}${SECRET}</Key><Last`) : new RegExp(SECRET);
-      if (prefixes && leak.test(answer.text)) blame('it was shown what lies outside its prefix');
+      if (prefixes && OUTSIDE.test(answer.text)) blame('it was shown what lies outside its prefix');
       if (store.requests('').length === reached) continue;
 
       counts.sent++;
@@ -229,7 +229,7 @@ test(`the cache and the store agree on what ${STEPS} odd requests mean (seed ${S
       if (changed.length > 0 || stale.length > 0) await restore();
     }
   }
-  console.log(counts);
+  console.log(`${counts.sent} requests reached the store, and ${counts.changed} changed it`);
   expect(faults).toEqual([]);
   // Otherwise the run proved nothing.
   expect(counts.changed).toBeGreaterThan(STEPS / 30);
