@@ -106,10 +106,14 @@ describe.each(RELEASES)('from $version', ({ commit, hasDisks, hasListings }) => 
         }
       },
     };
-    for (const part of order) await upgrade[part]();
+    try {
+      for (const part of order) await upgrade[part]();
+    } finally {
+      // Also after a failure, or the clients would go on and load the tests that follow.
+      console.log(commit, order, await workload.stop());
+    }
 
     const result = await workload.stop();
-    console.log(commit, order, result);
     expect(result).toMatchObject({ stale: 0, staleListings: 0, mixed: 0, hitsCut: 0, failedReads: 0, failedWrites: 0 });
     expect(result.writes).toBeGreaterThan(100);
     expect(result.listingHits > 0).toBe(hasListings);
