@@ -5,6 +5,8 @@ import { connect, constants, createServer as createHttp2Server } from 'node:http
 import { connect as connectTcp, createServer } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { promisify } from 'node:util';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { gzipSync } from 'node:zlib';
 import * as grpc from '@grpc/grpc-js';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -126,6 +128,24 @@ describe('a caller with no token', () => {
       calls.map((_, index) => index < 14),
     );
     expect(await libraryClient(address).call(CHECK)).toEqual(Buffer.from([8, 1]));
+  });
+
+  test('leaves nothing in memory of the calls that it has lost', async () => {
+    const { server, address } = await startServer();
+    const calls: WeakRef<object>[] = [];
+    const keep = ({ headers }) => ({ receive: () => void calls.push(new WeakRef(headers)) });
+    server.add({ ...PING, path: '/open' }, keep, 'public');
+    for (let connection = 0; connection < 8; connection++) {
+      const { send } = rawClient(address);
+      for (let i = 0; i < 90; i++) send('/open', EMPTY);
+      await send('/other', EMPTY).status;
+    }
+    setFlagsFromString('--expose-gc');
+    await vi.waitFor(() => {
+      runInNewContext('gc')();
+      expect(calls.filter((call) => call.deref()).length).toBeLessThan(300);
+    }, 5000);
+    expect(calls).toHaveLength(720);
   });
 
   test('may have 100 streams, and a caller with the token as many as it needs', async () => {
