@@ -41,6 +41,9 @@ test('a purge reaches the objects of a file whose keys can no longer be read', a
 });
 
 describe.concurrent('after a restart', () => {
+  // On a busy machine, a server answers before it has its index.
+  const entries = async (server) => (await ask(server, 'GET', 'stats')).nodes[0].stats.disk.entries;
+
   async function restarting(onTestFinished, sizes = SIZES) {
     const system = await startSystem({ nodes: 0, env: LITTLE_MEMORY });
     const folder = temporaryFolder(onTestFinished);
@@ -56,8 +59,6 @@ describe.concurrent('after a restart', () => {
     const [small, large, deleted] = [2, 22, 3].map((i) => [...objects.keys()][i]);
     await first.close();
     const second = await start();
-    // On a busy machine, a server answers before it has its index.
-    const entries = async (server) => (await ask(server, 'GET', 'stats')).nodes[0].stats.disk.entries;
     await it.expect.poll(() => entries(second), { timeout: 10_000 }).toBeGreaterThan(SIZES.length);
     const asked = await askedDuring(system, () =>
       readAll(second.client, objects).then(() => readAll(second.client, objects)),
@@ -101,7 +102,8 @@ describe.concurrent('after a restart', () => {
     ['while it runs', false],
     ['while it is stopped', true],
   ] as const)('files that are damaged, cut or removed %s cost only misses', async ([, isStopped], it) => {
-    const { system, folder, objects, first, start } = await restarting(it.onTestFinished);
+    // Nothing is left of the first five files, so there have to be many more.
+    const { system, folder, objects, first, start } = await restarting(it.onTestFinished, [...SIZES, 5 * MiB]);
     if (isStopped) await first.close();
     for (const [i, path] of segmentsOf(folder).entries()) {
       const bytes = readFileSync(path);
@@ -112,6 +114,7 @@ describe.concurrent('after a restart', () => {
       else writeFileSync(path, bytes, { flag: 'r+' });
     }
     const server = isStopped ? await start() : first;
+    await it.expect.poll(() => entries(server), { timeout: 10_000 }).toBeGreaterThan(0);
     await readAll(server.client, objects);
     expect(server.context.metrics.total('cache.disk_fault', 'damaged')).toBeGreaterThan(0);
     expect(system.logs).toContainEqual(expect.objectContaining({ kind: 'damaged', level: 'warn' }));
