@@ -1,4 +1,5 @@
 import type { Signal } from '../lib/async/cancellation.ts';
+import type { Contents } from '../lib/blocks/contents.ts';
 import { headKey, stripeEnd } from '../lib/blocks/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import { addCounts } from '../lib/fleet/tally.ts';
@@ -6,16 +7,19 @@ import type { Content } from '../lib/s3/content.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import type { Context } from '../lib/wiring/context.ts';
+import { BlockService } from './block-service.ts';
 import { Changes } from './changes.ts';
-import { BlockFetcher } from './fetch/block-fetcher.ts';
-import { DiskBlocks } from './fetch/disk-blocks.ts';
 import { Failures, withDocument } from './fetch/failures.ts';
+import { FromDisk } from './fetch/from-disk.ts';
+import { FromOwner } from './fetch/from-owner.ts';
+import { FromStore } from './fetch/from-store.ts';
 import { HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
-import { OpenResponses } from './fetch/open-responses.ts';
+import { Loader } from './fetch/loader.ts';
 import { Warmer } from './fetch/warmer.ts';
 import { Holds } from './holds.ts';
 import { RuleAgreement } from './listings/agreement.ts';
 import { Listings } from './listings/listings.ts';
+import { localContents } from './local-contents.ts';
 import { ALONE, type Ownership } from './membership/ownership.ts';
 import { Rules } from './rules.ts';
 import { Disk } from './storage/disk/disk.ts';
@@ -23,7 +27,6 @@ import type { Folder } from './storage/disk/folder.ts';
 import { DiskHeads } from './storage/disk/heads.ts';
 import type { HeadEntry, HeadFetch } from './storage/head-entry.ts';
 import { type Below, Memory } from './storage/memory.ts';
-import { RemotePins } from './storage/pins.ts';
 
 /** All optional. By default a node is the whole fleet and has no disk. */
 export interface Surroundings {
@@ -39,12 +42,13 @@ const BUSY: peer.Refusal = { kind: 'refusal', reason: 'busy' };
 /** A cache node, with no transport: gRPC serves this, and a lone `serve` calls it directly. */
 export class CacheNode implements peer.Peer {
   readonly memory: Memory;
+  /** For a front end in this process. */
+  readonly contents: Contents;
   private readonly below: Below | undefined;
   private readonly rules: Rules;
   private readonly holds: Holds;
-  private readonly pins: RemotePins;
-  private readonly openResponses: OpenResponses;
-  private readonly blockFetcher: BlockFetcher;
+  private readonly loader: Loader;
+  private readonly blockService: BlockService;
   private readonly headFetcher: HeadFetcher;
   private readonly agreement: RuleAgreement;
   private readonly listings: Listings;
@@ -69,16 +73,23 @@ export class CacheNode implements peer.Peer {
     }
     this.memory = new Memory(settings, this.rules, context, this.below);
     this.holds = new Holds(context.clock);
-    this.pins = new RemotePins(this.memory.blocks, context.clock);
-    this.openResponses = new OpenResponses(this.memory.blocks, context.clock);
-    const failures = new Failures(context);
-    const onDisk = this.below && new DiskBlocks(this.below.disk, this.memory.blocks);
-    this.blockFetcher = new BlockFetcher(this.memory.blocks, onDisk, this.openResponses, failures, settings, context);
-    this.headFetcher = new HeadFetcher(settings, this.openResponses, failures, context);
 
     const { rules, memory } = this;
     const { clock, metrics } = context;
-    const nodeAt = (address: string | undefined): peer.Peer => (address && peers?.get(address)) || this;
+    const { blocks } = memory;
+    const failures = new Failures(context);
+    const otherAt = (address: string | undefined): peer.Peer | undefined => (address ? peers?.get(address) : undefined);
+    const sources = {
+      disk: this.below && new FromDisk(this.below.disk, blocks, clock),
+      owner: new FromOwner(blocks.room, (name) => otherAt(ownership.otherFor(name, 0))),
+      store: new FromStore(blocks.room, failures, settings, context),
+    };
+    this.loader = new Loader({ blocks, ...sources }, clock);
+    this.contents = localContents(this.loader);
+    this.blockService = new BlockService(this.loader, clock);
+    this.headFetcher = new HeadFetcher(settings, this.loader, failures, context);
+
+    const nodeAt = (address: string | undefined): peer.Peer => otherAt(address) ?? this;
     const others = (): peer.Peer[] => ownership.others()?.map(nodeAt) ?? [];
     this.agreement = new RuleAgreement(rules.listPrefixes, others, clock);
     const listingParts = { rules, ownership, agreement: this.agreement, failures, memory };
@@ -131,8 +142,7 @@ export class CacheNode implements peer.Peer {
   }
 
   blocks(request: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
-    // Fetch only with a lease. A node that cannot read the roster probably cannot reach the store at all.
-    return this.blockFetcher.answer(request, this.ownership.hasLease(), signal);
+    return this.blockService.blocks(request, this.ownership.hasLease(), signal);
   }
 
   list(request: peer.ListRequest, signal?: Signal): Promise<peer.ListReply> {
@@ -140,7 +150,7 @@ export class CacheNode implements peer.Peer {
   }
 
   async pin(request: peer.PinRequest): Promise<peer.PinReply> {
-    return this.pins.answer(request);
+    return this.blockService.pin(request);
   }
 
   async forget(request: peer.ForgetRequest): Promise<void> {
@@ -234,8 +244,8 @@ export class CacheNode implements peer.Peer {
     this.holds.close();
     this.listings.close();
     this.warmer.close();
-    this.pins.close();
-    this.openResponses.close();
+    this.blockService.close();
+    this.loader.close();
     await this.below?.disk.close();
   }
 
@@ -260,6 +270,7 @@ export class CacheNode implements peer.Peer {
       revalidated: fetched && found.revalidated,
       stale: how === 'stale',
       keptBody: fetched && found.keptBody,
+      fetching: fetched ? found.fetching : undefined,
     };
   }
 
@@ -294,8 +305,8 @@ export class CacheNode implements peer.Peer {
     if (refusal) return { ...refusal, sequence: Infinity };
     const hasBlocks = this.memory.blocks.hasAnyOf(request.name);
     const twinOf = (content: Content): Content | undefined => this.memory.knownContent(request.name, content);
-    const isAlone = this.ownership.others()?.length === 0;
-    const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, twinOf, isAlone, signal });
+    const knowsFleet = this.ownership.others() !== undefined;
+    const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, twinOf, knowsFleet, signal });
     if (found.kind === 'head') this.workingSet.add(headKey(request), found.head.content.size);
     return found;
   }

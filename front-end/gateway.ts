@@ -1,5 +1,5 @@
 import { Cancelled } from '../lib/async/cancellation.ts';
-import type { Blocks } from '../lib/blocks/blocks.ts';
+import type { Contents } from '../lib/blocks/contents.ts';
 import { CREDENTIALS_PATH, HEALTH_PATH, OPERATIONS_PATH } from '../lib/fleet/operations.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
 import type { HttpRequest, HttpResponse } from '../lib/http/message.ts';
@@ -18,13 +18,9 @@ import { RoleExchange } from './access/role-exchange.ts';
 import { TemporaryKeys } from './access/temporary-keys.ts';
 import { FormUploads, isFormUpload } from './forms/form-uploads.ts';
 import { healthResponse, OperationsApi } from './operations-api.ts';
-import { Reader } from './read/reader.ts';
+import { type CommonParts, commonParts } from './read/parts.ts';
 import { RequestRecord } from './request-record.ts';
-import { Slots } from './slots.ts';
 import { StoreGateway } from './store-gateway.ts';
-
-/** The rest of MAX_REQUESTS is for hits, however slow the stores are. */
-const SHARE_FOR_STORES = 3 / 4;
 
 /**
  * The front end, as one function from a request to a response. Entry points only translate. It finds out who asks, and
@@ -37,27 +33,24 @@ export class Gateway {
   private temporaryKeys!: TemporaryKeys;
   private roleExchange: RoleExchange | undefined;
   private readonly rateLimits: RateLimits;
-  private readonly slots: Slots;
-  private readonly reader: Reader;
+  private readonly common: CommonParts;
   private readonly stores: PerStore<StoreGateway>;
   private readonly forms: FormUploads;
   private readonly operations: OperationsApi;
   private readonly settings: Settings;
   private readonly context: Context;
 
-  constructor(settings: Settings, view: FleetView, context: Context, nodeBlocks?: Blocks) {
+  constructor(settings: Settings, view: FleetView, context: Context, local?: Contents) {
     this.settings = settings;
     this.context = context;
     this.domains = settings.VIRTUAL_HOST_DOMAINS ?? [];
     this.setKeys(clientKeys(settings));
     this.rateLimits = new RateLimits(context.clock);
-    this.reader = new Reader(view, settings, context, nodeBlocks);
-    this.slots = new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES);
-    context.metrics.gauge('cache.pending_requests', () => this.slots.taken);
-    const common = { view, reader: this.reader, slots: this.slots };
+    this.common = commonParts(view, settings, context, local);
+    context.metrics.gauge('cache.pending_requests', () => this.common.slots.taken);
     this.stores = new PerStore(settings, (store) => {
       const has = (bucket: string): boolean => this.stores.of(bucket) === gateway;
-      const gateway: StoreGateway = new StoreGateway({ ...store, has }, common, settings, context);
+      const gateway: StoreGateway = new StoreGateway({ ...store, has }, this.common);
       return gateway;
     });
     const keyOf = (accessKeyId: string, token?: string): ClientKey => this.verifier.keyOf(accessKeyId, token);
@@ -68,8 +61,8 @@ export class Gateway {
 
   /** What requests hold now. All of it is zero when there are none. */
   get inUse(): Record<string, number> {
-    const { blocks, relayBudget } = this.reader;
-    return { ...blocks.inUse, relayedBytes: relayBudget.used, slots: this.slots.taken, forms: this.forms.slots.taken };
+    const { contents, relayBudget, slots } = this.common;
+    return { ...contents.inUse, relayedBytes: relayBudget.used, slots: slots.taken, forms: this.forms.slots.taken };
   }
 
   /** For keys that rotate while the front end runs. */

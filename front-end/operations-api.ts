@@ -1,5 +1,6 @@
 import { within } from '../lib/async/clock.ts';
-import { BLOCKS_PER_STRIPE, stripeEnd } from '../lib/blocks/layout.ts';
+import { BLOCKS_PER_STRIPE, stripeEnd, wholeBlocksIn } from '../lib/blocks/layout.ts';
+import { bytesIn } from '../lib/blocks/runs.ts';
 import { Confirmation } from '../lib/fleet/confirmation.ts';
 import type { FleetStats, ObjectReport, PurgeReport, WarmReport } from '../lib/fleet/operations.ts';
 import { OPERATIONS_PATH } from '../lib/fleet/operations.ts';
@@ -9,7 +10,6 @@ import type { FleetView, KnownEpoch } from '../lib/fleet/view.ts';
 import { warmStripe } from '../lib/fleet/warm.ts';
 import { type HttpRequest, type HttpResponse, jsonResponse } from '../lib/http/message.ts';
 import { S3Error } from '../lib/s3/errors.ts';
-import { lengthOf } from '../lib/s3/range.ts';
 import { spellingsOf } from '../lib/s3/spellings.ts';
 import { isBucketName, type Params, param, splitName } from '../lib/s3/target.ts';
 import type { ClientKey, Settings } from '../lib/settings/settings.ts';
@@ -98,7 +98,7 @@ export class OperationsApi {
     const { etag, size, lastModified } = head.content;
     const blocks = Math.ceil(size / head.blockSize);
     const counts = hasBody
-      ? { cachedBlocks: blocks, blocksOnDisk: onDisk ? blocks : 0 }
+      ? { cachedBlocks: blocks, cachedBytes: size, blocksOnDisk: onDisk ? blocks : 0 }
       : await this.countBlocks(address, head);
     return {
       ...report,
@@ -120,12 +120,13 @@ export class OperationsApi {
   private async countBlocks(
     address: HeadAddress,
     { content, blockSize }: Head,
-  ): Promise<{ cachedBlocks: number; blocksOnDisk: number }> {
+  ): Promise<{ cachedBlocks: number; cachedBytes: number; blocksOnDisk: number }> {
     const placement = new Placement(this.view, { ...address, content, blockSize }, { start: 0, end: content.size });
-    const counts = { cachedBlocks: 0, blocksOnDisk: 0 };
+    const counts = { cachedBlocks: 0, cachedBytes: 0, blocksOnDisk: 0 };
     const surveys = placement.peers.map((peer) => placement.survey(peer).catch(() => undefined));
     for (const survey of await Promise.all(surveys)) {
-      for (const run of survey?.cached ?? []) counts.cachedBlocks += Math.ceil(lengthOf(run) / blockSize);
+      counts.cachedBlocks += wholeBlocksIn({ content, blockSize }, survey?.cached ?? []);
+      counts.cachedBytes += bytesIn({ start: 0, end: content.size }, survey?.cached ?? []);
       counts.blocksOnDisk += survey?.blocksOnDisk ?? 0;
     }
     // A node may still have blocks that belong on another by now.

@@ -1,4 +1,4 @@
-import type { BlocksReply, RefusalReason } from '../lib/fleet/peer.ts';
+import type { RefusalReason } from '../lib/fleet/peer.ts';
 import type { Headers } from '../lib/http/message.ts';
 
 /** Why an object read went straight to S3. One set feeds the Cache-Status header, the log and the metric. */
@@ -18,12 +18,9 @@ export type BypassReason =
 
 export class Bypass {
   readonly reason: BypassReason;
-  /** Set if the store has failed a node already. The client gets this, since asking again would only add to its load. */
-  readonly storeError: BlocksReply['storeError'];
 
-  constructor(reason: BypassReason, storeError?: BlocksReply['storeError']) {
+  constructor(reason: BypassReason) {
     this.reason = reason;
-    this.storeError = storeError;
   }
 }
 

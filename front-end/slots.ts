@@ -22,8 +22,8 @@ export class Slots {
     return this.taken >= this.capacity || this.whole?.isFull === true;
   }
 
-  /** Holds a slot until the response has been sent. With `until` as 'hit', a cache hit frees its slot at once. */
-  async hold(answer: () => Promise<HttpResponse>, until: 'hit' | 'sent' = 'hit'): Promise<HttpResponse> {
+  /** Takes a slot until the response has been sent. With `until` as 'hit', a cache hit frees its slot at once. */
+  async run(answer: () => Promise<HttpResponse>, until: 'hit' | 'sent' = 'hit'): Promise<HttpResponse> {
     if (this.isFull) throw slowDown();
     this.count(1);
     try {

@@ -1,4 +1,4 @@
-import type { Blocks } from '../lib/blocks/blocks.ts';
+import type { Contents } from '../lib/blocks/contents.ts';
 import { FleetView } from '../lib/fleet/view.ts';
 import type { HttpHandler } from '../lib/http/message.ts';
 import { type Live, liveClientKeys } from '../lib/settings/secrets.ts';
@@ -17,17 +17,17 @@ export interface RunningGateway {
   keys: Live<readonly ClientKey[]>;
 }
 
-/** Puts a front end together. `nodeBlocks` are those of a lone server's own node. */
+/** Puts a front end together. `local` are the contents of a lone server's own node. */
 export async function startGateway(
   fleet: FleetView,
   settings: Settings,
   context: Context,
-  nodeBlocks?: Blocks,
+  local?: Contents,
 ): Promise<RunningGateway> {
   const { tracing, clock, log } = context;
   const traced = tracing && (await import('../lib/fleet/traced.ts')).tracedPeers(fleet.peers, tracing);
   const view = traced ? new FleetView(fleet.source, traced, context) : fleet;
-  const gateway = new Gateway(settings, view, context, nodeBlocks);
+  const gateway = new Gateway(settings, view, context, local);
   const [keys] = await Promise.all([liveClientKeys(settings, log, (read) => gateway.setKeys(read)), view.ready()]);
   let handle: HttpHandler = (request) => gateway.handle(request);
   if (tracing) handle = tracing.frontEnd(handle);

@@ -5,7 +5,6 @@ import { filterHeaders, type HttpRequest, type HttpResponse } from '../lib/http/
 import type { Verified } from '../lib/s3/auth/verifier.ts';
 import { MAX_DELETE_LIST_BYTES } from '../lib/s3/delete-list.ts';
 import { openPayload, withoutFraming } from '../lib/s3/payload.ts';
-import { CacheableNames } from '../lib/s3/spellings.ts';
 import { objectName, param, type Target } from '../lib/s3/target.ts';
 import type { UpstreamRequest } from '../lib/s3/upstream/upstream.ts';
 import type { ClientKey, Settings } from '../lib/settings/settings.ts';
@@ -18,9 +17,9 @@ import { listAllBuckets } from './all-buckets.ts';
 import { relay, requireContentLength, toUpstream } from './forward.ts';
 import { Bypass, type BypassReason, markBypassed } from './outcome.ts';
 import { ListingReads } from './read/listing-reads.ts';
-import { parseObjectRead } from './read/object-read.ts';
-import { ObjectReads } from './read/object-reads.ts';
-import type { Reader } from './read/reader.ts';
+import { type CommonParts, partsFor } from './read/parts.ts';
+import { Read, type ReadParts } from './read/read.ts';
+import { parseRead } from './read/read-request.ts';
 import type { RelayBudget } from './relay-budget.ts';
 import { RequestRecord } from './request-record.ts';
 import type { Slots } from './slots.ts';
@@ -31,14 +30,6 @@ import { Write } from './write/write.ts';
 
 /** Anybody can send a preflight, without a key. */
 const SHARE_FOR_PREFLIGHTS = 1 / 4;
-
-/** What all stores have in common. */
-export interface CommonParts {
-  view: FleetView;
-  reader: Reader;
-  /** For the requests that may depend on a store. */
-  slots: Slots;
-}
 
 /** A request that has been authenticated and allowed. */
 interface Call {
@@ -56,25 +47,25 @@ export class StoreGateway {
   readonly formBudget: RelayBudget;
   private readonly slots: Slots;
   private readonly preflights: Slots;
-  private readonly reads: ObjectReads;
+  private readonly reads: ReadParts;
   private readonly listings: ListingReads | undefined;
   private readonly uploads: Uploads;
   private readonly view: FleetView;
   private readonly settings: Settings;
   private readonly context: Context;
 
-  constructor(store: Store & PolicyStore, { view, reader, slots }: CommonParts, settings: Settings, context: Context) {
+  constructor(store: Store & PolicyStore, common: CommonParts) {
+    const { view, settings, context } = common;
     this.view = view;
     this.settings = settings;
     this.context = context;
     this.policy = new AccessPolicy(settings.FLEET_ROSTER, store);
-    this.slots = slots.part(store.share);
+    this.reads = partsFor(common, store);
+    const { slots, relayBudget } = this.reads;
+    this.slots = slots;
     this.preflights = this.slots.part(SHARE_FOR_PREFLIGHTS);
-    const relayBudget = reader.relayBudget.part(store.share);
     this.formBudget = relayBudget.part(1 / 2);
-    const parts = { slots: this.slots, relayBudget, view, reader, cacheableNames: new CacheableNames(store.isAws) };
-    this.reads = new ObjectReads(parts, settings, context);
-    if (settings.CACHE_ENABLED && !settings.CACHE_DRYRUN) this.listings = new ListingReads(parts, context.clock);
+    if (settings.CACHE_ENABLED && !settings.CACHE_DRYRUN) this.listings = new ListingReads(this.reads, context.clock);
     this.uploads = new Uploads(store.isAws, relayBudget, context.upstream);
     if (!settings.PUBLIC_PREFIXES) return;
     const sureShare = Math.min(store.share, 1 / (1 + (settings.UPSTREAM_ROUTES?.length ?? 0)));
@@ -83,7 +74,7 @@ export class StoreGateway {
       reads: this.reads,
       upstream: context.upstream,
       maxRequests: settings.MAX_REQUESTS * sureShare,
-      maxBypasses: reader.relayBudget.maxStreams * sureShare,
+      maxBypasses: common.relayBudget.maxStreams * sureShare,
     });
   }
 
@@ -95,7 +86,7 @@ export class StoreGateway {
   ): Promise<HttpResponse> {
     const { method, headers, signal } = request;
     const readsObject = target.key !== '' && (method === 'GET' || method === 'HEAD');
-    const read = readsObject ? parseObjectRead(method, target, headers) : undefined;
+    const read = readsObject ? parseRead(method, target, headers) : undefined;
     const cacheable = read !== undefined && !(read instanceof Bypass);
     const operation = cacheable ? 'read-object' : classify(request, target);
     record.operation = operation;
@@ -105,21 +96,21 @@ export class StoreGateway {
     if (this.listings && operation === 'list-objects' && param(target.params, 'uploads') === undefined && !request.body)
       return this.listings.answer({ target, headers, signal, forward: (reason) => this.forward(call, reason, signal) });
     if (operation === 'list-buckets' && this.settings.UPSTREAM_ROUTES?.length)
-      return this.slots.hold(() => listAllBuckets(target.params, this.settings, this.context.upstream, signal));
-    if (!read) return this.slots.hold(() => this.forward(call, undefined, signal));
+      return this.slots.run(() => listAllBuckets(target.params, this.settings, this.context.upstream, signal));
+    if (!read) return this.slots.run(() => this.forward(call, undefined, signal));
     const name = cacheable ? read.name : objectName(target);
     const forward = (reason: BypassReason, cancel: Signal | undefined): Promise<HttpResponse> => {
       record.bypassed = true;
       return this.forward(call, reason, cancel);
     };
-    return this.reads.answer({ name, signal, forward }, read);
+    return new Read({ name, signal, forward }, this.reads).run(read);
   }
 
   /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */
   preflight({ headers, signal }: HttpRequest, target: Target): Promise<HttpResponse> {
     const cors = filterHeaders(headers, (name) => name === 'origin' || name.startsWith('access-control-request-'));
     const request = { ...toUpstream('OPTIONS', target, cors, []), unsigned: true, signal };
-    return this.preflights.hold(async () => {
+    return this.preflights.run(async () => {
       const response = await this.send(request, undefined);
       markBypassed(response.headers);
       return response;

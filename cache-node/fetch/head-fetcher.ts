@@ -1,5 +1,12 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
-import { align, SMALL_OBJECT_BYTES, stripeEnd } from '../../lib/blocks/layout.ts';
+import {
+  firstFetchOf,
+  ONE_FETCH_BYTES,
+  PAGE_BYTES,
+  SMALL_OBJECT_BYTES,
+  stripeEnd,
+  toPages,
+} from '../../lib/blocks/layout.ts';
 import type { Head, ReadRequest } from '../../lib/fleet/peer.ts';
 import { filterHeaders, type Headers, PER_RESPONSE } from '../../lib/http/message.ts';
 import { NO_BYTES } from '../../lib/memory/bytes.ts';
@@ -12,9 +19,9 @@ import { parseVariant, type Variant } from '../../lib/s3/variant.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { type HeadEntry, type HeadFetch, NEVER_CONFIRMED, newStampPrefix } from '../storage/head-entry.ts';
+import { BodyReader } from './body-reader.ts';
 import type { Failures } from './failures.ts';
-import type { OpenResponses } from './open-responses.ts';
-import { PieceReader } from './piece-reader.ts';
+import type { Loader } from './loader.ts';
 
 export type FetchSettings = Pick<Settings, 'CACHE_BLOCK_SIZE_BYTES' | 'CACHE_MAX_OBJECT_SIZE_BYTES'>;
 
@@ -27,8 +34,8 @@ export interface Known {
   hasBlocks: boolean;
   /** Finds the same content in another cached head of the object, so that both heads share its blocks. */
   twinOf(content: Content): Content | undefined;
-  /** Whether this is the only node, so that every block belongs on it. */
-  isAlone: boolean;
+  /** Whether other nodes can find this one, to take over the bytes that belong on them. */
+  knowsFleet: boolean;
   signal: Signal;
 }
 
@@ -37,24 +44,26 @@ interface Plan {
   range?: string | undefined;
 }
 
+const UNSIZED: Content = { etag: '', size: Infinity, lastModified: '' };
+
 /** Headers that depend on the requested range, and so are not cached. */
 const EXTENT = /^content-(length|range)$/;
 
-/** Fetches an object's head (its metadata) and, in the same request, the wanted bytes that belong on this node. */
+/** Fetches an object's head (its metadata) and, in the same request, the first of the wanted bytes. */
 export class HeadFetcher {
   /** How many fetches have begun. */
   sequence = 0;
   private readonly stampPrefix = newStampPrefix();
   private readonly blockSize: number;
   private readonly maxResponseBytes: number;
-  private readonly open: OpenResponses;
+  private readonly loader: Loader;
   private readonly failures: Failures;
   private readonly context: Context;
 
-  constructor(settings: FetchSettings, open: OpenResponses, failures: Failures, context: Context) {
+  constructor(settings: FetchSettings, loader: Loader, failures: Failures, context: Context) {
     this.failures = failures;
     ({ blockSize: this.blockSize, maxResponseBytes: this.maxResponseBytes } = headSettings(settings));
-    this.open = open;
+    this.loader = loader;
     this.context = context;
   }
 
@@ -115,7 +124,7 @@ export class HeadFetcher {
       const head = this.toHead(response, content, stamp, part);
       const sent = method === 'GET' ? described.span : undefined;
       const wanted = part ? { ...request, range: formatRange(part) } : request;
-      const fetchedBody = await this.takeBody(wanted, response, content, sent, known.isAlone);
+      const { body: fetchedBody, fetching } = await this.takeBody(wanted, response, content, sent, known);
       const body = fetchedBody ?? (content === known.previous?.head.content ? known.previous.body : undefined);
       const [hasChecksums, revalidated, now] = [status === 200 || isOfPart, known.isStale, clock.now()];
       return {
@@ -125,6 +134,7 @@ export class HeadFetcher {
         hasChecksums,
         revalidated,
         keptBody: body !== fetchedBody,
+        fetching,
         sequence,
         fetchedAt: now,
         lastReadAt: now,
@@ -137,7 +147,7 @@ export class HeadFetcher {
   }
 
   /** Chooses the request to send. The size may be unknown, so it must suit both a small object and a large one. */
-  private plan(request: ReadRequest, { previous, isStale, hasBlocks }: Known): Plan {
+  private plan(request: ReadRequest, { previous, isStale, hasBlocks, knowsFleet }: Known): Plan {
     // The blocks may still be good, so fetch only the metadata. A conditional GET would not do: a 304 lacks it.
     if (previous ? previous.head.content.size > SMALL_OBJECT_BYTES : hasBlocks) return { method: 'HEAD' };
     // After a restart most objects on disk are unchanged, so small bodies are not fetched again either.
@@ -147,34 +157,45 @@ export class HeadFetcher {
     if (!request.wantsBody) return { method: 'HEAD' };
     const range = parseRange(request.range);
     if (!range) return { method: 'GET' };
-    if ('suffix' in range) return { method: 'GET', range: `bytes=-${SMALL_OBJECT_BYTES}` };
-    const first = align(range, this.blockSize, stripeEnd(0, this.blockSize));
-    return lengthOf(first) > 0 ? { method: 'GET', range: formatRange(first) } : { method: 'HEAD' };
+    // One page more, so that the answer holds whole pages wherever the object ends.
+    if ('suffix' in range)
+      return {
+        method: 'GET',
+        range: `bytes=-${range.suffix <= ONE_FETCH_BYTES && knowsFleet ? range.suffix + PAGE_BYTES : PAGE_BYTES}`,
+      };
+    const end = this.claimLimit(range, knowsFleet);
+    const unsized = { name: '', versionId: '', blockSize: this.blockSize, content: UNSIZED };
+    if (range.start >= end) return { method: 'HEAD' };
+    return { method: 'GET', range: formatRange(toPages(unsized, { start: range.start, end })) };
   }
 
-  /** Returns the body of a small object. That of a larger one is left open, for the reader's blocks. */
+  /** How far the request for a head may go into a span. */
+  private claimLimit(span: Span, knowsFleet: boolean): number {
+    return knowsFleet ? firstFetchOf(span, this.blockSize).end : Math.min(span.end, stripeEnd(0, this.blockSize));
+  }
+
+  /** Returns the body of a small object. That of a larger one goes on into the cache's blocks. */
   private async takeBody(
     request: ReadRequest,
     response: UpstreamResponse,
     content: Content,
     sent: Span | undefined,
-    isAlone: boolean,
-  ): Promise<Buffer | undefined> {
+    { knowsFleet }: Known,
+  ): Promise<Partial<Pick<HeadEntry, 'body' | 'fetching'>>> {
     const { size } = content;
-    const { blockSize } = this;
-    const reader = new PieceReader(response, sent ? lengthOf(sent) : 0, this.context.metrics);
     const wanted = this.cacheableSpan(request, size);
-    const small = size <= SMALL_OBJECT_BYTES;
-    if (small && sent && lengthOf(sent) === size && size > 0 && (wanted || size <= this.maxResponseBytes))
-      return reader.read(size);
-    const ownEnd = isAlone ? size : Math.min(size, stripeEnd(0, blockSize));
-    const run = !small && wanted ? align(wanted, blockSize, ownEnd) : undefined;
-    if (run && run.start === sent?.start && run.start < run.end) {
-      const end = sent.end < run.end ? sent.end - (sent.end % blockSize) : run.end;
-      const source = { name: request.name, versionId: request.versionId, content, blockSize };
-      this.open.keep(source, { reader, start: run.start, end });
-    } else reader.close();
-    return size === 0 ? NO_BYTES : undefined;
+    const reader = sent && new BodyReader(response, lengthOf(sent), this.context.metrics);
+    if (reader && size <= SMALL_OBJECT_BYTES) {
+      if (lengthOf(sent) === size && size > 0 && (wanted || size <= this.maxResponseBytes))
+        return { body: await reader.read(size) };
+    } else if (reader && wanted && sent.start <= wanted.start) {
+      const source = { name: request.name, versionId: request.versionId, content, blockSize: this.blockSize };
+      const end = Math.min(sent.end, this.claimLimit(wanted, knowsFleet));
+      const fetching = wanted.start < end ? toPages(source, { start: wanted.start, end }) : undefined;
+      if (fetching && this.loader.adopt(source, reader, sent, fetching.end)) return { fetching };
+    }
+    response.discard();
+    return { body: size === 0 ? NO_BYTES : undefined };
   }
 
   /** The bytes that a GET is answered with, unless they are too many to cache. */

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
+import type { Span } from '../../lib/s3/range.ts';
 
 /** The `fetchedAt` of a head (an object's metadata) from the disk that this process has not checked with the store. */
 export const NEVER_CONFIRMED = -Infinity;
@@ -18,6 +19,8 @@ export interface HeadEntry {
   revalidated: boolean;
   /** Its body was taken from the previous head, because the content was the same. */
   keptBody: boolean;
+  /** The bytes of a large object that came, or are coming, with this head. */
+  fetching?: Span | undefined;
   /** Numbers this node's fetches in the order in which they began. */
   sequence: number;
   fetchedAt: number;

@@ -1,8 +1,9 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
 import type { Clock } from '../../lib/async/clock.ts';
-import { type Block, Blocks } from '../../lib/blocks/blocks.ts';
+import { Blocks } from '../../lib/blocks/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
 import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES, sameBlocks } from '../../lib/blocks/layout.ts';
+import type { Block } from '../../lib/blocks/shelf.ts';
 import { Cache, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
 import type { NodeStats } from '../../lib/fleet/peer.ts';
 import { MiB } from '../../lib/memory/bytes.ts';

@@ -38,6 +38,7 @@ function describe(report: ObjectReport): string {
       ['Reads', formatCount(report.reads)],
       ['Blocks', `${formatCount(cachedBlocks)} of ${formatCount(blocks)} cached, of up to ${formatBytes(blockSize)}`],
     );
+    if (report.cachedBytes < report.size) rows.push(['Cached', formatBytes(report.cachedBytes)]);
     // A front end of the first release does not send the count.
     if (report.blocksOnDisk > 0) rows.push(['On disk', formatQuantity(report.blocksOnDisk, 'block')]);
   }

@@ -3,7 +3,7 @@ import { claimFolder } from '../../cache-node/storage/disk/claim.ts';
 import { type RunningGateway, startGateway } from '../../front-end/start.ts';
 import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts';
 import { guardingHeads, type Probe } from '../../lambda/function-url-heads.ts';
-import type { Blocks } from '../../lib/blocks/blocks.ts';
+import type { Contents } from '../../lib/blocks/contents.ts';
 import { type FleetView, viewOfOne } from '../../lib/fleet/view.ts';
 import { type HttpHandler, writeBody } from '../../lib/http/message.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
@@ -39,7 +39,7 @@ export async function startFrontEnd(settings: Settings, context: Context): Promi
 
 async function standAlone(settings: Settings, context: Context): Promise<FrontEnd> {
   const { node, close } = await startCore(settings, context, { folder: await claimFolder(settings.CACHE_DISK_DIR) });
-  const gateway = await gatewayOn(viewOfOne(node, context), settings, context, node.memory.blocks);
+  const gateway = await gatewayOn(viewOfOne(node, context), settings, context, node.contents);
   return { ...gateway, async flush(): Promise<void> {}, close: (): Promise<void> => close() };
 }
 
@@ -47,9 +47,9 @@ export async function gatewayOn(
   view: FleetView,
   settings: Settings,
   context: Context,
-  nodeBlocks?: Blocks,
+  local?: Contents,
 ): Promise<Omit<FrontEnd, 'flush' | 'close'>> {
-  const running = await startGateway(view, settings, context, nodeBlocks);
+  const running = await startGateway(view, settings, context, local);
   if (settings.CLIENT_KEYS_SECRET) follow(running.keys, settings);
   return { ...running, context, reload: (): void => running.gateway.setKeys(running.keys.get()) };
 }

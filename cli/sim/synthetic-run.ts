@@ -1,10 +1,11 @@
 import { createHistogram } from 'node:perf_hooks';
 import { CacheNode } from '../../cache-node/node.ts';
-import { Bypass } from '../../front-end/outcome.ts';
-import { parseObjectRead } from '../../front-end/read/object-read.ts';
-import { Reader } from '../../front-end/read/reader.ts';
+import { relay } from '../../front-end/forward.ts';
+import { commonParts, partsFor } from '../../front-end/read/parts.ts';
+import { Read, type ReadParts } from '../../front-end/read/read.ts';
+import { parseRead } from '../../front-end/read/read-request.ts';
 import { viewOfOne } from '../../lib/fleet/view.ts';
-import { writeBody } from '../../lib/http/message.ts';
+import { type HttpResponse, writeBody } from '../../lib/http/message.ts';
 import { objectName } from '../../lib/s3/target.ts';
 import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import { SCHEMA, type Settings } from '../../lib/settings/schema.ts';
@@ -46,9 +47,8 @@ export async function runSynthetic(options: SyntheticOptions, progress?: Progres
   const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
   const settings = settingsFor(options);
   const node = new CacheNode(settings, context);
-  const reader = options.cache
-    ? new Reader(viewOfOne(node, context), settings, context, node.memory.blocks)
-    : undefined;
+  const common = commonParts(viewOfOne(node, context), settings, context, node.contents);
+  const reader = options.cache ? partsFor(common, { share: 1, isAws: true }) : undefined;
   const uncachedWorkingSet = new WorkingSet();
 
   const tally = { requests: 0, hits: 0, errors: 0, bytes: 0, hitBytes: 0, waitedMs: 0 };
@@ -97,32 +97,30 @@ export async function runSynthetic(options: SyntheticOptions, progress?: Progres
   };
 }
 
-/** Does what the gateway does with a GET once it has checked the signature: asks the reader, and failing that S3. */
+/** Does what the gateway does with a GET once it has checked the signature. */
 async function get(
   key: string,
   size: number,
-  reader: Reader | undefined,
+  reader: ReadParts | undefined,
   upstream: Upstream,
 ): Promise<'hit' | 'miss' | 'error'> {
   const target = { bucket: BUCKET, key, params: [] };
-  const read = parseObjectRead('GET', target, {});
-  const answer = read instanceof Bypass || !read ? read : await reader?.read(read);
+  const forward = async (): Promise<HttpResponse> =>
+    relay(await upstream.send({ method: 'GET', ...target, headers: {} }));
+  const [call, read] = [{ name: objectName(target), signal: undefined, forward }, parseRead('GET', target, {})];
+  const answer = await (reader && read ? new Read(call, reader).run(read) : forward());
   let received = 0;
-  if (!answer || answer instanceof Bypass) {
-    for await (const chunk of (await upstream.send({ method: 'GET', ...target, headers: {} })).body)
-      received += chunk.length;
-    return received === size ? 'miss' : 'error';
-  }
   await writeBody(answer.body, async (chunk) => {
     received += chunk.length;
   });
   if (answer.status !== 200 || received !== size) return 'error';
-  return answer.fetched ? 'miss' : 'hit';
+  return answer.headers['x-cache'] === 'HIT' ? 'hit' : 'miss';
 }
 
 function settingsFor(options: SyntheticOptions): Settings {
   return {
     ...SCHEMA.parse({}),
+    MAX_REQUESTS: Number.MAX_SAFE_INTEGER,
     CACHE_MAX_ENTRIES: options.cacheMaxEntries,
     CACHE_MAX_SIZE_BYTES: options.cacheMaxSize,
     CACHE_TTL_SECONDS: options.cacheTtlSecs,

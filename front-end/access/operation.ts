@@ -1,6 +1,6 @@
 import { type HttpRequest, isForm } from '../../lib/http/message.ts';
 import { param, type Target } from '../../lib/s3/target.ts';
-import { OVERRIDE_PARAM } from '../read/object-read.ts';
+import { OVERRIDE_PARAM } from '../read/read-request.ts';
 import { amzFields } from './fields.ts';
 
 /**

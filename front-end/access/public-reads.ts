@@ -5,14 +5,14 @@ import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
 import { relay, toUpstream } from '../forward.ts';
 import { type BypassReason, markBypassed } from '../outcome.ts';
-import { parseObjectRead, variantHeadersOf } from '../read/object-read.ts';
-import type { ObjectReads } from '../read/object-reads.ts';
+import { Read, type ReadParts } from '../read/read.ts';
+import { parseRead, variantHeadersOf } from '../read/read-request.ts';
 import { Slots } from '../slots.ts';
 import { type AccessPolicy, denied, mayNameItsBucket } from './policy.ts';
 
 export interface PublicReadsParts {
   policy: AccessPolicy;
-  reads: ObjectReads;
+  reads: ReadParts;
   upstream: Upstream;
   /** This store's limits on requests in flight, and on reads that bypass the cache, for all clients together. */
   maxRequests: number;
@@ -49,11 +49,11 @@ export class PublicReads {
       body === undefined &&
       target.params.every(([name]) => PLAIN_PARAMS.includes(name)) &&
       variantHeadersOf(headers, ['origin']) !== null;
-    const read = isPlain ? parseObjectRead(method, target, headers) : undefined;
+    const read = isPlain ? parseRead(method, target, headers) : undefined;
     if (!read) throw denied('without a signature, only the current version of a public object can be read');
     this.parts.policy.check(this.anybody, method, 'read-object', target, headers);
     const forward = (reason: BypassReason, cancel: Signal | undefined): Promise<HttpResponse> =>
-      this.bypasses.hold(async () => {
+      this.bypasses.run(async () => {
         const response = relay(
           await this.parts.upstream.send({ ...toUpstream(method, target, headers, []), signal: cancel }),
         );
@@ -61,6 +61,6 @@ export class PublicReads {
         return response;
       });
     const call = { name: objectName(target), signal, forward };
-    return this.requests.hold(() => this.parts.reads.answer(call, read), 'sent');
+    return this.requests.run(() => new Read(call, this.parts.reads).run(read), 'sent');
   }
 }

@@ -55,7 +55,7 @@ export class RoleExchange {
     const host = headers.host?.toLowerCase() ?? '';
     if (!this.hosts.includes(host) && !this.hosts.includes('*'))
       throw denied(`the proof is for ${host}, which is not in this cache's CLIENT_ROLES_HOSTS`);
-    return this.slots.hold(async () => {
+    return this.slots.run(async () => {
       const proof = await readProof(body);
       const caller = await this.askSts(stsHeadersOf(proof, this.sts, host));
       const key = keys.issue(principalOfCaller(caller) ?? caller, caller);

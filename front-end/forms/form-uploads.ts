@@ -46,7 +46,7 @@ export class FormUploads {
 
   answer(request: HttpRequest, { bucket, key }: ObjectAddress, store: StoreGateway): Promise<HttpResponse> {
     if (bucket === '' || key !== '') throw denied("a form must be posted to the bucket's URL");
-    return this.slots.hold(async () => {
+    return this.slots.run(async () => {
       const response = await withForm(request, (form) => this.upload(request, form, bucket, store)).catch((error) =>
         error instanceof StoreRefusal ? error.answer : this.parts.refuse(error, request),
       );

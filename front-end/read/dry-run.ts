@@ -4,22 +4,23 @@ import { partsOf } from '../../lib/memory/bytes.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import type { Context } from '../../lib/wiring/context.ts';
-import type { ObjectRead } from './object-read.ts';
-import type { CachedResponse, Reader } from './reader.ts';
+import type { Heads } from './heads.ts';
+import type { ReadRequest } from './read-request.ts';
+import type { CachedResponse } from './responses.ts';
 
 const OUR_OWN = /^(x-cache|cache-status)$/;
 
 /** CACHE_DRYRUN: runs a read through the cache but answers it from the store, and on a hit compares the two. */
 export async function dryRun(
-  read: ObjectRead,
+  read: ReadRequest,
   cached: CachedResponse,
-  askStore: () => Promise<HttpResponse>,
-  reader: Reader,
+  fromStore: Promise<HttpResponse>,
+  heads: Heads,
   { metrics, log }: Pick<Context, 'metrics' | 'log'>,
 ): Promise<HttpResponse> {
   // Reading the whole body is also what fills the cache.
   const cachedDigest = digestOf(cached.body, async () => {}).catch(() => undefined);
-  const truth = await askStore();
+  const truth = await fromStore;
   const storeHeaders = { ...truth.headers };
 
   const compare = async (digest: string): Promise<void> => {
@@ -28,7 +29,7 @@ export async function dryRun(
     const differences = cached.status === truth.status ? differingHeaders(cached, storeHeaders) : ['status'];
     // Error bodies are not compared, because each has its own request id.
     if (truth.status < 300 && expected !== digest) differences.push('body');
-    if (differences.length === 0 || !(await reader.isCurrent(read, cached.stamp))) return;
+    if (differences.length === 0 || !(await heads.isCurrent(read, cached.stamp))) return;
     metrics.count('cache.mismatch');
     const where = { ...splitName(read.name), range: read.headers.range ?? null, versionId: read.versionId || null };
     log.warn({ ...where, differences }, 'Dry run: the cache would have answered differently');

@@ -14,8 +14,8 @@ import { VARIANT_HEADERS } from '../../lib/s3/variant.ts';
 import { Bypass, type BypassReason, markCached } from '../outcome.ts';
 import type { RelayBudget } from '../relay-budget.ts';
 import type { Slots } from '../slots.ts';
-import { cacheWishOf, variantHeadersOf } from './object-read.ts';
-import { errorResponse } from './reader.ts';
+import { cacheWishOf, variantHeadersOf } from './read-request.ts';
+import { failureResponse } from './responses.ts';
 
 export interface ListingCall {
   target: Target;
@@ -53,14 +53,14 @@ export class ListingReads {
     const { slots, cacheableNames } = this.parts;
     const name = `${call.target.bucket}/${param(call.target.params, 'prefix') ?? ''}`;
     const rule = (await this.listPrefixes()).find((prefix) => name.startsWith(prefix));
-    if (rule === undefined) return slots.hold(() => call.forward(undefined));
+    if (rule === undefined) return slots.run(() => call.forward(undefined));
     const request = cacheableNames.has(name) ? parseListing(name, call) : new Bypass('request');
-    if (request instanceof Bypass) return slots.hold(() => call.forward(request.reason));
+    if (request instanceof Bypass) return slots.run(() => call.forward(request.reason));
     if (slots.isFull) {
       const hit = await this.ask(rule, { ...request, cachedOnly: true }, call.signal);
       return hit instanceof Bypass ? Promise.reject(slowDown()) : hit;
     }
-    return slots.hold(async () => {
+    return slots.run(async () => {
       const answer = await this.ask(rule, request, call.signal);
       return answer instanceof Bypass ? call.forward(answer.reason) : answer;
     });
@@ -74,7 +74,7 @@ export class ListingReads {
     } while (reply?.kind === 'refusal' && view.learn(reply.epoch) && reply.reason === 'not-owner');
     if (!reply) view.refreshSoon();
     if (!reply || reply.kind === 'refusal') return new Bypass(reply?.reason ?? 'unreachable');
-    const response = reply.kind === 'listing' ? this.toResponse(reply) : errorResponse({ wantsBody: true }, reply);
+    const response = reply.kind === 'listing' ? this.toResponse(reply) : failureResponse(reply, true);
     if (!response) return new Bypass('busy');
     response.headers['x-amz-request-id'] ??= nextRequestId();
     markCached(response.headers, reply.fetched && (request.refresh ? 'request' : 'miss'));

@@ -1,6 +1,7 @@
 import type { Clock } from '../../lib/async/clock.ts';
-import { type Block, Blocks } from '../../lib/blocks/blocks.ts';
+import { Blocks } from '../../lib/blocks/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
+import type { Block } from '../../lib/blocks/shelf.ts';
 import { Cache } from '../../lib/cache/index.ts';
 import type { Head } from '../../lib/fleet/peer.ts';
 import { unshared } from '../../lib/memory/bytes.ts';

@@ -1,39 +1,14 @@
 import type { Clock } from '../async/clock.ts';
 import type { Cache, RemovalCause } from '../cache/index.ts';
 import { ByteBudget } from '../memory/byte-budget.ts';
-import type { Bytes } from '../memory/bytes.ts';
+import { type Bytes, partsOf, Rope } from '../memory/bytes.ts';
 import type { Content, ContentSource } from '../s3/content.ts';
-import { joinAdjacent, lengthOf, overlap, type Span } from '../s3/range.ts';
-import { align, type BlockSource, blockAt, blockKey, cut, sameBlocks, sliceBlock } from './layout.ts';
-
-export interface Block extends Span {
-  kind: 'block';
-  key: string;
-  data: Bytes;
-  shelf: Shelf;
-  /** Where the last read of it ended. */
-  readUpTo: number;
-  /** Set while the block is out of the cache and only a pin keeps it. With `returns`, it goes back in afterwards. */
-  held: { forHit: boolean; returns: boolean } | undefined;
-}
-
-/** The blocks and pins that this process has for one content of one object. */
-interface Shelf extends Pick<BlockSource, 'name' | 'content' | 'blockSize'> {
-  /** Keyed by the offset of their first byte. */
-  blocks: Map<number, Block>;
-  pins: Set<PinnedSpan>;
-  heldCount: number;
-}
-
-interface PinnedSpan extends Span {
-  forHit: boolean;
-}
-
-/** Keeps the blocks that one response still needs, through evictions and through writes to their object. */
-export interface Pin {
-  move(span: Span, forHit: boolean): void;
-  release(): void;
-}
+import { lengthOf, overlap, type Span } from '../s3/range.ts';
+import type { Piece } from './contents.ts';
+import { type BlockSource, blockKey, isUnit, sameBlocks, sameLayout } from './layout.ts';
+import { Pin } from './pin.ts';
+import { gapsIn, runsOf } from './runs.ts';
+import { type Block, Shelf } from './shelf.ts';
 
 /** A slower and larger place for the same blocks: a node's disk. */
 export interface LowerTier {
@@ -41,9 +16,10 @@ export interface LowerTier {
   hasBlocksOf(name: string): boolean;
   /** The blocks that overlap the span, in any order. */
   blocksIn(source: BlockSource, span: Span): Span[];
-  /** Keeps the blocks in `span` until the returned function is called. The caller may change `span` meanwhile. */
-  pin(source: ContentSource, span: Span): () => void;
-  putBlock(key: string, data: Bytes): void;
+  /** Keeps what the pin keeps, until the returned function is called. */
+  pin(source: ContentSource, pin: Pin): () => void;
+  /** Resolves when the block has been taken or skipped. It does nothing with a block that it has. */
+  putBlock(key: string, data: Bytes): Promise<void>;
   touch(key: string): void;
   drop(name: string, only?: ContentSource): boolean;
 }
@@ -59,8 +35,8 @@ const ROOM_PER_CACHED_BYTE = 1 / 8;
  *
  * A cached block counts against the cache, however many responses use it.
  *
- * A block that is evicted or dropped while a hit needs it still counts against the cache, which shrinks by that much.
- * So a hit is never cut short.
+ * A block that is evicted or dropped after a response was promised it still counts against the cache, which shrinks by
+ * that much. So a hit is never cut short.
  *
  * A block that is being fetched, or is evicted while a miss needs it, counts against `room`, the budget for bytes in
  * flight. When that runs low, misses read less ahead. If slow clients make misses keep more than half of
@@ -68,13 +44,13 @@ const ROOM_PER_CACHED_BYTE = 1 / 8;
  */
 export class Blocks {
   readonly room: ByteBudget;
+  readonly below: LowerTier | undefined;
   private readonly shelves = new Map<string, Shelf[]>();
   private readonly cache: BlockCache;
   private cacheBytes: number;
-  private readonly heldFor = { hits: 0, misses: 0 };
+  private readonly keptFor = { hits: 0, misses: 0 };
   private readonly freeForMisses: number;
   private pinCount = 0;
-  readonly below: LowerTier | undefined;
 
   /** The cache's `onRemove` must call `removed`. */
   constructor(cache: BlockCache, cacheBytes: number, inFlightBytes: number, clock: Clock, below?: LowerTier) {
@@ -85,9 +61,9 @@ export class Blocks {
     this.room = new ByteBudget(inFlightBytes + cacheBytes * ROOM_PER_CACHED_BYTE, clock);
   }
 
-  /** What responses and fetches hold now. All of it is zero in a process that is idle. */
+  /** What responses and fetches take up now. All of it is zero in a process that is idle. */
   get inUse(): { pins: number; bytes: number } {
-    return { pins: this.pinCount, bytes: this.room.used + this.heldFor.hits };
+    return { pins: this.pinCount, bytes: this.room.used + this.keptFor.hits };
   }
 
   get keepsAny(): boolean {
@@ -100,92 +76,82 @@ export class Blocks {
   }
 
   /** Whether `bytes` more can be pinned for hits. Such blocks may take up to half of the cache's budget. */
-  canHoldForHits(bytes: number): boolean {
-    return this.heldFor.hits + bytes <= this.cacheBytes / 2;
-  }
-
-  has(source: BlockSource, block: Span): boolean {
-    return this.isInMemory(source, block) || (this.below?.has(blockKey(source, block)) ?? false);
-  }
-
-  isInMemory(source: BlockSource, { start }: Span): boolean {
-    return this.shelfOf(source)?.blocks.has(start - (start % source.blockSize)) ?? false;
+  canKeepForHits(bytes: number): boolean {
+    return this.keptFor.hits + bytes <= this.cacheBytes / 2;
   }
 
   hasAnyOf(name: string): boolean {
-    return this.shelves.get(name)?.some(({ blocks }) => blocks.size > 0) || (this.below?.hasBlocksOf(name) ?? false);
+    return this.shelves.get(name)?.some((shelf) => shelf.hasBlocks) || (this.below?.hasBlocksOf(name) ?? false);
   }
 
-  isPinned(source: BlockSource): boolean {
-    return (this.shelfOf(source)?.pins.size ?? 0) > 0;
+  /** Whether a pin's window overlaps the span, or with no span, whether the content has any pin. */
+  isPinned(source: BlockSource, span?: Span): boolean {
+    for (const pin of this.shelfOf(source)?.pins ?? []) if (!span || overlap(pin, span) > 0) return true;
+    return false;
   }
 
   /** Whether a block in the span is out of the cache and kept only for a miss, so that it counts against `room`. */
-  holdsAnyIn(source: BlockSource, span: Span): boolean {
-    const shelf = this.shelfOf(source);
-    return shelf !== undefined && blocksIn(shelf, span).some(({ held }) => held?.forHit === false);
+  keepsForMisses(source: BlockSource, span: Span): boolean {
+    return (this.shelfOf(source)?.blocksIn(span) ?? []).some(({ kept }) => kept?.forHit === false);
   }
 
-  /** The runs of cached blocks that overlap `span`. The time taken depends on what is cached, not on the span. */
+  runsInMemory(source: BlockSource, span: Span): Span[] {
+    return runsOf(this.shelfOf(source)?.blocksIn(span) ?? []);
+  }
+
+  /** The cached runs that overlap the span. The time taken depends on what is cached, not on the span. */
   runsIn(source: BlockSource, span: Span): Span[] {
-    const shelf = this.shelfOf(source);
-    const inMemory: Span[] = shelf ? blocksIn(shelf, span) : [];
-    const isAll = inMemory.reduce((sum, block) => sum + overlap(block, span), 0) === lengthOf(span);
-    if (!this.below || isAll) return joinAdjacent(inMemory);
-    const others = this.below.blocksIn(source, span).filter(({ start }) => !shelf?.blocks.has(start));
-    return joinAdjacent(inMemory.concat(others).sort((a, b) => a.start - b.start));
+    const inMemory = this.runsInMemory(source, span);
+    if (!this.below || gapsIn(span, inMemory).length === 0) return inMemory;
+    return runsOf(inMemory.concat(this.below.blocksIn(source, span)));
   }
 
-  /** The bytes of `span`, which lies in one block, if that is in memory. */
+  /** The bytes of a span within one block, if all of them are in memory. */
   read(source: BlockSource, span: Span): Bytes | undefined {
-    const block = this.shelfOf(source)?.blocks.get(span.start - (span.start % source.blockSize));
-    if (!block) return undefined;
-    // A block counts as used only when the same bytes are read again, not when one reader takes it piece by piece.
-    const isRepeat = span.start < block.readUpTo;
-    block.readUpTo = span.end;
-    if (isRepeat) {
-      this.cache.get(block.key);
-      this.below?.touch(block.key);
-    }
-    return sliceBlock(block.data, block, span);
+    const blocks = this.shelfOf(source)?.covering(span);
+    if (!blocks) return undefined;
+    if (blocks.length === 1) return this.use(blocks[0] as Block, span);
+    return new Rope(blocks.flatMap((page) => partsOf(this.use(page, span))));
   }
 
-  put(source: BlockSource, offset: number, data: Bytes, from: 'store' | 'cache'): void {
-    const shelf = this.shelfFor(source);
-    const { start, end } = blockAt(source, offset);
-    if (shelf.blocks.has(start)) return;
-    const key = blockKey(source, { start, end });
-    const block: Block = { kind: 'block', key, start, end, data, shelf, readUpTo: start, held: undefined };
-    shelf.blocks.set(start, block);
-    if (from === 'store') this.below?.putBlock(key, data);
+  /** Keeps a block or a page, and nothing that is only a part of one. Resolves when the disk has taken it. */
+  put(source: BlockSource, { start, end }: Span, { data, fetched }: Piece): Promise<void> | undefined {
+    const span = { start, end };
+    if (!isUnit(source, span) || this.shelfOf(source)?.covering(span)?.length === 1) return;
+    const [key, shelf] = [blockKey(source, span), this.shelfFor(source)];
+    const block: Block = {
+      kind: 'block',
+      key,
+      start,
+      end,
+      data,
+      shelf,
+      readUpTo: start,
+      kept: undefined,
+      wasSkipped: false,
+    };
+    shelf.add(block);
+    const written = fetched && this.below ? this.offer(block, this.below) : undefined;
     if (!this.cache.set(key, block)) this.removed(block, 'refused');
+    return written;
   }
 
   pin(source: BlockSource): Pin {
     const shelf = this.shelfFor(source);
-    const pinned: PinnedSpan = { start: 0, end: 0, forHit: false };
-    shelf.pins.add(pinned);
-    this.pinCount++;
-    const releaseBelow = this.below?.pin(source, pinned);
-    const move = ({ start, end }: Span, forHit: boolean): void => {
-      const before = { start: pinned.start, end: pinned.end };
-      pinned.start = start;
-      pinned.end = end;
-      pinned.forHit = forHit;
-      if (shelf.heldCount === 0) return;
-      this.letGo(shelf, { start: before.start, end: Math.min(start, before.end) });
-      this.letGo(shelf, { start: Math.max(end, before.start), end: before.end });
-    };
-    return {
-      move,
-      release: (): void => {
-        if (!shelf.pins.delete(pinned)) return;
+    const pin = new Pin({
+      cachedIn: (span): Span[] => this.runsIn(source, span),
+      letGo: (span): void => this.letGo(shelf, span),
+      remove: (): void => {
+        if (!shelf.pins.delete(pin)) return;
         this.pinCount--;
         releaseBelow?.();
-        move({ start: 0, end: 0 }, false);
         this.tidy(shelf);
       },
-    };
+    });
+    const releaseBelow = this.below?.pin(source, pin);
+    shelf.pins.add(pin);
+    this.pinCount++;
+    return pin;
   }
 
   /**
@@ -194,78 +160,94 @@ export class Blocks {
    */
   drop(name: string, only?: Content): boolean {
     const shelves = this.shelves.get(name)?.filter(({ content }) => !only || sameBlocks(content, only)) ?? [];
-    const blocks = shelves.flatMap((shelf) => [...shelf.blocks.values()]);
+    const blocks = shelves.flatMap((shelf) => shelf.blocksIn({ start: 0, end: shelf.content.size }));
     for (const block of blocks) {
       this.cache.delete(block.key);
-      if (block.held) block.held.returns = false;
+      if (block.kept) block.kept.returns = false;
     }
     return this.below?.drop(name, only && { name, versionId: '', content: only }) || blocks.length > 0;
   }
 
+  /** Frees the memory of the blocks in a span. */
+  dropIn(source: BlockSource, span: Span): void {
+    for (const block of this.shelfOf(source)?.blocksIn(span) ?? []) this.cache.delete(block.key);
+  }
+
   removed(block: Block, cause: RemovalCause | 'refused'): void {
-    const pins = pinsOn(block);
+    if (cause === 'size') this.offerAgain(block);
+    const pins = block.shelf.pinsOn(block);
     if (pins.length === 0) {
-      block.shelf.blocks.delete(block.start);
+      block.shelf.delete(block);
       this.tidy(block.shelf);
       return;
     }
     // A block that the cache refused never counted against it, so it counts against `room` even for a hit.
-    const forHit = cause !== 'refused' && pins.some((pin) => pin.forHit);
-    block.held = { forHit, returns: forHit && cause === 'size' };
-    block.shelf.heldCount++;
-    this.heldFor[forHit ? 'hits' : 'misses'] += lengthOf(block);
+    const forHit = cause !== 'refused' && pins.some((pin) => pin.hasPromised(block));
+    block.kept = { forHit, returns: forHit && cause === 'size' };
+    block.shelf.keptCount++;
+    this.keptFor[forHit ? 'hits' : 'misses'] += lengthOf(block);
     if (!forHit) this.room.charge(lengthOf(block));
     this.fitCache();
   }
 
+  /** A block counts as used only when the same bytes are read again, not when one reader takes it piece by piece. */
+  private use(block: Block, span: Span): Bytes {
+    const [start, end] = [Math.max(block.start, span.start), Math.min(block.end, span.end)];
+    if (start < block.readUpTo) {
+      this.cache.get(block.key);
+      this.below?.touch(block.key);
+      this.offerAgain(block);
+    }
+    block.readUpTo = end;
+    return block.data.subarray(start - block.start, end - block.start);
+  }
+
+  private async offer(block: Block, below: LowerTier): Promise<void> {
+    block.wasSkipped = false;
+    await below.putBlock(block.key, block.data);
+    block.wasSkipped = !below.has(block.key);
+  }
+
+  private offerAgain(block: Block): void {
+    if (block.wasSkipped && this.below) void this.offer(block, this.below);
+  }
+
   private letGo(shelf: Shelf, span: Span): void {
-    for (const block of blocksIn(shelf, span)) {
-      const { held } = block;
-      if (!held || pinsOn(block).length > 0) continue;
-      block.held = undefined;
-      shelf.heldCount--;
-      this.heldFor[held.forHit ? 'hits' : 'misses'] -= lengthOf(block);
-      if (!held.forHit) this.room.giveBack(lengthOf(block));
+    if (shelf.keptCount === 0) return;
+    for (const block of shelf.blocksIn(span)) {
+      const { kept } = block;
+      if (!kept || shelf.pinsOn(block).length > 0) continue;
+      block.kept = undefined;
+      shelf.keptCount--;
+      this.keptFor[kept.forHit ? 'hits' : 'misses'] -= lengthOf(block);
+      if (!kept.forHit) this.room.giveBack(lengthOf(block));
       this.fitCache();
-      if (!held.returns || !this.cache.set(block.key, block)) shelf.blocks.delete(block.start);
+      if (!kept.returns || !this.cache.set(block.key, block)) shelf.delete(block);
     }
   }
 
   private fitCache(): void {
-    const lent = this.heldFor.hits + Math.max(0, this.heldFor.misses - this.freeForMisses);
+    const lent = this.keptFor.hits + Math.max(0, this.keptFor.misses - this.freeForMisses);
     this.cache.resize({ maxWeight: Math.max(0, this.cacheBytes - lent) });
   }
 
-  private shelfOf({ name, content, blockSize }: BlockSource): Shelf | undefined {
-    return this.shelves.get(name)?.find((it) => it.blockSize === blockSize && sameBlocks(it.content, content));
+  private shelfOf(source: BlockSource): Shelf | undefined {
+    return this.shelves.get(source.name)?.find((shelf) => sameLayout(source, shelf));
   }
 
   private shelfFor(source: BlockSource): Shelf {
     let shelf = this.shelfOf(source);
     if (!shelf) {
-      const { name, content, blockSize } = source;
-      shelf = { name, content, blockSize, blocks: new Map(), pins: new Set(), heldCount: 0 };
-      this.shelves.set(name, [...(this.shelves.get(name) ?? []), shelf]);
+      shelf = new Shelf(source);
+      this.shelves.set(source.name, [...(this.shelves.get(source.name) ?? []), shelf]);
     }
     return shelf;
   }
 
   private tidy(shelf: Shelf): void {
-    if (shelf.blocks.size > 0 || shelf.pins.size > 0) return;
+    if (shelf.hasBlocks || shelf.pins.size > 0) return;
     const others = this.shelves.get(shelf.name)?.filter((other) => other !== shelf) ?? [];
     if (others.length > 0) this.shelves.set(shelf.name, others);
     else this.shelves.delete(shelf.name);
   }
-}
-
-function pinsOn(block: Block): PinnedSpan[] {
-  return [...block.shelf.pins].filter((pin) => overlap(pin, block) > 0);
-}
-
-/** The shelf's blocks that overlap the span, in order. Walks the span or the shelf, whichever is shorter. */
-function blocksIn({ blocks, blockSize, content }: Shelf, span: Span): Block[] {
-  if (span.start >= span.end) return [];
-  if (lengthOf(span) / blockSize > blocks.size)
-    return [...blocks.values()].filter((block) => overlap(block, span) > 0).sort((a, b) => a.start - b.start);
-  return [...cut(align(span, blockSize, content.size), blockSize)].flatMap(({ start }) => blocks.get(start) ?? []);
 }

@@ -1,5 +1,5 @@
-// How an object is cut into blocks and stripes (runs of blocks on one node), and the cache keys for its parts.
-import { type Bytes, KiB, MiB } from '../memory/bytes.ts';
+// How an object is cut into stripes, blocks and pages, and the cache keys for its parts.
+import { KiB, MiB } from '../memory/bytes.ts';
 import { type Content, type ContentSource, sameContent } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
 
@@ -11,12 +11,17 @@ export const MAX_BLOCK_BYTES = 16 * MiB;
 /** Consecutive blocks on one node: long enough for one efficient fetch, short enough to spread a large object. */
 export const BLOCKS_PER_STRIPE = 8;
 
-/** The most that nodes fetch ahead of a client: the stripe that it is reading, and three more. */
-export const READ_AHEAD_BLOCKS = 4 * BLOCKS_PER_STRIPE;
+/** A block that is wanted only in part is fetched and kept in pages of this size, counted from the block's start. */
+export const PAGE_BYTES = SMALL_OBJECT_BYTES;
+
+/** A miss of up to this size is fetched all at once, whatever the block size. */
+export const ONE_FETCH_BYTES = 8 * MiB;
 
 /** One content of an object, and how its owner cuts it up. */
 export interface BlockSource extends ContentSource {
   blockSize: number;
+  /** Bytes that the owner has just fetched along with the head, though they may belong on other nodes. */
+  atOwner?: Span | null | undefined;
 }
 
 /** Cuts a span wherever it crosses a multiple of `unit`. */
@@ -37,6 +42,33 @@ export function blockAt({ blockSize, content }: BlockSource, offset: number): Sp
   return align({ start: offset, end: offset + 1 }, blockSize, content.size);
 }
 
+export function pageAt(source: BlockSource, offset: number): Span {
+  const block = blockAt(source, offset);
+  const start = offset - ((offset - block.start) % PAGE_BYTES);
+  return { start, end: Math.min(block.end, start + PAGE_BYTES) };
+}
+
+/** Widens a span to whole pages. */
+export function toPages(source: BlockSource, { start, end }: Span): Span {
+  return { start: pageAt(source, start).start, end: pageAt(source, end - 1).end };
+}
+
+/** What is kept of a run first: a block if the run begins with a whole one, and else as much of a page as it has. */
+export function unitAt(source: BlockSource, { start, end }: Span): Span {
+  const block = blockAt(source, start);
+  return block.start === start && block.end <= end ? block : { start, end: Math.min(end, pageAt(source, start).end) };
+}
+
+/** Whether a span is exactly one block or one page. */
+export function isUnit(source: BlockSource, { start, end }: Span): boolean {
+  return [blockAt(source, start), pageAt(source, start)].some((unit) => unit.start === start && unit.end === end);
+}
+
+/** What is fetched of a span with its first request: all of a short one, and else up to the end of a stripe. */
+export function firstFetchOf({ start, end }: Span, blockSize: number): Span {
+  return { start, end: end - start <= ONE_FETCH_BYTES ? end : Math.min(end, stripeEnd(start, blockSize)) };
+}
+
 export function stripeAt(offset: number, blockSize: number): number {
   return Math.floor(offset / (blockSize * BLOCKS_PER_STRIPE));
 }
@@ -46,9 +78,19 @@ export function stripeEnd(offset: number, blockSize: number): number {
   return (stripeAt(offset, blockSize) + 1) * blockSize * BLOCKS_PER_STRIPE;
 }
 
-/** The part of a block's bytes that `wanted` selects. Both spans count from the start of the object. */
-export function sliceBlock(data: Bytes, block: Span, wanted: Span): Bytes {
-  return data.subarray(wanted.start - block.start, wanted.end - block.start);
+/** How many blocks lie wholly within these runs. */
+export function wholeBlocksIn(
+  { blockSize, content }: Pick<BlockSource, 'blockSize' | 'content'>,
+  runs: readonly Span[],
+): number {
+  const countIn = ({ start, end }: Span): number =>
+    (end >= content.size ? Math.ceil(end / blockSize) : Math.floor(end / blockSize)) - Math.ceil(start / blockSize);
+  return runs.reduce((sum, run) => sum + Math.max(0, countIn(run)), 0);
+}
+
+/** The start of a span, as far as it lies in one block. */
+export function pieceOf(source: BlockSource, { start, end }: Span): Span {
+  return { start, end: Math.min(end, blockAt(source, start).end) };
 }
 
 // A cache key is either an object's name, or a mark, a line of detail and then the name. No bucket name starts with a
@@ -75,6 +117,10 @@ export function parseBlockKey(key: string): (Span & { content: string }) | undef
 
 export function sameBlocks(a: Content, b: Content): boolean {
   return sameContent(a, b) && (a.edition ?? '') === (b.edition ?? '');
+}
+
+export function sameLayout(a: BlockSource, b: Pick<BlockSource, 'content' | 'blockSize'>): boolean {
+  return a.blockSize === b.blockSize && sameBlocks(a.content, b.content);
 }
 
 export function isBlockKey(key: string): boolean {

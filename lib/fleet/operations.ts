@@ -42,7 +42,9 @@ interface CachedObject extends Content {
   maxResponseBytes: number;
   blockSize: number;
   blocks: number;
+  /** Those that are cached whole. `cachedBytes` also counts the parts of others. */
   cachedBlocks: number;
+  cachedBytes: number;
   /** How many of the cached blocks are on disk. They may be in memory too. */
   blocksOnDisk: number;
 }

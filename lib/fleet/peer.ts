@@ -1,6 +1,7 @@
 // A node as a front end sees it, over gRPC or in the same process. proto/cache.proto explains each field.
 
 import type { Signal } from '../async/cancellation.ts';
+import type { StoreFailure } from '../blocks/contents.ts';
 import type { BlockSource } from '../blocks/layout.ts';
 import type { Headers } from '../http/message.ts';
 import type { Bytes } from '../memory/bytes.ts';
@@ -84,14 +85,11 @@ export interface Found {
   revalidated: boolean;
   stale: boolean;
   keptBody: boolean;
+  fetching?: Span | undefined;
 }
 
-export interface StoreError {
+export interface StoreError extends StoreFailure {
   kind: 'store-error';
-  status: number;
-  headers: Headers;
-  body?: Buffer | undefined;
-  fetched: boolean;
 }
 
 export type RefusalReason =
@@ -125,6 +123,7 @@ export type ListReply = Listing | StoreError | Refusal;
 export interface BlocksRequest extends BlockSource, Span, Traceable {
   action: 'probe' | 'prepare' | 'send';
   aheadEnd?: number;
+  handOver?: boolean;
   cachedOnly?: boolean;
 }
 
@@ -132,7 +131,7 @@ export interface BlocksReply {
   status: 'ok' | 'changed' | 'busy' | 'failed';
   missing: number;
   data: Bytes;
-  storeError?: Omit<StoreError, 'kind'> | undefined;
+  storeError?: StoreFailure | undefined;
 }
 
 export interface PinRequest extends Omit<BlockSource, 'versionId'>, Span {

@@ -35,6 +35,17 @@ export class Placement {
     return this.byAddress.get(this.addressAt(offset) ?? '');
   }
 
+  /** Cuts a span wherever it goes on on another node. */
+  sharesOf(span: Span): (Span & { peer: Peer | undefined })[] {
+    const shares: (Span & { peer: Peer | undefined })[] = [];
+    for (const stripe of cut(span, this.source.blockSize * BLOCKS_PER_STRIPE)) {
+      const [last, peer] = [shares.at(-1), this.peerAt(stripe.start)];
+      if (last && last.peer === peer) last.end = stripe.end;
+      else shares.push({ ...stripe, peer });
+    }
+    return shares;
+  }
+
   /** Which of the blocks that belong on one node it has cached. With a `pinId`, the node also pins them for a hit. */
   async survey(peer: Peer, pinId = ''): Promise<PinReply> {
     const request = { ...this.pinRequest(pinId, this.span, true), survey: true };

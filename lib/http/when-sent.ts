@@ -1,4 +1,4 @@
-import type { HttpResponse } from './message.ts';
+import type { HttpResponse, WriteChunk } from './message.ts';
 
 export interface Ending {
   /** Of the body, as far as it was sent. */
@@ -7,7 +7,7 @@ export interface Ending {
 }
 
 /** Calls `ended` once a streamed body has been sent or cut, and at once for any other. */
-export function whenSent(response: HttpResponse, ended: (ending: Ending) => void): HttpResponse {
+export function whenSent<Response extends HttpResponse>(response: Response, ended: (ending: Ending) => void): Response {
   const { body } = response;
   if (typeof body !== 'function') {
     ended({ bytes: body?.length ?? 0, complete: true });
@@ -15,7 +15,7 @@ export function whenSent(response: HttpResponse, ended: (ending: Ending) => void
   }
   return {
     ...response,
-    async body(write): Promise<void> {
+    async body(write: WriteChunk): Promise<void> {
       const ending = { bytes: 0, complete: false };
       try {
         await body(async (chunk) => {

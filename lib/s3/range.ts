@@ -47,14 +47,3 @@ export function parseContentRange(header: string | undefined): { span: Span; siz
 export function overlap(a: Span, b: Span): number {
   return Math.max(0, Math.min(a.end, b.end) - Math.max(a.start, b.start));
 }
-
-/** Joins the neighbours among spans that are in order. */
-export function joinAdjacent(spans: Iterable<Span>): Span[] {
-  const runs: Span[] = [];
-  for (const { start, end } of spans) {
-    const last = runs.at(-1);
-    if (last?.end === start) last.end = end;
-    else runs.push({ start, end });
-  }
-  return runs;
-}

@@ -1,5 +1,6 @@
 // Takes one rule out of the product at a time. The simulation has to find the fault that the rule prevents.
 import { afterEach, expect, test, vi } from 'vitest';
+import { BlockService } from '../../cache-node/block-service.ts';
 import { Holds } from '../../cache-node/holds.ts';
 import { RuleAgreement } from '../../cache-node/listings/agreement.ts';
 import { Listings } from '../../cache-node/listings/listings.ts';
@@ -7,8 +8,7 @@ import { Membership } from '../../cache-node/membership/membership.ts';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { Disk } from '../../cache-node/storage/disk/disk.ts';
 import { DiskHeads } from '../../cache-node/storage/disk/heads.ts';
-import { RemotePins } from '../../cache-node/storage/pins.ts';
-import { NodePins } from '../../front-end/read/node-pins.ts';
+import { Pin } from '../../lib/blocks/pin.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { simulate } from './scenario.ts';
 
@@ -43,8 +43,8 @@ test.each([
   ['the hold of listings', 'unheld listing', returning(Holds.prototype, 'hasAnyUnder', false)],
   ['the further names of a write', 'stale listing', returning(Listings.prototype, 'namesFor', [])],
   ['the reset of listings when the fleet changes', 'stale listing', returning(RuleAgreement.prototype, 'reset')],
-  ['pins on the nodes', 'cut hit', given(RemotePins.prototype, 'answer', (pin: object) => ({ ...pin, pinId: '' }))],
-  ['the release of pins', 'leak', returning(NodePins.prototype, 'release')],
+  ['pins on the nodes', 'cut hit', given(BlockService.prototype, 'pin', (pin: object) => ({ ...pin, pinId: '' }))],
+  ['the release of pins', 'leak', returning(Pin.prototype, 'release')],
   ['rejoining', 'unhealed', neverRejoin],
 ])('without %s, the simulation finds a fault of the kind "%s"', { timeout: 300_000 }, async (_, kind, removeRule) => {
   removeRule();

@@ -90,7 +90,7 @@ describe('pinned blocks', () => {
     const [gone, others] = [objectOf('gone', 320, SIZE), objectOf('others', 512, SIZE)];
     await bring(slow.keys.flatMap((key) => [key, ...gone.keys.splice(0, between)]));
     disk.drop(gone.source.name);
-    const unpin = disk.pin(slow.source, slow.whole);
+    const unpin = disk.pin(slow.source, { keeps: () => true });
     disk.drop(slow.source.name);
     await bring(others.keys);
     expect([await lost(slow.keys), files.writtenBytes > (160 + 512) * SIZE, disk.stats.faults]).toEqual([0, true, {}]);
@@ -102,7 +102,7 @@ describe('pinned blocks', () => {
   test('that fill the disk make new blocks wait until the pin ends', async () => {
     const { disk, clock, files, bring, lost } = smallDisk();
     const slow = objectOf('slow', 300, SIZE);
-    const unpin = disk.pin(slow.source, slow.whole);
+    const unpin = disk.pin(slow.source, { keeps: () => true });
     await bring(slow.keys);
     const written = files.writtenBytes;
     expect([await lost(slow.keys), written < 256 * SIZE]).toEqual([0, true]);
@@ -112,20 +112,19 @@ describe('pinned blocks', () => {
   });
 });
 
-test.each([16 * MiB, 100 * GiB])('ranges of any length are found in a content of %i bytes', async (size) => {
+test.each([16 * MiB, 100 * GiB])('blocks and pages are found in a content of %i bytes', async (size) => {
   const { disk } = newDisk();
-  const { source } = objectOf('o', 1, size);
+  const source = { ...objectOf('o', 1, size).source, blockSize: MiB };
   const ranges = [
-    { start: 0, end: 3 * MiB },
     { start: 2 * MiB, end: 2 * MiB + 64 * KiB },
     { start: 2 * MiB, end: 3 * MiB },
     { start: size - 64 * KiB, end: size },
   ];
-  for (const range of ranges) await disk.putBlock(blockKey(source, range), Buffer.alloc(1));
-  await disk.putBlock(blockKey(objectOf('o', 1, size, '"2"').source, ranges[0]), Buffer.alloc(1));
+  const ofAnotherBlockSize = { start: 0, end: 3 * MiB };
+  for (const range of [ofAnotherBlockSize, ...ranges]) await disk.putBlock(blockKey(source, range), Buffer.alloc(1));
+  await disk.putBlock(blockKey(objectOf('o', 1, size, '"2"').source, { start: 0, end: MiB }), Buffer.alloc(1));
   const found = (start: number, end: number) =>
-    disk.rangesIn(source, { start, end }).sort((a, b) => a.start - b.start || a.end - b.end);
+    disk.blocksIn(source, { start, end }).sort((a, b) => a.start - b.start || a.end - b.end);
   expect(found(0, size)).toEqual(ranges);
-  expect(found(2 * MiB + 64 * KiB, size - 64 * KiB)).toEqual([ranges[0], ranges[2]]);
-  expect(disk.blocksIn({ ...source, blockSize: MiB }, { start: 0, end: size })).toEqual([ranges[2]]);
+  expect(found(2 * MiB + 64 * KiB, size - 64 * KiB)).toEqual([ranges[1]]);
 });

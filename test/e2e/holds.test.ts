@@ -73,8 +73,9 @@ test('when a block turns out to have changed around the cache, the client gets t
 
 describe('an object that is overwritten after the first bytes have gone out', () => {
   async function overwriteDuringRead(bucket: string) {
-    const [name, body] = [`${bucket}/large`, randomBytes(6 * MiB)];
+    const [name, body] = [`${bucket}/large`, randomBytes(9 * MiB)];
     await system.client.put(name, body);
+    await system.client.head(name);
     const overwritten = gate();
     system.store.intercept(`GET /${name}`, async ({ headers, pass }) => {
       if (headers.range?.startsWith(`bytes=${5 * MiB}-`)) await overwritten.opened;

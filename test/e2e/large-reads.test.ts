@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { writeBody } from '../../lib/http/message.ts';
+import { ByteBudget } from '../../lib/memory/byte-budget.ts';
 import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { begin, download, madeUp } from '../rig/made-up.ts';
@@ -47,13 +48,14 @@ test('a hit within one block is whole though it comes in small pieces and is ove
   const system = await systemForTest({ nodes: 1, env: { CACHE_LOCAL_SIZE_BYTES: '0' } });
   const [name, body] = [system.newName(), randomBytes(MiB)];
   await system.client.put(name, body).then(() => system.client.get(name));
-  const noRoom = vi.spyOn(system.gateway.reader.blocks.room, 'tryTake').mockReturnValue(false);
+  const noRoom = vi.spyOn(ByteBudget.prototype, 'spare', 'get').mockReturnValue(0);
+  const noReserve = vi.spyOn(ByteBudget.prototype, 'tryTake').mockReturnValue(false);
   const { path, headers } = await system.client.sign('GET', name);
   const response = await system.gateway.handle({ method: 'GET', path, query: '', headers });
   await system.client.put(name, 'new');
   const chunks: Buffer[] = [];
   await writeBody(response.body, async (chunk) => void chunks.push(chunk));
-  noRoom.mockRestore();
+  for (const spy of [noRoom, noReserve]) spy.mockRestore();
   expect([response.headers['x-cache'], chunks.length, digest(Buffer.concat(chunks))]).toEqual([
     'HIT',
     16,

@@ -48,11 +48,11 @@ describe('through a Lambda URL', () => {
   it('inspect shows the owner and the blocks, and does not count as a read', async () => {
     const name = `${system.bucket}/a b+c%2F/..é`;
     const { headers } = await system.store.direct.put(name, Buffer.alloc(3 * MiB));
-    await system.client.get(name, { headers: { range: 'bytes=0-9' } });
+    await system.client.get(name, { headers: { range: `bytes=0-${MiB + 9}` } });
     const text = await operate(system, ['inspect', `s3://${name}`]);
     const { json } = await operateJson(system, ['inspect', `s3://${name}`]);
 
-    expect(text.stdout).toMatch(/is partly cached\n.*Blocks +1 of 3 cached/s);
+    expect(text.stdout).toMatch(/is partly cached\n.*Blocks +1 of 3 cached.*Cached +1.1 MiB/s);
     const owner = system.view.current?.ring.nodeFor(name);
     expect(json).toMatchObject({ owner, etag: headers.etag, size: 3 * MiB, reads: 1, blocks: 3, cachedBlocks: 1 });
     expect(json.ageMs + json.expiresInMs).toBeCloseTo(86_400_000, -1);

@@ -7,6 +7,7 @@ import type { Folder } from '../../cache-node/storage/disk/folder.ts';
 import { entryPoint, type InvokeMode, startFrontEnd } from '../../cli/servers/front-end.ts';
 import { listenForClients } from '../../front-end/http-endpoint.ts';
 import { collect } from '../../lib/memory/bytes.ts';
+import { freePort } from '../../lib/net/address.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import { type Environment, loadSettings, type Role } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
@@ -21,6 +22,8 @@ export interface SystemOptions {
   nodes?: number;
   /** A roster, rather than a fixed list. */
   roster?: boolean;
+  /** The nodes are told of the fixed list too, and not only the front ends. */
+  listed?: boolean;
   /** Each node, or else the first front end, gets a disk of this size. */
   disk?: string;
   env?: Environment;
@@ -41,6 +44,7 @@ export async function startSystem({
   mode,
   nodes: nodeCount = 3,
   roster = false,
+  listed = false,
   disk,
   env: given = {},
 }: SystemOptions = {}) {
@@ -119,6 +123,11 @@ export async function startSystem({
       { timeout: 20_000, interval: 20 },
     );
 
+  if (listed && nodeCount > 0) {
+    const addresses = (await Promise.all(Array.from({ length: nodeCount }, freePort))).map((it) => `127.0.0.1:${it}`);
+    for (const FLEET_LISTEN_ADDR of addresses)
+      await addNode({ ...withDisk(), FLEET_LISTEN_ADDR, FLEET_NODES: addresses.join(',') });
+  }
   while (nodes.length < nodeCount) await addNode(withDisk());
   if (roster) await settled();
   else if (nodeCount > 0) env.FLEET_NODES = nodes.map(({ address }) => address).join(',');

@@ -180,27 +180,26 @@ describe('many clients', () => {
     expect((await client.send('POST', system.bucket, { query: { delete: '' }, body })).status).toBe(200);
   });
 
-  test('range misses wait for their share of the room before they fetch', async () => {
-    const { client } = await system.addFrontEnd({ CACHE_BLOCK_SIZE_BYTES: '16MiB', CACHE_MAX_SIZE_BYTES: '256MiB' });
-    const [name, waiting] = [system.newName(), [] as (() => void)[]];
-    let most = 0;
-    system.store.intercept(name, ({ method, outgoing }) => {
-      if (method === 'HEAD') return outgoing.writeHead(200, { etag: '"huge"', 'content-length': 1e10 }).end();
-      most = Math.max(
-        most,
-        waiting.push(() => outgoing.writeHead(503).end()),
-      );
-      return undefined;
+  test('range misses take room only once the store answers, and no more than there is', async () => {
+    const env = { CACHE_BLOCK_SIZE_BYTES: '16MiB', CACHE_MAX_SIZE_BYTES: '256MiB' };
+    const { client, gateway } = await system.addFrontEnd(env);
+    const [name, begin, fail] = [system.newName(), [] as (() => void)[], new AbortController()];
+    system.store.intercept(name, ({ method, headers, outgoing }) => {
+      const range = { 'content-range': `${headers.range?.replace('=', ' ')}/10000000000`, 'content-length': 16 * MiB };
+      if (method === 'HEAD') outgoing.writeHead(200, { etag: '"huge"', 'content-length': 1e10 }).end();
+      else begin.push(() => outgoing.writeHead(206, { etag: '"huge"', ...range }).flushHeaders());
     });
     await client.head(name);
-    const offsets = Array.from({ length: 12 }, (_, i) => i * 16 * MiB);
-    const reads = offsets.map((at) => client.get(name, { headers: { range: `bytes=${at}-${at}` } }));
-    for (let left = offsets.length; left > 0; left--) {
-      await vi.waitUntil(() => waiting.length >= Math.min(4, left), { timeout: 10_000, interval: 5 });
-      waiting.shift()?.();
-    }
+    const ranges = Array.from({ length: 9 }, (_, i) => `bytes=${i * 128 * MiB}-${(i * 128 + 16) * MiB - 1}`);
+    const reads = ranges.map((range) => client.get(name, { headers: { range }, signal: fail.signal }).catch(() => {}));
+    await vi.waitUntil(() => begin.length === ranges.length, 10_000);
+    expect(gateway.inUse.bytes).toBe(0);
+    for (const answer of begin) answer();
+    await vi.waitUntil(() => gateway.inUse.bytes >= 64 * MiB, 10_000);
+    await client.head(`${name}-other`);
+    expect(gateway.inUse.bytes).toBe(64 * MiB);
+    fail.abort();
     await Promise.all(reads);
-    expect(most).toBe(4);
   });
 
   test('a request past MAX_REQUESTS gets 503 SlowDown at once', async () => {

@@ -1,11 +1,13 @@
 // What the cache accepts from a store that has broken a body off, and how often it asks such a store again.
 import { randomBytes } from 'node:crypto';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
+import { RestFromStore } from '../../front-end/read/rest-from-store.ts';
 import { sleep } from '../../lib/async/clock.ts';
 import { KiB, NO_BYTES } from '../../lib/memory/bytes.ts';
 import { formatContentRange, lengthOf, parseRange, resolveRange, type Span } from '../../lib/s3/range.ts';
 import { Retries } from '../../lib/s3/upstream/retries.ts';
-import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
+import { type Upstream, UpstreamError } from '../../lib/s3/upstream/upstream.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { begin } from '../rig/made-up.ts';
@@ -71,21 +73,27 @@ describe('the retry budget', () => {
       },
     };
     const upstream: Upstream = new Retries(store, hedgeRatio, { clock, metrics: new Metrics() });
-    const read = (count: number, options = {}) =>
-      clock.run(Promise.allSettled(Array.from({ length: count }, () => upstream.send({ ...READ, ...options }))));
-    return async (reads: number, illness: typeof health, options = {}) => {
+    const read = (count: number) =>
+      clock.run(Promise.allSettled(Array.from({ length: count }, () => upstream.send(READ))));
+    return async (reads: number, illness: typeof health) => {
       health = { status: 200, delayMs: 1 };
       await read(100);
       [health, requests] = [illness, 0];
-      await read(reads, options);
+      await read(reads);
       return requests - reads;
     };
   }
   const between = (least: number, most: number) => expect.toSatisfy((count) => count >= least && count <= most);
 
   test('100 downloads that persist for ten seconds get 20 retries, and two more a second', async () => {
-    const retries = countingRetries(0);
-    expect(await retries(100, { status: 503, delayMs: 1 }, { persistent: true })).toEqual(between(38, 42));
+    const clock = new FakeClock();
+    const store = { send: vi.fn(async () => asUpstreamResponse({ status: 503, headers: {}, body: NO_BYTES })) };
+    const instruments = { clock, metrics: new Metrics(), log: createLog('silent') };
+    const context = { ...instruments, upstream: new Retries(store, 0, instruments) };
+    const source = { name: 'b/k', versionId: '', content: { etag: '"a"', size: 2, lastModified: '' } };
+    const finish = () => new RestFromStore({ start: 1, end: 2 }, undefined, context).send(source, undefined, vi.fn());
+    await clock.run(Promise.allSettled(Array.from({ length: 100 }, finish)));
+    expect(store.send.mock.calls.length - 100).toEqual(between(38, 42));
   });
 
   test('hedges add a tenth to the requests, even if UPSTREAM_HEDGE_RATIO allows more', async () => {
@@ -94,4 +102,16 @@ describe('the retry budget', () => {
     // The budget is used up by now, and gains a tenth of these 20 reads and of the 100 quick ones before them.
     expect(await retries(20, { status: 200, delayMs: 1000 })).toEqual(between(11, 13));
   });
+});
+
+test('a hedge answers a read whose first request is reset just before', async () => {
+  const clock = new FakeClock();
+  const ok = (ms: number) => sleep(clock, ms).then(() => asUpstreamResponse({ status: 200, headers: {} }));
+  const send = vi.fn(() => ok(1));
+  const upstream = new Retries({ send }, 1, { clock, metrics: new Metrics() });
+  const read = () => clock.run(upstream.send({ method: 'GET', bucket: 'b', key: 'k', params: [], headers: {} }));
+  for (let i = 0; i < 100; i++) await read();
+  send.mockImplementationOnce(() => sleep(clock, 100).then(() => Promise.reject(new UpstreamError('reset', true))));
+  send.mockImplementationOnce(() => ok(60));
+  expect((await read()).status).toBe(200);
 });

@@ -1,4 +1,5 @@
 import { blockKey, MAX_BLOCK_BYTES, nameInKey, parseBlockKey } from '../../../lib/blocks/layout.ts';
+import type { Pin } from '../../../lib/blocks/pin.ts';
 import { Column, NO_SLOT, type Slot } from '../../../lib/cache/columns.ts';
 import { fingerprint } from '../../../lib/cache/fingerprint.ts';
 import type { CacheLimits } from '../../../lib/cache/options.ts';
@@ -56,8 +57,8 @@ export class DiskIndex {
   private readonly serials = new Column(Float64Array);
   private readonly free: Slot[] = [];
   private slotCount = 0;
-  /** The spans that responses still need, by content id. A response moves its span as it advances. */
-  private readonly pins = new Map<number, Set<Span>>();
+  /** The same pins that keep blocks in memory, by content id. */
+  private readonly pins = new Map<number, Set<Pin>>();
   /** Blocks that were evicted or dropped, and that only a pin keeps. */
   private readonly lingering = new Set<Slot>();
 
@@ -133,12 +134,12 @@ export class DiskIndex {
   }
 
   /** Returns the function that ends the pin. */
-  pin(source: ContentSource, span: Span): () => void {
+  pin(source: ContentSource, pin: Pin): () => void {
     const id = contentId(source);
     const pins = this.pins.get(id) ?? new Set();
-    this.pins.set(id, pins.add(span));
+    this.pins.set(id, pins.add(pin));
     return () => {
-      if (pins.delete(span) && pins.size === 0) this.pins.delete(id);
+      if (pins.delete(pin) && pins.size === 0) this.pins.delete(id);
     };
   }
 
@@ -201,7 +202,7 @@ export class DiskIndex {
 
   isPinned(slot: Slot): boolean {
     const pins = this.pins.get(this.contentOf(slot) ?? Number.NaN) ?? [];
-    for (const pin of pins) if (overlap(pin, this.spanOf(slot)) > 0) return true;
+    for (const pin of pins) if (pin.keeps(this.spanOf(slot))) return true;
     return false;
   }
 }

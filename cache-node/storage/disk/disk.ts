@@ -1,7 +1,8 @@
 import { type Clock, every, within } from '../../../lib/async/clock.ts';
 import { ownTurn, Pace, workFor } from '../../../lib/async/pace.ts';
 import type { LowerTier } from '../../../lib/blocks/blocks.ts';
-import { type BlockSource, blockAt, nameInKey } from '../../../lib/blocks/layout.ts';
+import { type BlockSource, isUnit, nameInKey } from '../../../lib/blocks/layout.ts';
+import type { Pin } from '../../../lib/blocks/pin.ts';
 import { Column, type Slot } from '../../../lib/cache/columns.ts';
 import { PurgedPrefixes } from '../../../lib/cache/purged-prefixes.ts';
 import type { DiskStats } from '../../../lib/fleet/peer.ts';
@@ -113,20 +114,13 @@ export class Disk implements LowerTier {
     return this.index.blocksOf(name, MAX_BLOCKS_AT_ONCE).some((slot) => this.isOffered(slot, name));
   }
 
-  /** Every stored range of this content that overlaps the span, in any order. They may overlap each other too. */
-  rangesIn(source: ContentSource, span: Span): Span[] {
+  /** Leaves out what was written with another block size. */
+  blocksIn(source: BlockSource, span: Span): Span[] {
     return this.index
       .blocksIn(source, span)
       .filter((slot) => this.isOffered(slot, source.name))
-      .map((slot) => this.index.spanOf(slot));
-  }
-
-  /** Those of `rangesIn` that are whole blocks. */
-  blocksIn(source: BlockSource, span: Span): Span[] {
-    return this.rangesIn(source, span).filter(({ start, end }) => {
-      const block = blockAt(source, start);
-      return block.start === start && block.end === end;
-    });
+      .map((slot) => this.index.spanOf(slot))
+      .filter((stored) => isUnit(source, stored));
   }
 
   /** Notes a read that was served from memory. Otherwise the most read records would look idle to the disk. */
@@ -152,8 +146,8 @@ export class Disk implements LowerTier {
     return Object.assign(record, { entry });
   }
 
-  pin(source: ContentSource, span: Span): () => void {
-    return this.index.pin(source, span);
+  pin(source: ContentSource, pin: Pin): () => void {
+    return this.index.pin(source, pin);
   }
 
   /**

@@ -17,7 +17,8 @@ export function toReadReply(answer: ReadAnswer): ReadReply {
   const { found } = answer;
   if (found) {
     const { body, fetched, revalidated, stale, keptBody } = found;
-    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated, stale, keptBody };
+    const fetching = found.fetching ?? undefined;
+    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated, stale, keptBody, fetching };
   }
   return toFailure(answer);
 }

@@ -15,7 +15,7 @@ export function withCheckedExtent(request: UpstreamRequest, response: UpstreamRe
   const isAboutExtent = status === 206 || (status === 200 && range !== undefined);
   if (!isAboutExtent || param(request.params, 'partNumber') !== undefined) return response;
   if (range && hasExactly(range, response, request.headers)) return response;
-  const salvaged = range && request.persistent ? cutTo(range, response) : undefined;
+  const salvaged = range && request.resumesAfter !== undefined ? cutTo(range, response) : undefined;
   return salvaged ?? { ...response, headers: filterHeaders(headers, (name) => name !== 'etag') };
 }
 

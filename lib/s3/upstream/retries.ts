@@ -2,15 +2,11 @@ import { backoffMs } from '../../async/backoff.ts';
 import { Cancellation, either, orCancelled } from '../../async/cancellation.ts';
 import { sleep } from '../../async/clock.ts';
 import type { Instruments } from '../../telemetry/instruments.ts';
-import { describeContent, sameContent } from '../content.ts';
-import { formatRange } from '../range.ts';
 import { HedgeDelay } from './hedge-delay.ts';
 import { isOutage, type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
-/** A hedge or a `persistent` retry costs one token. So they add a tenth to the requests, plus a few each second. */
+/** A hedge or a resumption costs one token. So they add a tenth to the requests, plus a few each second. */
 const TOKENS = { perRequest: 0.1, perSecond: 2, max: 20 };
-/** Well within the minute of silence after which most clients give up. */
-const PERSIST_MS = 10_000;
 const CONDITION = /(^|-)if-|^x-amz-write-offset-bytes$/;
 
 /**
@@ -18,7 +14,7 @@ const CONDITION = /(^|-)if-|^x-amz-write-offset-bytes$/;
  *
  * - A request that met a dead pooled connection is sent once more, on a new one.
  * - A read that is slow is sent a second time (hedged), and the first answer wins.
- * - A `persistent` read is retried for some seconds, since the only other outcome is a truncated response.
+ * - A read that finishes a response is resumed by its caller, with backoff, and only within the budget.
  *
  * Every other error or timeout is passed on. Clients have retries of their own, and ours would multiply them.
  */
@@ -39,12 +35,14 @@ export class Retries implements Upstream {
   }
 
   async send(request: UpstreamRequest): Promise<UpstreamResponse> {
-    this.tokens = Math.min(TOKENS.max, this.tokens + TOKENS.perRequest);
+    if (!request.resumesAfter) this.tokens = Math.min(TOKENS.max, this.tokens + TOKENS.perRequest);
     if (!isRead(request) || request.body) return this.onLiveConnection(request);
-    if (!request.persistent) return this.hedged(request);
-    const response = await this.persist(request, 0);
-    const current = { response };
-    return { ...response, body: this.resuming(request, current), discard: (): void => current.response.discard() };
+    const { resumesAfter: failures } = request;
+    if (failures === undefined) return this.hedged(request);
+    if (failures > 0) await orCancelled(sleep(this.instruments.clock, backoffMs(failures)), request.signal);
+    if (failures > 0 && !this.spend('resume'))
+      throw new UpstreamError('The retry budget for the store is used up', false);
+    return this.onLiveConnection(request);
   }
 
   private async onLiveConnection(request: UpstreamRequest): Promise<UpstreamResponse> {
@@ -72,16 +70,21 @@ export class Retries implements Upstream {
     const attempts = [first];
     let stopTimer: (() => void) | undefined;
     const winner = await new Promise<Attempt>((resolve) => {
-      const firstEnded = (): void => resolve(first);
-      first.answer.then(firstEnded, firstEnded);
+      let running = 0;
+      // The first good answer wins. If there is none, the first request's failure counts.
+      const race = (attempt: Attempt): void => {
+        running++;
+        const failed = (): void => void (--running === 0 && resolve(first));
+        attempt.answer.then(({ status }) => (isOutage(status) ? failed() : resolve(attempt)), failed);
+      };
+      race(first);
       if (this.hedgeDelay.ms === undefined) return;
       stopTimer = clock.after(this.hedgeDelay.ms, () => {
         if (this.hedgeTokens < 1 || !this.spend('hedge')) return;
         this.hedgeTokens--;
         const hedge = this.attempt(request);
         attempts.push(hedge);
-        // A hedge that fails changes nothing.
-        hedge.answer.then(({ status }) => isOutage(status) || resolve(hedge), ignore);
+        race(hedge);
       });
     });
     stopTimer?.();
@@ -102,53 +105,6 @@ export class Retries implements Upstream {
         answer.then((response) => response.discard(), ignore);
       },
     };
-  }
-
-  /** Retries until PERSIST_MS have passed, then throws the last failure. Backs off first if `failures` is not zero. */
-  private async persist(request: UpstreamRequest, failures: number): Promise<UpstreamResponse> {
-    const { clock } = this.instruments;
-    const deadline = clock.now() + PERSIST_MS;
-    let failure: unknown = new UpstreamError('The retry budget for the store is used up', false);
-    for (; clock.now() < deadline; failures++) {
-      if (failures > 0) await orCancelled(sleep(clock, backoffMs(failures)), request.signal);
-      if (failures > 0 && !this.spend('resume')) continue;
-      try {
-        const response = await this.onLiveConnection(request);
-        if (!isOutage(response.status)) return response;
-        response.discard();
-        failure = new UpstreamError(`The store answered ${response.status}`, true);
-      } catch (error) {
-        if (!(error instanceof UpstreamError)) throw error;
-        failure = error;
-      }
-    }
-    throw failure;
-  }
-
-  /** Resumes a broken body from where it stopped, but only if the object is unchanged. */
-  private async *resuming(request: UpstreamRequest, current: { response: UpstreamResponse }): AsyncGenerator<Buffer> {
-    const { clock } = this.instruments;
-    const wanted = describeContent(current.response.status, current.response.headers);
-    let [start, failures, progressAt] = [wanted?.span.start ?? 0, 0, clock.now()];
-    for (;;) {
-      try {
-        for await (const chunk of current.response.body) {
-          start += chunk.length;
-          yield chunk;
-          [failures, progressAt] = [0, clock.now()];
-        }
-        return;
-      } catch (error) {
-        const isHopeless = failures > 0 && clock.now() - progressAt > PERSIST_MS;
-        if (!(error instanceof UpstreamError) || !wanted || start >= wanted.span.end || isHopeless) throw error;
-        const headers = { ...request.headers, range: formatRange({ start, end: wanted.span.end }) };
-        current.response = await this.persist({ ...request, headers }, ++failures);
-        const got = describeContent(current.response.status, current.response.headers);
-        if (got?.span.start === start && sameContent(got.content, wanted.content)) continue;
-        current.response.discard();
-        throw error;
-      }
-    }
   }
 
   private spend(kind: 'hedge' | 'resume'): boolean {

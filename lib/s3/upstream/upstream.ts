@@ -18,8 +18,8 @@ export interface UpstreamRequest extends Target {
   isRelayed?: boolean;
   /** Cancels the request, or the reading of its response, with a Cancelled error. */
   signal?: Signal | undefined;
-  /** Retry for some seconds: the client already has part of its response, which cannot finish without this range. */
-  persistent?: boolean;
+  /** Set for the rest of a response that has begun: how many attempts in a row have failed. It backs off that much. */
+  resumesAfter?: number;
   onNewConnection?: boolean;
   /** The client sent `Expect: 100-continue`, so a streamed body waits for the store's invitation. */
   asksFirst?: boolean;

@@ -1,11 +1,11 @@
 // Original file: proto/cache.proto
 
-import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Output } from './Found.ts';
-import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from './StoreError.ts';
-import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from './Refusal.ts';
-import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3cache_v1_BlocksReply__Output } from './BlocksReply.ts';
-import type { PinReply as _s3cache_v1_PinReply, PinReply__Output as _s3cache_v1_PinReply__Output } from './PinReply.ts';
-import type { Listing as _s3cache_v1_Listing, Listing__Output as _s3cache_v1_Listing__Output } from './Listing.ts';
+import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Output } from '../../s3cache/v1/Found.ts';
+import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from '../../s3cache/v1/StoreError.ts';
+import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from '../../s3cache/v1/Refusal.ts';
+import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3cache_v1_BlocksReply__Output } from '../../s3cache/v1/BlocksReply.ts';
+import type { PinReply as _s3cache_v1_PinReply, PinReply__Output as _s3cache_v1_PinReply__Output } from '../../s3cache/v1/PinReply.ts';
+import type { Listing as _s3cache_v1_Listing, Listing__Output as _s3cache_v1_Listing__Output } from '../../s3cache/v1/Listing.ts';
 
 export interface Answer {
   'id'?: (number);

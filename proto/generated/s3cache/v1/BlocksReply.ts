@@ -1,6 +1,6 @@
 // Original file: proto/cache.proto
 
-import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from './StoreError.ts';
+import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from '../../s3cache/v1/StoreError.ts';
 
 // Original file: proto/cache.proto
 

@@ -1,6 +1,7 @@
 // Original file: proto/cache.proto
 
-import type { Content as _s3cache_v1_Content, Content__Output as _s3cache_v1_Content__Output } from './Content.ts';
+import type { Content as _s3cache_v1_Content, Content__Output as _s3cache_v1_Content__Output } from '../../s3cache/v1/Content.ts';
+import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from '../../s3cache/v1/Span.ts';
 import type { Long } from '@grpc/proto-loader';
 
 // Original file: proto/cache.proto
@@ -32,6 +33,8 @@ export interface BlocksRequest {
   'aheadEnd'?: (number | string | Long);
   'cachedOnly'?: (boolean);
   'requesterPays'?: (boolean);
+  'atOwner'?: (_s3cache_v1_Span | null);
+  'handOver'?: (boolean);
   'traceparent'?: (string);
   '_traceparent'?: "traceparent";
 }
@@ -47,5 +50,7 @@ export interface BlocksRequest__Output {
   'aheadEnd': (number);
   'cachedOnly': (boolean);
   'requesterPays': (boolean);
+  'atOwner': (_s3cache_v1_Span__Output | null);
+  'handOver': (boolean);
   'traceparent'?: (string);
 }

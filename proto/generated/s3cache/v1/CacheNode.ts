@@ -2,16 +2,16 @@
 
 import type * as grpc from '@grpc/grpc-js'
 import type { MethodDefinition } from '@grpc/proto-loader'
-import type { Answers as _s3cache_v1_Answers, Answers__Output as _s3cache_v1_Answers__Output } from './Answers.ts';
-import type { ChangeReply as _s3cache_v1_ChangeReply, ChangeReply__Output as _s3cache_v1_ChangeReply__Output } from './ChangeReply.ts';
-import type { ChangeRequest as _s3cache_v1_ChangeRequest, ChangeRequest__Output as _s3cache_v1_ChangeRequest__Output } from './ChangeRequest.ts';
-import type { InspectReply as _s3cache_v1_InspectReply, InspectReply__Output as _s3cache_v1_InspectReply__Output } from './InspectReply.ts';
-import type { InspectRequest as _s3cache_v1_InspectRequest, InspectRequest__Output as _s3cache_v1_InspectRequest__Output } from './InspectRequest.ts';
-import type { PingReply as _s3cache_v1_PingReply, PingReply__Output as _s3cache_v1_PingReply__Output } from './PingReply.ts';
-import type { PingRequest as _s3cache_v1_PingRequest, PingRequest__Output as _s3cache_v1_PingRequest__Output } from './PingRequest.ts';
-import type { Questions as _s3cache_v1_Questions, Questions__Output as _s3cache_v1_Questions__Output } from './Questions.ts';
-import type { StatsReply as _s3cache_v1_StatsReply, StatsReply__Output as _s3cache_v1_StatsReply__Output } from './StatsReply.ts';
-import type { StatsRequest as _s3cache_v1_StatsRequest, StatsRequest__Output as _s3cache_v1_StatsRequest__Output } from './StatsRequest.ts';
+import type { Answers as _s3cache_v1_Answers, Answers__Output as _s3cache_v1_Answers__Output } from '../../s3cache/v1/Answers.ts';
+import type { ChangeReply as _s3cache_v1_ChangeReply, ChangeReply__Output as _s3cache_v1_ChangeReply__Output } from '../../s3cache/v1/ChangeReply.ts';
+import type { ChangeRequest as _s3cache_v1_ChangeRequest, ChangeRequest__Output as _s3cache_v1_ChangeRequest__Output } from '../../s3cache/v1/ChangeRequest.ts';
+import type { InspectReply as _s3cache_v1_InspectReply, InspectReply__Output as _s3cache_v1_InspectReply__Output } from '../../s3cache/v1/InspectReply.ts';
+import type { InspectRequest as _s3cache_v1_InspectRequest, InspectRequest__Output as _s3cache_v1_InspectRequest__Output } from '../../s3cache/v1/InspectRequest.ts';
+import type { PingReply as _s3cache_v1_PingReply, PingReply__Output as _s3cache_v1_PingReply__Output } from '../../s3cache/v1/PingReply.ts';
+import type { PingRequest as _s3cache_v1_PingRequest, PingRequest__Output as _s3cache_v1_PingRequest__Output } from '../../s3cache/v1/PingRequest.ts';
+import type { Questions as _s3cache_v1_Questions, Questions__Output as _s3cache_v1_Questions__Output } from '../../s3cache/v1/Questions.ts';
+import type { StatsReply as _s3cache_v1_StatsReply, StatsReply__Output as _s3cache_v1_StatsReply__Output } from '../../s3cache/v1/StatsReply.ts';
+import type { StatsRequest as _s3cache_v1_StatsRequest, StatsRequest__Output as _s3cache_v1_StatsRequest__Output } from '../../s3cache/v1/StatsRequest.ts';
 
 export interface CacheNodeClient extends grpc.Client {
   Change(argument: _s3cache_v1_ChangeRequest, metadata: grpc.Metadata, options: grpc.CallOptions, callback: grpc.requestCallback<_s3cache_v1_ChangeReply__Output>): grpc.ClientUnaryCall;

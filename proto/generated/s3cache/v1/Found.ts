@@ -1,6 +1,7 @@
 // Original file: proto/cache.proto
 
-import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from './Head.ts';
+import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from '../../s3cache/v1/Head.ts';
+import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from '../../s3cache/v1/Span.ts';
 
 export interface Found {
   'head'?: (_s3cache_v1_Head | null);
@@ -9,6 +10,7 @@ export interface Found {
   'revalidated'?: (boolean);
   'stale'?: (boolean);
   'keptBody'?: (boolean);
+  'fetching'?: (_s3cache_v1_Span | null);
   '_body'?: "body";
 }
 
@@ -19,4 +21,5 @@ export interface Found__Output {
   'revalidated': (boolean);
   'stale': (boolean);
   'keptBody': (boolean);
+  'fetching': (_s3cache_v1_Span__Output | null);
 }

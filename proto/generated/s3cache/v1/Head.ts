@@ -1,7 +1,7 @@
 // Original file: proto/cache.proto
 
-import type { Content as _s3cache_v1_Content, Content__Output as _s3cache_v1_Content__Output } from './Content.ts';
-import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from './Span.ts';
+import type { Content as _s3cache_v1_Content, Content__Output as _s3cache_v1_Content__Output } from '../../s3cache/v1/Content.ts';
+import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from '../../s3cache/v1/Span.ts';
 import type { Long } from '@grpc/proto-loader';
 
 export interface Head {

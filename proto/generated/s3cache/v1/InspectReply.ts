@@ -1,6 +1,6 @@
 // Original file: proto/cache.proto
 
-import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from './Head.ts';
+import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from '../../s3cache/v1/Head.ts';
 import type { Long } from '@grpc/proto-loader';
 
 export interface _s3cache_v1_InspectReply_Entry {

@@ -1,10 +1,10 @@
 // Original file: proto/cache.proto
 
-import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from './ReadRequest.ts';
-import type { BlocksRequest as _s3cache_v1_BlocksRequest, BlocksRequest__Output as _s3cache_v1_BlocksRequest__Output } from './BlocksRequest.ts';
-import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from './ForgetRequest.ts';
-import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cache_v1_PinRequest__Output } from './PinRequest.ts';
-import type { ListRequest as _s3cache_v1_ListRequest, ListRequest__Output as _s3cache_v1_ListRequest__Output } from './ListRequest.ts';
+import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from '../../s3cache/v1/ReadRequest.ts';
+import type { BlocksRequest as _s3cache_v1_BlocksRequest, BlocksRequest__Output as _s3cache_v1_BlocksRequest__Output } from '../../s3cache/v1/BlocksRequest.ts';
+import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from '../../s3cache/v1/ForgetRequest.ts';
+import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cache_v1_PinRequest__Output } from '../../s3cache/v1/PinRequest.ts';
+import type { ListRequest as _s3cache_v1_ListRequest, ListRequest__Output as _s3cache_v1_ListRequest__Output } from '../../s3cache/v1/ListRequest.ts';
 
 export interface Question {
   'id'?: (number);

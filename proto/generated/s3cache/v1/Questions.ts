@@ -1,7 +1,7 @@
 // Original file: proto/cache.proto
 
-import type { Question as _s3cache_v1_Question, Question__Output as _s3cache_v1_Question__Output } from './Question.ts';
-import type { Tally as _s3cache_v1_Tally, Tally__Output as _s3cache_v1_Tally__Output } from './Tally.ts';
+import type { Question as _s3cache_v1_Question, Question__Output as _s3cache_v1_Question__Output } from '../../s3cache/v1/Question.ts';
+import type { Tally as _s3cache_v1_Tally, Tally__Output as _s3cache_v1_Tally__Output } from '../../s3cache/v1/Tally.ts';
 
 export interface Questions {
   'questions'?: (_s3cache_v1_Question)[];

@@ -1,6 +1,6 @@
 // Original file: proto/cache.proto
 
-import type { Epoch as _s3cache_v1_Epoch, Epoch__Output as _s3cache_v1_Epoch__Output } from './Epoch.ts';
+import type { Epoch as _s3cache_v1_Epoch, Epoch__Output as _s3cache_v1_Epoch__Output } from '../../s3cache/v1/Epoch.ts';
 
 export interface Refusal {
   'reason'?: (string);

@@ -1,6 +1,6 @@
 // Original file: proto/cache.proto
 
-import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_v1_DiskStats__Output } from './DiskStats.ts';
+import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_v1_DiskStats__Output } from '../../s3cache/v1/DiskStats.ts';
 import type { Long } from '@grpc/proto-loader';
 
 export interface _s3cache_v1_StatsReply_HotKey {

@@ -7,7 +7,7 @@ import { formatVariant, REQUEST_PAYER, VARIANT_HEADERS } from '../../lib/s3/vari
 import { Bypass } from '../outcome.ts';
 
 /** A GET or HEAD of an object, with nothing in it that the cache does not understand. */
-export interface ObjectRead {
+export interface ReadRequest {
   name: string;
   versionId: string;
   /** Empty for a plain read. */
@@ -40,8 +40,8 @@ const HARMLESS_AMZ_HEADERS: ReadonlySet<string> = new Set([
 ]);
 
 /** Undefined if the request is another operation on the object, such as `?tagging`. */
-export function parseObjectRead(method: string, target: Target, headers: Headers): ObjectRead | Bypass | undefined {
-  const read: ObjectRead = {
+export function parseRead(method: string, target: Target, headers: Headers): ReadRequest | Bypass | undefined {
+  const read: ReadRequest = {
     name: objectName(target),
     versionId: '',
     variant: '',

@@ -1,0 +1,102 @@
+import { type Signal, throwIfCancelled } from '../../lib/async/cancellation.ts';
+import type { Clock } from '../../lib/async/clock.ts';
+import type { Blocks } from '../../lib/blocks/blocks.ts';
+import { type Piece, Trouble } from '../../lib/blocks/contents.ts';
+import { type BlockSource, toPages } from '../../lib/blocks/layout.ts';
+import type { Load, Source } from '../../lib/blocks/load.ts';
+import { Loads } from '../../lib/blocks/loads.ts';
+import { gapsIn, runsOf } from '../../lib/blocks/runs.ts';
+import type { Span } from '../../lib/s3/range.ts';
+import type { BodyReader } from './body-reader.ts';
+import type { FromDisk } from './from-disk.ts';
+import type { FromStore } from './from-store.ts';
+
+export interface LoaderParts {
+  blocks: Blocks;
+  disk: FromDisk | undefined;
+  owner: Source;
+  store: FromStore;
+}
+
+/** With this many loads open, none is opened ahead of its reader. Each has a connection and its buffers. */
+const MAX_OPEN_AHEAD = 256;
+
+const ALREADY_FROM_STORE: Source = { kind: 'store', supply: () => undefined };
+
+/** Gets a node's blocks. It looks in memory, on the disk, at the object's owner and in the store, in that order. */
+export class Loader {
+  readonly blocks: Blocks;
+  private readonly loads: Loads;
+  private readonly sources: Source[];
+  private readonly cached: Source[];
+  private readonly parts: LoaderParts;
+
+  constructor(parts: LoaderParts, clock: Clock) {
+    const { blocks, disk, owner, store } = parts;
+    this.parts = parts;
+    this.blocks = blocks;
+    this.loads = new Loads(blocks, clock);
+    this.cached = disk ? [disk] : [];
+    this.sources = [...this.cached, owner, store];
+  }
+
+  /** The pages of a span that are neither in memory nor on the disk. */
+  missingIn(of: BlockSource, span: Span): Span[] {
+    return gapsIn(toPages(of, span), this.blocks.runsIn(of, span));
+  }
+
+  /** The bytes of a span within one block, if they are in memory or on the disk. */
+  readCached(of: BlockSource, span: Span, signal?: Signal): Promise<Piece | Trouble> {
+    return this.loads.read(of, span, this.cached, signal);
+  }
+
+  /** The same, or if they are on their way from the store. Nothing new is fetched, and they are not kept here. */
+  async handOver(of: BlockSource, span: Span, signal?: Signal): Promise<Piece | Trouble> {
+    const piece = await this.loads.read(of, span, [...this.cached, ALREADY_FROM_STORE], signal);
+    this.blocks.dropIn(of, span);
+    return piece;
+  }
+
+  /** The bytes of a span within one block. If they have to be fetched, so is what is missing up to `aheadEnd`. */
+  async read(of: BlockSource, span: Span, aheadEnd: number, signal?: Signal): Promise<Piece | Trouble> {
+    throwIfCancelled(signal);
+    if (!this.parts.disk?.recordAt(of, span.start)) this.claim(of, { start: span.start, end: aheadEnd });
+    for (;;) {
+      const piece = await this.loads.read(of, span, this.sources, signal, aheadEnd);
+      if (!(piece instanceof Trouble && piece.reason === 'changed')) return piece;
+      // A response that began before the overwrite still holds the old content.
+      const older = this.loads.of(of).find(({ next, supply }) => next <= span.start && supply.end >= span.end);
+      if (!older) return piece;
+      older.claim(span.end);
+    }
+  }
+
+  /** Starts to fetch what is missing of a span, and resolves when the store has begun to answer. */
+  async prepare(of: BlockSource, span: Span, signal?: Signal): Promise<Trouble | undefined> {
+    throwIfCancelled(signal);
+    const loads = this.loads.size < MAX_OPEN_AHEAD ? this.claim(of, span) : [];
+    return (await Promise.all(loads.map((load) => load.opened(signal)))).find((it) => it instanceof Trouble);
+  }
+
+  /**
+   * Takes over the response that brought an object's head, and keeps its bytes up to `claimEnd`. The rest stays open
+   * for as long as a download pins the object. False if too many are open.
+   */
+  adopt(of: BlockSource, body: BodyReader, sent: Span, claimEnd: number): boolean {
+    const { store } = this.parts;
+    if (this.loads.size >= MAX_OPEN_AHEAD) return false;
+    // It reads nothing yet, or the first blocks could be evicted before their reader has pinned them.
+    this.loads.add(of, store, store.supplyFrom(of, sent, Promise.resolve(body))).claimed = claimEnd;
+    return true;
+  }
+
+  close(): void {
+    this.loads.close();
+  }
+
+  /** Fetching a few cached pages again is cheaper than one more request. */
+  private claim(of: BlockSource, span: Span): Load[] {
+    const fetchers = this.sources.slice(this.cached.length);
+    return runsOf(this.missingIn(of, span), of.blockSize).flatMap((run) => this.loads.claim(of, run, fetchers));
+  }
+}

@@ -1,0 +1,49 @@
+import type { Contents } from '../../lib/blocks/contents.ts';
+import type { FleetView } from '../../lib/fleet/view.ts';
+import { inFlightBytes } from '../../lib/memory/plan.ts';
+import { CacheableNames } from '../../lib/s3/spellings.ts';
+import type { Settings } from '../../lib/settings/settings.ts';
+import type { Store } from '../../lib/settings/store.ts';
+import type { Context } from '../../lib/wiring/context.ts';
+import { RelayBudget } from '../relay-budget.ts';
+import { Slots } from '../slots.ts';
+import { Heads } from './heads.ts';
+import { LocalCopies } from './local-copies.ts';
+import type { ReadParts } from './read.ts';
+import { remoteContents } from './remote-contents.ts';
+import { StaleIfError } from './stale-if-error.ts';
+
+/** What the reads of all stores have in common. */
+export type CommonParts = Omit<ReadParts, 'cacheableNames' | 'staleIfError'>;
+
+/** The rest of MAX_REQUESTS is for hits, however slow the stores are. */
+const SHARE_FOR_STORES = 3 / 4;
+
+/** `local` are the contents of a lone server's own node, which need no copies. */
+export function commonParts(view: FleetView, settings: Settings, context: Context, local?: Contents): CommonParts {
+  const { clock } = context;
+  const copyBytes = local ? 0 : settings.CACHE_LOCAL_SIZE_BYTES;
+  const copies = new LocalCopies(copyBytes, inFlightBytes(settings.CACHE_MAX_SIZE_BYTES), clock);
+  return {
+    view,
+    heads: new Heads(view, copies),
+    contents: local ?? remoteContents(view, copies.blocks, clock),
+    slots: new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES),
+    relayBudget: RelayBudget.of(settings, clock),
+    settings,
+    context,
+  };
+}
+
+/** One store gets its share of each budget. */
+export function partsFor(common: CommonParts, { share, isAws }: Pick<Store, 'share' | 'isAws'>): ReadParts {
+  const { settings, context } = common;
+  const servesStale = settings.CACHE_STALE_IF_ERROR_SECONDS > 0 && !settings.CACHE_DRYRUN;
+  return {
+    ...common,
+    slots: common.slots.part(share),
+    relayBudget: common.relayBudget.part(share),
+    cacheableNames: new CacheableNames(isAws),
+    staleIfError: servesStale ? new StaleIfError(context.clock) : undefined,
+  };
+}

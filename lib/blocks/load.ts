@@ -1,0 +1,143 @@
+import { Cancellation, orCancelled, type Signal } from '../async/cancellation.ts';
+import { type Clock, every } from '../async/clock.ts';
+import type { ByteBudget } from '../memory/byte-budget.ts';
+import { NO_BYTES } from '../memory/bytes.ts';
+import { lengthOf, type Span } from '../s3/range.ts';
+import type { Blocks } from './blocks.ts';
+import { type Piece, Trouble } from './contents.ts';
+import { type BlockSource, unitAt } from './layout.ts';
+
+/** A place that has blocks: a disk, another process or the store. */
+export interface Source {
+  readonly kind: 'disk' | 'node' | 'store';
+  /** Begins to get as much of the run as it has, from its first byte on. Undefined if it lacks that byte. */
+  supply(of: BlockSource, run: Span): Supply | undefined;
+}
+
+/** Bytes that are on their way from a source. Neither promise rejects. */
+export interface Supply extends Span {
+  /** The budget that each block counts against until it is cached. */
+  room: ByteBudget;
+  /** Resolves when the source has begun to answer. */
+  opened?: Promise<Trouble | undefined>;
+  /** Called for each block in turn. Undefined if the source lacks it after all, so that the next should be asked. */
+  read(unit: Span): Promise<Piece | Trouble | undefined>;
+  close?(): void;
+}
+
+/** How long a reader waits for memory. After that, it is better off going to the store. */
+const ROOM_PATIENCE_MS = 2000;
+/** A load ends if for this long no reader has asked for it, waited for it or pinned its bytes. */
+const CHECK_MS = 250;
+
+/**
+ * Moves a supply into the cache, block by block, for all the readers that want it. It reads only as far as they have
+ * claimed, and ahead of them only while there is memory to spare. The rest waits in the supply, and costs nothing.
+ */
+export class Load {
+  /** The first byte that has not arrived, and the first that nobody has claimed. */
+  next: number;
+  claimed: number;
+  fetched = false;
+  /** How it failed. `lacking`: its source lacks the bytes. `stale`: it was left unread, and may have been closed. */
+  failure: Trouble | 'lacking' | 'stale' | undefined;
+  readonly of: BlockSource;
+  readonly source: Source;
+  readonly supply: Supply;
+  /** A reader waits for the bytes before this, and with `mayExceed` takes the memory for them whatever is left. */
+  private urgent = { end: 0, mayExceed: false };
+  private readonly waiters = new Set<() => void>();
+  /** At first true, so that what the store is sending anyway is kept even if no reader comes for it. */
+  private wasAskedFor = true;
+  private isReading = false;
+  private hasIdled = false;
+  private readonly ended = new Cancellation();
+  private readonly blocks: Blocks;
+
+  constructor(of: BlockSource, source: Source, supply: Supply, blocks: Blocks, clock: Clock) {
+    this.of = of;
+    this.source = source;
+    this.supply = supply;
+    this.next = this.claimed = supply.start;
+    this.blocks = blocks;
+    this.onEnd(every(clock, CHECK_MS, () => this.check()));
+    void supply.opened?.then((trouble) => trouble && this.end(trouble));
+  }
+
+  onEnd(listener: () => void): void {
+    this.ended.onCancel(listener);
+  }
+
+  claim(end: number): void {
+    this.wasAskedFor = true;
+    this.claimed = Math.max(this.claimed, Math.min(end, this.supply.end));
+    void this.read();
+  }
+
+  /** Resolves when the source has begun to answer. */
+  async opened(signal: Signal | undefined): Promise<Trouble | undefined> {
+    const waiter = (): void => {};
+    this.waiters.add(waiter);
+    return orCancelled(Promise.resolve(this.supply.opened), signal).finally(() => this.waiters.delete(waiter));
+  }
+
+  /** Resolves when the byte at `offset` has arrived, or the load has failed. */
+  async reach(offset: number, mayExceed: boolean, signal: Signal | undefined): Promise<void> {
+    if (offset >= this.urgent.end) this.urgent = { end: offset + 1, mayExceed };
+    let waiter!: () => void;
+    const reached = new Promise<void>((resolve) => {
+      waiter = (): void => void ((this.next > offset || this.ended.cancelled) && resolve());
+    });
+    this.waiters.add(waiter);
+    this.claim(offset + 1);
+    await orCancelled(reached, signal).finally(() => this.waiters.delete(waiter));
+  }
+
+  end(failure?: Load['failure']): void {
+    if (this.ended.cancelled) return;
+    this.failure = failure;
+    this.ended.cancel();
+    this.supply.close?.();
+    for (const waiter of this.waiters) waiter();
+  }
+
+  private async read(): Promise<void> {
+    if (this.isReading) return;
+    this.isReading = true;
+    const { room, opened } = this.supply;
+    // A store that hangs takes no room.
+    if (opened) await opened;
+    while (!this.ended.cancelled && this.next < this.claimed) {
+      const unit = unitAt(this.of, { start: this.next, end: this.supply.end });
+      if (!room.takeSpare(lengthOf(unit))) {
+        if (unit.start >= this.urgent.end) break;
+        if (this.urgent.mayExceed) room.charge(lengthOf(unit));
+        else if (!(await room.take(lengthOf(unit), ROOM_PATIENCE_MS, this.ended))) return this.end(new Trouble('busy'));
+      }
+      await this.keep(unit, await this.supply.read(unit));
+      room.giveBack(lengthOf(unit));
+    }
+    this.isReading = false;
+  }
+
+  /** Resolves when a disk has taken the block, so that a fast store cannot outrun a healthy disk. */
+  private keep(unit: Span, piece: Piece | Trouble | undefined): Promise<void> | void {
+    if (!piece) return this.end('lacking');
+    if (piece instanceof Trouble) return this.end(this.hasIdled ? 'stale' : piece);
+    const written = this.blocks.put(this.of, unit, piece);
+    piece.data = NO_BYTES;
+    this.fetched ||= piece.fetched;
+    this.next = unit.end;
+    if (this.next === this.supply.end) this.end();
+    else for (const waiter of this.waiters) waiter();
+    return written;
+  }
+
+  private check(): void {
+    const coming = this.next < this.claimed ? { start: this.next, end: this.claimed } : undefined;
+    if (!this.wasAskedFor && this.waiters.size === 0 && !this.blocks.isPinned(this.of, coming)) this.end('stale');
+    this.wasAskedFor = this.waiters.size > 0;
+    this.hasIdled ||= !this.isReading;
+    void this.read();
+  }
+}
