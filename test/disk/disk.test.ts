@@ -1,16 +1,13 @@
 import { randomBytes } from 'node:crypto';
-import { readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { filterHeaders, flattenHeaders, joinHeaders } from '../../lib/http/message.ts';
-import { KiB, MiB } from '../../lib/memory/bytes.ts';
-import { temporaryFolder } from '../rig/folder.ts';
-import { startSystem, systemForTest } from '../rig/system.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
+import { systemForTest } from '../rig/system.ts';
 import { testWithLittleMemory } from './little-memory.ts';
 import { ask, askedDuring, bytesIn, LITTLE_MEMORY, putObjects, readAll, segmentsOf } from './objects.ts';
-
-/** Several times the memory, and enough for several files. */
-const SIZES = [0, 1, ...Array(20).fill(60 * KiB), 200 * KiB, 2 * MiB + 1];
+import { entries, restarting, SIZES } from './restarting.ts';
 
 describe('a lone server with a disk and little memory', () => testWithLittleMemory(0));
 
@@ -41,19 +38,6 @@ test('a purge reaches the objects of a file whose keys can no longer be read', a
 });
 
 describe.concurrent('after a restart', () => {
-  // On a busy machine, a server answers before it has its index.
-  const entries = async (server) => (await ask(server, 'GET', 'stats')).nodes[0].stats.disk.entries;
-
-  async function restarting(onTestFinished, sizes = SIZES) {
-    const system = await startSystem({ nodes: 0, env: LITTLE_MEMORY });
-    const folder = temporaryFolder(onTestFinished);
-    onTestFinished(() => system.close());
-    const start = (env = {}) => system.addFrontEnd({ CACHE_DISK_DIR: folder, CACHE_DISK_SIZE_BYTES: '64MiB', ...env });
-    const [objects, first] = [await putObjects(system, sizes), await start()];
-    await readAll(first.client, objects);
-    return { system, folder, objects, first, start };
-  }
-
   test('every object needs one HEAD, no byte is fetched or written again, and what changed is seen', async (it) => {
     const { system, objects, first, start } = await restarting(it.onTestFinished);
     const [small, large, deleted] = [2, 22, 3].map((i) => [...objects.keys()][i]);
@@ -87,37 +71,6 @@ describe.concurrent('after a restart', () => {
     await second.close();
     const third = await start();
     expect(await askedDuring(system, () => readAll(third.client, objects))).toEqual(['GET', 'GET', 'HEAD']);
-  });
-
-  test('a smaller size is kept to, and another block size costs only misses', async (it) => {
-    const { folder, objects, first, start } = await restarting(it.onTestFinished, Array(5).fill(5 * MiB));
-    await first.close();
-    const second = await start({ CACHE_DISK_SIZE_BYTES: '16MiB', CACHE_BLOCK_SIZE_BYTES: '128KiB' });
-    await vi.waitFor(() => expect(bytesIn(folder)).toBeLessThanOrEqual(16 * MiB), 5000);
-    expect(new Set(await readAll(second.client, objects))).toEqual(new Set(['MISS']));
-    expect(bytesIn(folder)).toBeLessThanOrEqual(16 * MiB);
-  });
-
-  test.for([
-    ['while it runs', false],
-    ['while it is stopped', true],
-  ] as const)('files that are damaged, cut or removed %s cost only misses', async ([, isStopped], it) => {
-    // Nothing is left of the first five files, so there have to be many more.
-    const { system, folder, objects, first, start } = await restarting(it.onTestFinished, [...SIZES, 5 * MiB]);
-    if (isStopped) await first.close();
-    for (const [i, path] of segmentsOf(folder).entries()) {
-      const bytes = readFileSync(path);
-      for (let at = i; at < bytes.length; at += 9973 * i + 4099) bytes[at] ^= 1 << (i % 8);
-      bytes[bytes.length - 1 - i] ^= 1;
-      if (i % 5 === 3) truncateSync(path, statSync(path).size >> 1);
-      else if (i % 5 === 4) rmSync(path);
-      else writeFileSync(path, bytes, { flag: 'r+' });
-    }
-    const server = isStopped ? await start() : first;
-    await it.expect.poll(() => entries(server), { timeout: 10_000 }).toBeGreaterThan(0);
-    await readAll(server.client, objects);
-    expect(server.context.metrics.total('cache.disk_fault', 'damaged')).toBeGreaterThan(0);
-    expect(system.logs).toContainEqual(expect.objectContaining({ kind: 'damaged', level: 'warn' }));
   });
 
   test('a content that was read in its first second is not taken for another of that second', async (it) => {
