@@ -12,7 +12,8 @@ import { Pin } from '../../lib/blocks/pin.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { simulate } from './scenario.ts';
 
-const MAX_SEEDS = 100;
+/** Each is usually found within a few dozen. Any change to the product changes what a seed does. */
+const MAX_SEEDS = 200;
 
 afterEach(() => vi.restoreAllMocks());
 

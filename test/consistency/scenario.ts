@@ -127,7 +127,7 @@ async function heal(world: World, clients: Clients) {
   };
   await Promise.all([...SMALL_KEYS, 'stripes'].map(writeAndRead));
   if (settings.CACHE_RULES?.some((rule) => rule.listSeconds))
-    await expectCached('the listing', async () => (await clients.list()).outcome);
+    await expectCached('the listing', async () => (await clients.list(SMALL_KEYS[0])).outcome);
   // No stream is lost now, so nothing excuses a cut hit.
   await overwriteUnderSlowClients(world, clients, network.pick(['stripes', 'stripes', 'huge']));
   return faults;
