@@ -5,7 +5,6 @@ import { type Live, liveClientKeys } from '../lib/settings/secrets.ts';
 import type { ClientKey, Settings } from '../lib/settings/settings.ts';
 import { createLog } from '../lib/telemetry/log.ts';
 import type { Context } from '../lib/wiring/context.ts';
-import { withAccessLog } from './access-log.ts';
 import { Gateway } from './gateway.ts';
 
 export interface RunningGateway {
@@ -31,7 +30,10 @@ export async function startGateway(
   const [keys] = await Promise.all([liveClientKeys(settings, log, (read) => gateway.setKeys(read)), view.ready()]);
   let handle: HttpHandler = (request) => gateway.handle(request);
   if (tracing) handle = tracing.frontEnd(handle);
-  // It has its own switch, so LOG_LEVEL does not silence it.
-  if (settings.ACCESS_LOG) handle = withAccessLog(handle, gateway, { clock, log: createLog('info') });
+  if (settings.ACCESS_LOG) {
+    const { withAccessLog } = await import('./access-log.ts');
+    // It has its own switch, so LOG_LEVEL does not silence it.
+    handle = withAccessLog(handle, gateway, { clock, log: createLog('info') });
+  }
   return { gateway, handle, view, keys };
 }
