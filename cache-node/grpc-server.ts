@@ -20,9 +20,11 @@ import type { Questions__Output } from '../proto/generated/s3cache/v1/Questions.
 /** A batch is sent early once its bodies reach this, so that a message stays far below the receiver's limit. */
 const BATCH_BYTES = 256 * KiB;
 const MAX_HOTTEST = 1000;
+/** How long a node that stops waits for its clients to hang up. A frozen Lambda never does. */
+const GOAWAY_PATIENCE_MS = 1000;
 
 /** What a node needs of a gRPC server. */
-export type Port = Pick<Server, 'add' | 'listen' | 'close'>;
+export type Port = Pick<Server, 'add' | 'listen' | 'stop'>;
 
 /** Serves a node, and the standard health service, which needs no token and does not depend on the lease. */
 export class GrpcServer {
@@ -71,7 +73,7 @@ export class GrpcServer {
     const deadline = clock.now() + graceMs;
     do await sleep(clock, Math.min(graceMs, 50));
     while (this.unanswered > 0 && clock.now() < deadline);
-    this.server.close();
+    await this.server.stop(Math.min(graceMs, GOAWAY_PATIENCE_MS));
   }
 
   private guarded<Request, Reply>(handler: Handler<Request, Reply>): Handler<Request, Reply> {

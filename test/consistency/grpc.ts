@@ -32,7 +32,7 @@ export class SimulatedPort implements Port {
     this.routes.set(method.path, { method, handler });
   }
 
-  close() {
+  async stop() {
     this.process.refuses = true;
     for (const reset of this.process.connections) reset();
   }

@@ -91,10 +91,12 @@ test('the standard health service needs no token, and tells a watcher when the n
   expect(await health.ask('check', { service: '' })).toEqual(serving);
   expect(await health.ask('list', {})).toEqual({ statuses: { '': serving, 's3cache.v1.CacheNode': serving } });
   await expect(health.ask('check', { service: 'other' })).rejects.toMatchObject({ code: 5 });
-  const watch = health.watch({ service: 's3cache.v1.CacheNode' }).on('error', () => {});
+  const watch = health.watch({ service: 's3cache.v1.CacheNode' });
+  const ended = new Promise((resolve) => watch.on('error', resolve));
   expect(await once(watch, 'data')).toEqual([serving]);
   const [next] = await Promise.all([once(watch, 'data'), nodes[0]?.close(50)]);
   expect(next).toEqual([{ status: 'NOT_SERVING' }]);
+  expect(await ended).toMatchObject({ code: 14, details: 'The server is stopping' });
 });
 
 test('a server of grpc-js is understood: its blocks, its refusals, its silence and its end', async () => {
