@@ -16,6 +16,8 @@ const FIXED_PATIENCE_LEASES = 1;
 const RETRIES_PER_LEASE = 20;
 /** The lease time to assume until the roster has been read. */
 const UNKNOWN_LEASE_MS = 1000;
+/** A node applies a longer list of names in turns, so it may miss the deadline although it is well. */
+const MAX_NAMES_AT_ONCE = 8;
 
 /** Why each node that was asked did not confirm. */
 type Objections = Map<string, RefusalReason | 'unreachable' | 'rejected the call'>;
@@ -98,13 +100,16 @@ export class Confirmation {
     }
     const objections: Objections = new Map();
     const askOne = async ([node, names]: [string, string[]]): Promise<void> => {
+      const peer = this.view.peers.get(node);
+      const ping =
+        names.length > MAX_NAMES_AT_ONCE ? peer.ping(callDeadline(epoch.leaseMs)).catch(() => {}) : undefined;
       try {
         const batch = {
           ...request,
           names: names.filter((name) => !isListedName(name)),
           listed: names.filter(isListedName),
         };
-        const { refusal, listed } = await this.view.peers.get(node).change(batch, callDeadline(epoch.leaseMs));
+        const { refusal, listed } = await peer.change(batch, callDeadline(epoch.leaseMs));
         for (const name of listed) this.listed.add(name);
         this.view.reachedANode();
         if (!refusal) return;
@@ -112,7 +117,7 @@ export class Confirmation {
         if (!this.view.learn(refusal.epoch) && refusal.reason !== 'settling') this.view.refreshSoon();
       } catch (error) {
         if (!(error instanceof PeerError)) throw error;
-        objections.set(node, error.unreachable ? 'unreachable' : 'rejected the call');
+        objections.set(node, !error.unreachable ? 'rejected the call' : (await ping) ? 'busy' : 'unreachable');
         this.view.refreshSoon();
       }
     };
