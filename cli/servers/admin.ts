@@ -2,7 +2,7 @@ import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { eventsWebhook } from '../../front-end/events/webhook.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/http/message.ts';
-import { listen } from '../../lib/s3/server.ts';
+import { listen, reportingSurplus } from '../../lib/s3/server.ts';
 import { blaming } from '../../lib/settings/advice.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
@@ -42,9 +42,11 @@ export async function startAdmin(
     );
     return route ? route(request) : jsonResponse(404, { routes: [...routes.keys()] });
   };
-  const server = await listen(handle, { address: settings.ADMIN_ADDR }).catch(
-    blaming('ADMIN_ADDR', settings.ADMIN_ADDR),
-  );
+  const server = await listen(handle, {
+    address: settings.ADMIN_ADDR,
+    onSurplus: reportingSurplus(context),
+    healthPaths: ['/healthz', '/readyz'],
+  }).catch(blaming('ADMIN_ADDR', settings.ADMIN_ADDR));
   context.log.info({ url: server.url }, 'The admin port is open');
   return server;
 }
