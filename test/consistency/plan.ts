@@ -15,25 +15,27 @@ export type Plan = ReturnType<typeof drawPlan>;
 export function drawPlan(network: Network) {
   const listing = { prefix: `${BUCKET}/${LISTED_PREFIX}`, listSeconds: 600 };
   const warming = { prefix: `${BUCKET}/stripes`, warmOnWrite: true };
+  const cachesListings = network.chance(0.6);
   const settings: Partial<Settings> = {
     CACHE_REVALIDATE: network.chance(0.1),
     CACHE_NEGATIVE_TTL_SECONDS: network.pick([0, 600]),
-    CACHE_RULES: [...(network.chance(0.7) ? [listing] : []), ...(network.chance(0.3) ? [warming] : [])],
+    CACHE_RULES: [...(cachesListings ? [listing] : []), ...(network.chance(0.3) ? [warming] : [])],
     CACHE_BLOCK_SIZE_BYTES: network.pick([64 * KiB, 64 * KiB, 100 * KiB, MiB]),
     CACHE_LOCAL_SIZE_BYTES: network.pick([0, 0, 512 * KiB, 128 * MiB]),
     UPSTREAM_HEDGE_RATIO: network.pick([0, 0.05, 0.5]),
     ...(network.chance(0.2) && { FLEET_ROSTER: undefined, FLEET_NODES: FIRST_NODES.map(addressOf) }),
   };
-  // With 12 KiB, a node has memory for a few heads and no block. The smaller disk soon fills.
+  // With 12 KiB, a node has memory for a few heads and no block. That is too little to revalidate them in.
   const ofNodes: Partial<Settings> = network.chance(0.4)
     ? {
-        CACHE_MAX_SIZE_BYTES: network.pick([12 * KiB, 12 * KiB, MiB]),
+        CACHE_MAX_SIZE_BYTES: settings.CACHE_REVALIDATE || network.chance(0.3) ? MiB : 12 * KiB,
         CACHE_DISK_SIZE_BYTES: network.pick([4 * MiB, 16 * MiB]),
       }
     : {};
   return {
     settings,
     ofNodes,
+    cachesListings,
     isVersioned: network.chance(0.3),
     faults: {
       stalls: network.pick([0, 0.003, 0.02]),

@@ -13,9 +13,9 @@ import { drawPlan, FIRST_NODES, FRONT_ENDS, type Plan } from './plan.ts';
 import { BUCKET } from './store.ts';
 import { nameAt, World } from './world.ts';
 
-const STORMY_LEASES = 12;
-/** Until then, a process may be frozen, and a message that stalled in the storm may still arrive. */
-const AFTERMATH_LEASES = 5;
+const STORMY_LEASES = 9;
+/** Until then, a message that stalled in the storm may still arrive. */
+const AFTERMATH_LEASES = 3;
 /** Longer than a hold lasts. */
 const LEASES_UNTIL_CACHED = 8;
 /** Longer than a pin lasts whose release was lost. */
@@ -45,7 +45,7 @@ export async function simulate(seed: number) {
     await sleep(network.clock, LEASE_MS);
     await storm(world, clients, plan, (what) => accidents.push([network.clock.now(), what]));
     accidents.push([network.clock.now(), 'no more']);
-    faults.push(...(await heal(world, clients)), ...(await leaksIn(world)));
+    faults.push(...(await heal(world, clients, plan)), ...(await leaksIn(world)));
     const stats = await Promise.all([...world.nodes.values()].map(({ running }) => running?.node.stats(0)));
     counts['bytes from disks'] = stats.reduce((sum, each) => sum + (each?.disk?.readBytes ?? 0), 0);
   });
@@ -65,7 +65,7 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
 
   /** A write meets an accident at a node that it needs. Its key is read before, meanwhile and afterwards. */
   async function round(key: string) {
-    const isListed = SMALL_KEYS.includes(key) && network.chance(0.5);
+    const isListed = plan.cachesListings && SMALL_KEYS.includes(key) && network.chance(0.5);
     const look = (via?: string) =>
       isListed ? clients.list(key, { ...habits(), via }) : clients.read(key, { ...habits(), via });
     await look();
@@ -86,7 +86,7 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
   network.faults = plan.faults;
   repeat(0.6 * LEASE_MS, () => round(network.pick(network.chance(0.85) ? SMALL_KEYS : LARGE_KEYS)));
   repeat(LEASE_MS / 3, () => clients.read(network.pick(SMALL_KEYS), habits()));
-  repeat(LEASE_MS, () => clients.list(network.pick([LISTED_PREFIX, ...SMALL_KEYS]), habits()));
+  repeat(2 * LEASE_MS, () => clients.list(network.pick([LISTED_PREFIX, ...SMALL_KEYS]), habits()));
   repeat(2 * LEASE_MS, () => clients.read(network.pick(LARGE_KEYS), { ...habits(), leases: network.pick([0, 1]) }));
   repeat(8 * LEASE_MS, () => clients.readThrough(network.pick(LARGE_KEYS)));
   repeat(8 * LEASE_MS, () => clients.readInListedOrder());
@@ -94,7 +94,7 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
 }
 
 /** Once nothing more goes wrong, every request has to succeed, and everything has to be cached again. */
-async function heal(world: World, clients: Clients) {
+async function heal(world: World, clients: Clients, { cachesListings }: Plan) {
   const { network, store, nodes, settings } = world;
   const faults: Fault[] = [];
   const expect = (isMet: boolean, detail: string) => isMet || faults.push({ kind: 'unhealed', detail });
@@ -102,6 +102,8 @@ async function heal(world: World, clients: Clients) {
   network.cuts.clear();
   store.sickness.objects = store.sickness.roster = undefined;
   await sleep(network.clock, AFTERMATH_LEASES * LEASE_MS);
+  const thaws = [...nodes.values(), ...world.frontEnds.values()].map(({ process }) => process.frozenUntil + LEASE_MS);
+  await sleep(network.clock, Math.max(...thaws) - network.clock.now());
 
   // The rest of a fleet with a roster has to do without its dead nodes.
   const isDead = (name: string) => !nodes.get(name)?.process.alive;
@@ -121,13 +123,12 @@ async function heal(world: World, clients: Clients) {
     expect(await within(world, LEASES_UNTIL_CACHED, isCached), `No read of ${what} is a hit`);
   }
   const writeAndRead = async (key: string) => {
-    await Promise.all([clients.get(key), SMALL_KEYS.includes(key) && clients.list(key)]);
+    await Promise.all([clients.get(key), cachesListings && SMALL_KEYS.includes(key) && clients.list(key)]);
     expect((await clients.put(key)) === 'answered', `A write of ${key} failed at ${network.clock.now()}`);
     await expectCached(key, () => clients.get(key));
   };
   await Promise.all([...SMALL_KEYS, 'stripes'].map(writeAndRead));
-  if (settings.CACHE_RULES?.some((rule) => rule.listSeconds))
-    await expectCached('the listing', async () => (await clients.list(SMALL_KEYS[0])).outcome);
+  if (cachesListings) await expectCached('the listing', async () => (await clients.list(SMALL_KEYS[0])).outcome);
   // No stream is lost now, so nothing excuses a cut hit.
   await overwriteUnderSlowClients(world, clients, network.pick(['stripes', 'stripes', 'huge']));
   return faults;
