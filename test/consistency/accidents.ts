@@ -102,7 +102,7 @@ export function accidentsIn(world: World, clients: Clients): ((node: Process) =>
       ),
     );
     for (const writer of FRONT_ENDS.slice(1)) world.frontEnds.get(writer)?.running?.view.refreshSoon();
-    return `remove ${name}, and ${cut(name, 'store', LEASE_MS)}`;
+    return `remove ${name}, and ${cut(name, 'store', network.pick([1, 3]) * LEASE_MS)}`;
   }
 
   const withRoster = [

@@ -54,6 +54,8 @@ export class Clients {
   readonly history: History = { writes: [], versions: [], reads: [], ownerChanges: [] };
   /** How often each kind of thing happened, to show that a run did something. */
   readonly counts: Record<string, number> = {};
+  /** Told at the moment that the store carries out a write. */
+  onStored: (key: string) => void = () => {};
   private readonly bodies = new Map<string, Buffer>();
   private readonly signer = new Signer('us-east-1');
   private readonly world: World;
@@ -65,6 +67,7 @@ export class Clients {
       const write = Number((status === 200 ? headers : call.headers)[WRITE_ID]);
       this.history.versions.push({ key, write, etag: headers.etag, storedAt: this.now });
       if (status === 200) this.bodies.set(headers.etag as string, body as Buffer);
+      this.onStored(key);
     };
   }
 

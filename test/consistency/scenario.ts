@@ -1,5 +1,6 @@
 // One run of the simulation: a storm of accidents, then a calm in which the fleet has to heal by itself.
 import { inspect } from 'node:util';
+import type { OpenNode } from '../../cache-node/start.ts';
 import { sleep } from '../../lib/async/clock.ts';
 import { ruleName } from '../../lib/fleet/listed-names.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
@@ -8,10 +9,10 @@ import type { FakeClock } from '../../sandbox/fake-clock.ts';
 import { accidentsIn, overwriteUnderSlowClients } from './accidents.ts';
 import { Clients, LARGE_SIZES, LISTED_PREFIX, type Outcome, SMALL_KEYS } from './clients.ts';
 import { type Fault, type History, judge } from './history.ts';
-import { LEASE_MS, Network, NO_FAULTS, type Process } from './network.ts';
+import { LEASE_MS, Network, NO_FAULTS } from './network.ts';
 import { drawPlan, FIRST_NODES, FRONT_ENDS, type Plan } from './plan.ts';
 import { BUCKET } from './store.ts';
-import { nameAt, World } from './world.ts';
+import { type Member, nameAt, World } from './world.ts';
 
 const STORMY_LEASES = 9;
 /** Until then, a message that stalled in the storm may still arrive. */
@@ -63,24 +64,30 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
   const habits = () => ({ vanishesMs: network.chance(plan.vanishing) ? network.random(LEASE_MS / 30) : undefined });
   const accidents = accidentsIn(world, clients);
 
+  const lookAt = (key: string, isListed: boolean, via?: string) =>
+    isListed ? clients.list(key, { ...habits(), via }) : clients.read(key, { ...habits(), via });
+  /** By key, whether its latest round looks at it through listings. */
+  const listed = new Map<string, boolean>();
+  clients.onStored = (key) => clock.now() < end && clock.after(0, () => lookAt(key, listed.get(key) ?? false));
+
   /** A write meets an accident at a node that it needs. Its key is read before, meanwhile and afterwards. */
   async function round(key: string) {
     const isListed = plan.cachesListings && SMALL_KEYS.includes(key) && network.chance(0.5);
-    const look = (via?: string) =>
-      isListed ? clients.list(key, { ...habits(), via }) : clients.read(key, { ...habits(), via });
-    await look();
+    listed.set(key, isListed);
+    await (isListed ? clients.list(key) : clients.get(key));
     const owner = new Ring(world.members ?? []).nodeFor(ownedName(isListed ? undefined : key));
-    const node = world.nodes.get(owner ? nameAt(owner) : network.pick(FIRST_NODES))?.process as Process;
-    if (clock.now() < end && network.chance(plan.accidents)) note(network.pick(accidents)(node));
-    for (let writes = network.pick([1, 2]); writes > 0; writes--) {
-      void look();
+    const { process, running } = world.nodes.get(owner ? nameAt(owner) : network.pick(FIRST_NODES)) as Member<OpenNode>;
+    // A node that is in trouble already has little cached that could go stale.
+    const share = process.alive && running?.isReady() ? plan.accidents : plan.accidents / 5;
+    if (clock.now() < end && network.chance(share)) note(network.pick(accidents)(process));
+    for (let writes = network.pick([1, 1, 2]); writes > 0; writes--) {
+      if (network.chance(0.5)) void lookAt(key, isListed);
       await sleep(clock, network.random(LEASE_MS / 20));
-      clock.after(network.random(LEASE_MS / 15), look);
+      clock.after(network.random(LEASE_MS / 30), () => lookAt(key, isListed));
       await clients.write(key, habits());
     }
-    await look(FRONT_ENDS[0]);
-    await sleep(clock, network.random(LEASE_MS / 3));
-    await look();
+    await lookAt(key, isListed, FRONT_ENDS[0]);
+    if (network.chance(0.5)) clock.after(network.random(LEASE_MS / 3), () => lookAt(key, isListed));
   }
 
   network.faults = plan.faults;
