@@ -17,8 +17,8 @@ export async function overwriteUnderSlowClients({ network }: World, clients: Cli
   await Promise.all([clients.put(key), ...reads]);
 }
 
-/** Each begins an accident, and returns what it did. One that befalls a node befalls the one that it is given. */
-export function accidentsIn(world: World, clients: Clients): ((node: Process) => string)[] {
+/** Each begins an accident, and returns what it did. It is given the node to strike, and a way to read from it. */
+export function accidentsIn(world: World, clients: Clients): ((node: Process, look: () => unknown) => string)[] {
   const { network, store } = world;
   const { clock } = network;
   const hasRoster = world.settings.FLEET_ROSTER !== undefined;
@@ -74,10 +74,11 @@ export function accidentsIn(world: World, clients: Clients): ((node: Process) =>
       return `overwrite ${key} under slow clients`;
     },
     // A write is slow to reach the store, and meanwhile a node restarts and then freezes.
-    ({ name }: Process) => {
+    ({ name }: Process, look: () => unknown) => {
       store.sickness.objects = { ailment: 'slow', share: 1 };
-      clock.after(LEASE_MS / 20, () => delete store.sickness.objects && start(name));
-      clock.after(network.random(2 * LEASE_MS), () => freeze(world.nodes.get(name)?.process as Process, LEASE_MS / 3));
+      clock.after(LEASE_MS / 10, () => delete store.sickness.objects && start(name));
+      for (let step = 1; step <= 8; step++) clock.after(step * 0.24 * LEASE_MS, look);
+      clock.after(network.random(2 * LEASE_MS), () => freeze(world.nodes.get(name)?.process as Process, LEASE_MS / 2));
       return `restart ${name} under a slow write`;
     },
   ];

@@ -79,7 +79,7 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
     const { process, running } = world.nodes.get(owner ? nameAt(owner) : network.pick(FIRST_NODES)) as Member<OpenNode>;
     // A node that is in trouble already has little cached that could go stale.
     const share = process.alive && running?.isReady() ? plan.accidents : plan.accidents / 5;
-    if (clock.now() < end && network.chance(share)) note(network.pick(accidents)(process));
+    if (clock.now() < end && network.chance(share)) note(network.pick(accidents)(process, () => lookAt(key, isListed)));
     for (let writes = network.pick([1, 1, 2]); writes > 0; writes--) {
       if (network.chance(0.5)) void lookAt(key, isListed);
       await sleep(clock, network.random(LEASE_MS / 20));

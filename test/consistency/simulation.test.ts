@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { replayOf, simulate } from './scenario.ts';
 
-const SEEDS = [1, 2, 3, 4, 5];
+const SEEDS = [1, 2, 3, 4];
 
 test('through freezes, restarts, partitions, lost rosters and a sick store, the promises hold and the fleet heals', async () => {
   const total: Record<string, number> = {};

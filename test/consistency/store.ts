@@ -106,7 +106,7 @@ export class Store {
       const isReset = ailment === 'reset' || ailment === 'dead-pool';
       const fails = isReset || ailment === 'error' || ailment === 'throttle';
       const lagMs = () =>
-        ailment === 'slow' ? LEASE_MS : network.chance(network.faults.lags) ? network.random(LEASE_MS / 2) : 0;
+        ailment === 'slow' ? 1.5 * LEASE_MS : network.chance(network.faults.lags) ? network.random(LEASE_MS / 2) : 0;
       const delay = () => network.delay() + network.random(lagMs());
       network.clock.after(delay(), () => {
         const done = !fails || (ailment !== 'throttle' && network.chance(0.5)) ? { value: work() } : undefined;
