@@ -142,7 +142,7 @@ export class GrpcServer {
 
 async function answer(
   node: Peer,
-  { id, readVariant, read = readVariant, blocks, list, pin, forget }: Question__Output,
+  { id, readVariant, read = readVariant, blocks, list, pin, forget, settle }: Question__Output,
   signal: Signal,
 ): Promise<Answer> {
   if (read) return toAnswer(id, await node.read(read, signal));
@@ -154,6 +154,7 @@ async function answer(
   if (pin?.content && isBlockSize(pin.blockSize))
     return { id, pinned: await node.pin({ ...pin, content: pin.content }) };
   if (forget) await node.forget(forget);
+  if (settle?.content) await node.settle({ ...settle, content: settle.content });
   return { id };
 }
 

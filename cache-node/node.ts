@@ -5,17 +5,18 @@ import type * as peer from '../lib/fleet/peer.ts';
 import { addCounts } from '../lib/fleet/tally.ts';
 import type { Content } from '../lib/s3/content.ts';
 import type { Settings } from '../lib/settings/settings.ts';
-import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import type { Context } from '../lib/wiring/context.ts';
 import { BlockService } from './block-service.ts';
 import { Changes } from './changes.ts';
-import { Failures, withDocument } from './fetch/failures.ts';
+import { Editions } from './editions.ts';
+import { Failures } from './fetch/failures.ts';
 import { FromDisk } from './fetch/from-disk.ts';
 import { FromOwner } from './fetch/from-owner.ts';
 import { FromStore } from './fetch/from-store.ts';
 import { HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
 import { Loader } from './fetch/loader.ts';
 import { Warmer } from './fetch/warmer.ts';
+import { HeadService } from './head-service.ts';
 import { Holds } from './holds.ts';
 import { RuleAgreement } from './listings/agreement.ts';
 import { Listings } from './listings/listings.ts';
@@ -25,7 +26,6 @@ import { Rules } from './rules.ts';
 import { Disk } from './storage/disk/disk.ts';
 import type { Folder } from './storage/disk/folder.ts';
 import { DiskHeads } from './storage/disk/heads.ts';
-import type { HeadEntry, HeadFetch } from './storage/head-entry.ts';
 import { type Below, Memory } from './storage/memory.ts';
 
 /** All optional. By default a node is the whole fleet and has no disk. */
@@ -37,8 +37,6 @@ export interface Surroundings {
 
 const WARMED_SHARE_OF_CACHE = 1 / 4;
 
-const BUSY: peer.Refusal = { kind: 'refusal', reason: 'busy' };
-
 /** A cache node, with no transport: gRPC serves this, and a lone `serve` calls it directly. */
 export class CacheNode implements peer.Peer {
   readonly memory: Memory;
@@ -49,12 +47,12 @@ export class CacheNode implements peer.Peer {
   private readonly holds: Holds;
   private readonly loader: Loader;
   private readonly blockService: BlockService;
-  private readonly headFetcher: HeadFetcher;
+  private readonly heads: HeadService;
+  private readonly editions: Editions;
   private readonly agreement: RuleAgreement;
   private readonly listings: Listings;
   private readonly warmer: Warmer;
   private readonly changes: Changes;
-  private readonly workingSet = new WorkingSet();
   /** Counts from front ends, kept for `stats`. The front ends publish the metric themselves. */
   private readonly bypassReasons: Record<string, number> = {};
   private readonly settings: Settings;
@@ -68,7 +66,7 @@ export class CacheNode implements peer.Peer {
     this.rules = new Rules(settings);
     if (folder) {
       const disk = new Disk(folder, settings, context);
-      const isOwner = (name: string): boolean => !this.refusalFor(name);
+      const isOwner = (name: string): boolean => !this.heads.refusalFor(name);
       this.below = { disk, heads: new DiskHeads(disk, headSettings(settings), isOwner, context.clock) };
     }
     this.memory = new Memory(settings, this.rules, context, this.below);
@@ -87,10 +85,24 @@ export class CacheNode implements peer.Peer {
     this.loader = new Loader({ blocks, ...sources }, clock);
     this.contents = localContents(this.loader);
     this.blockService = new BlockService(this.loader, clock);
-    this.headFetcher = new HeadFetcher(settings, this.loader, failures, context);
-
     const nodeAt = (address: string | undefined): peer.Peer => otherAt(address) ?? this;
     const others = (): peer.Peer[] => ownership.others()?.map(nodeAt) ?? [];
+    // Best effort: a node that misses such news only keeps blocks that nobody uses, until they are evicted.
+    const tellOthers = (content: Content | undefined, tell: (node: peer.Peer) => Promise<void>): void => {
+      if (content && content.size <= stripeEnd(0, settings.CACHE_BLOCK_SIZE_BYTES)) return;
+      for (const other of others()) tell(other).catch(() => {});
+    };
+    const editions = new Editions(settings.CACHE_MAX_SIZE_BYTES, clock);
+    const onFinal = (of: peer.NamedContent): void => {
+      editions.setFinal(of);
+      tellOthers(of.content, (node) => node.settle(of));
+    };
+    const fetcher = new HeadFetcher(settings, this.loader, failures, context);
+    this.editions = editions;
+    this.heads = new HeadService(
+      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, onFinal },
+      clock,
+    );
     this.agreement = new RuleAgreement(rules.listPrefixes, others, clock);
     const listingParts = { rules, ownership, agreement: this.agreement, failures, memory };
     this.listings = new Listings(listingParts, settings.CACHE_MAX_SIZE_BYTES, context);
@@ -104,45 +116,21 @@ export class CacheNode implements peer.Peer {
       if (rules.for(name).warmOnWrite) this.warmer.offer(name);
     };
     this.changes = new Changes({ memory, holds: this.holds, listings: this.listings, ownership, onCreated }, metrics);
-    memory.onContentGone = (name, content): void => {
-      if (content && content.size <= stripeEnd(0, settings.CACHE_BLOCK_SIZE_BYTES)) return;
-      // Best effort: a node that misses this only keeps unused blocks until they are evicted.
-      for (const other of others())
-        other.forget({ name, versionId: '', stamp: '', content: content ?? null }).catch(() => {});
-    };
+    memory.onContentGone = (name, content): void =>
+      tellOthers(content, (node) => node.forget({ name, versionId: '', stamp: '', content: content ?? null }));
 
     metrics.gauge('cache.size_bytes', () => this.memory.sizeBytes);
     metrics.gauge('cache.object_count', () => this.memory.objectCount);
-    metrics.gauge('cache.estimated_unique_keys', () => this.workingSet.uniqueKeys);
-    metrics.gauge('cache.estimated_unique_bytes', () => this.workingSet.uniqueBytes);
+    metrics.gauge('cache.estimated_unique_keys', () => this.heads.workingSet.uniqueKeys);
+    metrics.gauge('cache.estimated_unique_bytes', () => this.heads.workingSet.uniqueBytes);
   }
 
-  async read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
-    const rule = this.rules.for(request.name);
-    const refusal = this.refusalFor(request.name, rule);
-    if (refusal) return request.lastKnown && refusal.reason === 'no-lease' ? this.lastKnown(request, refusal) : refusal;
-
-    const { ttlMs, revalidate } = rule;
-    const now = this.context.clock.now();
-    // To see every write from before it began, a revalidating read accepts only a fetch that starts after now.
-    const tooOld = request.refresh || revalidate ? this.headFetcher.sequence : 0;
-    const isStale = (found: HeadFetch): boolean =>
-      found.sequence <= tooOld || (found.kind === 'head' && found.fetchedAt + ttlMs <= now);
-    const suits = (found: HeadFetch): boolean => !isStale(found) && this.headFetcher.suits(found, request);
-    const key = headKey(request);
-    const stored = this.memory.lookUp(key, suits);
-    if (stored) return this.toReply(stored, request, 'stored', now);
-    const recalled = this.memory.isOnlyOnDisk(key) ? await this.memory.recall(key) : undefined;
-    if (recalled && suits(recalled)) return this.toReply(recalled, request, 'stored', now);
-    if (request.lastKnown) return this.lastKnown(request, BUSY);
-    if (request.cachedOnly) return BUSY;
-    const fetch = (previous: HeadEntry | undefined, shared: Signal): Promise<HeadFetch> =>
-      this.fetchHead(request, previous, previous !== undefined && isStale(previous), shared);
-    return this.toReply(await this.memory.fetch(key, suits, fetch, signal), request, 'fetched', now);
+  read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
+    return this.heads.read(request, signal);
   }
 
   blocks(request: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
-    return this.blockService.blocks(request, this.ownership.hasLease(), signal);
+    return this.blockService.blocks(this.editions.resolve(request), this.ownership.hasLease(), signal);
   }
 
   list(request: peer.ListRequest, signal?: Signal): Promise<peer.ListReply> {
@@ -150,12 +138,18 @@ export class CacheNode implements peer.Peer {
   }
 
   async pin(request: peer.PinRequest): Promise<peer.PinReply> {
-    return this.blockService.pin(request);
+    return this.blockService.pin(this.editions.resolve(request));
   }
 
   async forget(request: peer.ForgetRequest): Promise<void> {
-    if (request.stamp) this.memory.dropHeadIfStamped(headKey(request), request.stamp);
-    else this.memory.blocks.drop(request.name, request.content ?? undefined);
+    const { name, stamp, content } = request;
+    if (stamp) return this.memory.dropHeadIfStamped(headKey(request), stamp);
+    this.memory.blocks.drop(name, content ?? undefined);
+    if (content) this.memory.blocks.drop(name, this.editions.resolve({ name, content }).content);
+  }
+
+  async settle(of: peer.NamedContent): Promise<void> {
+    this.editions.setFinal(of);
   }
 
   tally({ hits, misses, hitBytes, bytesFromCache, bytesFromStore, bypasses }: peer.Tally): void {
@@ -186,8 +180,8 @@ export class CacheNode implements peer.Peer {
       residentBytes: process.memoryUsage.rss(),
       objects: this.memory.objectCount,
       evictions: metrics.total('cache.eviction', 'size'),
-      uniqueKeys: Math.round(this.workingSet.uniqueKeys),
-      uniqueBytes: Math.round(this.workingSet.uniqueBytes),
+      uniqueKeys: Math.round(this.heads.workingSet.uniqueKeys),
+      uniqueBytes: Math.round(this.heads.workingSet.uniqueBytes),
       bytesFromCache: metrics.total('cache.read_bytes', 'cache'),
       bytesFromStore: metrics.total('cache.read_bytes', 'store'),
       bypassReasons: { ...this.bypassReasons },
@@ -197,28 +191,8 @@ export class CacheNode implements peer.Peer {
     };
   }
 
-  async inspect(address: peer.InspectRequest): Promise<peer.Inspection> {
-    const { name } = address;
-    const { found, onDisk } = await this.memory.inspectHead(headKey(address));
-    const refusal = this.refusalFor(name)?.reason ?? '';
-    const now = this.context.clock.now();
-    const staleAt = (found?.fetchedAt ?? -Infinity) + this.rules.for(name).ttlMs;
-    if (!found) return { entry: undefined, refusal, hasNothing: await this.memory.hasNothing(name, address.isPrefix) };
-    if (staleAt <= now) return { entry: undefined, refusal };
-    const idleLimit = found.lastReadAt + (this.settings.CACHE_TTI_SECONDS * 1000 || Infinity);
-    const expiresInMs = Math.max(0, Math.round(Math.min(staleAt, idleLimit) - now));
-    const { head, reads } = found;
-    return {
-      entry: {
-        head,
-        hasBody: found.body !== undefined,
-        onDisk,
-        ageMs: Math.round(now - found.fetchedAt),
-        expiresInMs,
-        reads,
-      },
-      refusal,
-    };
+  inspect(address: peer.InspectRequest): Promise<peer.Inspection> {
+    return this.heads.inspect(address);
   }
 
   /** For objects that changed owner. Their blocks may stay, because a block is never out of date. */
@@ -242,72 +216,11 @@ export class CacheNode implements peer.Peer {
   async close(): Promise<void> {
     this.memory.close();
     this.holds.close();
+    this.editions.close();
     this.listings.close();
     this.warmer.close();
     this.blockService.close();
     this.loader.close();
     await this.below?.disk.close();
-  }
-
-  private toReply(
-    found: HeadFetch,
-    request: peer.ReadRequest,
-    how: 'stored' | 'fetched' | 'stale',
-    now: number,
-  ): peer.ReadReply {
-    const fetched = how === 'fetched';
-    if (found.kind === 'refusal') return found;
-    if (found.kind === 'store-error')
-      return { ...(request.wantsBody && !found.body ? withDocument(found) : found), fetched };
-    found.reads++;
-    found.lastReadAt = Math.max(now, found.lastReadAt);
-    const known = found.head.stamp === request.knownStamp;
-    return {
-      kind: 'found',
-      head: known ? undefined : found.head,
-      body: known ? undefined : found.body,
-      fetched,
-      revalidated: fetched && found.revalidated,
-      stale: how === 'stale',
-      keptBody: fetched && found.keptBody,
-      fetching: fetched ? found.fetching : undefined,
-    };
-  }
-
-  /**
-   * Serves an expired entry under CACHE_STALE_IF_ERROR_SECONDS. Anything that this node knows to be overwritten or
-   * deleted has been dropped already.
-   */
-  private async lastKnown(request: peer.ReadRequest, otherwise: peer.Refusal): Promise<peer.ReadReply> {
-    const { found } = await this.memory.inspectHead(headKey(request));
-    if (!found || !this.headFetcher.suits(found, { ...request, wantsChecksums: false })) return otherwise;
-    const now = this.context.clock.now();
-    const { ttlMs, revalidate } = this.rules.for(request.name);
-    if (revalidate) found.failingSince ??= now;
-    const trustedUntil = Math.min(found.fetchedAt + ttlMs, found.failingSince ?? Infinity, this.ownership.leaseEndsAt);
-    const isRecent = now < Math.min(trustedUntil, now) + this.settings.CACHE_STALE_IF_ERROR_SECONDS * 1000;
-    return isRecent ? this.toReply(found, request, 'stale', now) : otherwise;
-  }
-
-  private refusalFor(name: string, rule = this.rules.for(name)): peer.Refusal | undefined {
-    if (this.holds.has(name)) return { kind: 'refusal', reason: 'held' };
-    return this.ownership.refusalFor(name) ?? (rule.ttlMs > 0 ? undefined : { kind: 'refusal', reason: 'rule' });
-  }
-
-  private async fetchHead(
-    request: peer.ReadRequest,
-    previous: HeadEntry | undefined,
-    isStale: boolean,
-    signal: Signal,
-  ): Promise<HeadFetch> {
-    // Check again: the reader may have waited for another fetch first, and a write may have begun meanwhile.
-    const refusal = this.refusalFor(request.name);
-    if (refusal) return { ...refusal, sequence: Infinity };
-    const hasBlocks = this.memory.blocks.hasAnyOf(request.name);
-    const twinOf = (content: Content): Content | undefined => this.memory.knownContent(request.name, content);
-    const knowsFleet = this.ownership.others() !== undefined;
-    const found = await this.headFetcher.fetch(request, { previous, isStale, hasBlocks, twinOf, knowsFleet, signal });
-    if (found.kind === 'head') this.workingSet.add(headKey(request), found.head.content.size);
-    return found;
   }
 }

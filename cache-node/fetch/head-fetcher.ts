@@ -34,6 +34,7 @@ export interface Known {
   hasBlocks: boolean;
   /** Finds the same content in another cached head of the object, so that both heads share its blocks. */
   twinOf(content: Content): Content | undefined;
+  withFinalEdition(content: Content): Content;
   /** Whether other nodes can find this one, to take over the bytes that belong on them. */
   knowsFleet: boolean;
   signal: Signal;
@@ -243,9 +244,9 @@ function isYoung(headers: Headers, waitedMs: number): boolean {
  * Gives new content an edition, which tells its blocks from those of an overwrite with the same ETag, size and date.
  * Content that matches a cached head keeps that head's edition, since a write or a purge would have dropped the head.
  */
-function withEdition(content: Content, { previous, twinOf }: Known, edition: string): Content {
+function withEdition(content: Content, { previous, twinOf, withFinalEdition }: Known, edition: string): Content {
   if (previous && sameContent(previous.head.content, content)) return previous.head.content;
-  return twinOf(content) ?? { ...content, edition };
+  return twinOf(content) ?? (edition ? { ...content, edition } : withFinalEdition({ ...content, edition }));
 }
 
 /** A variant that depends on the method must be fetched with that method. A HEAD then becomes the smallest GET. */

@@ -17,6 +17,7 @@ export interface Peer {
   /** Resolves to undefined if the node runs an older release that has no pins. */
   pin(request: PinRequest): Promise<PinReply | undefined>;
   forget(request: ForgetRequest): Promise<void>;
+  settle(of: NamedContent): Promise<void>;
   tally(tally: Tally): void;
   change(request: ChangeRequest, deadlineMs: number): Promise<ChangeReply>;
   ping(deadlineMs: number): Promise<PingReply>;
@@ -151,6 +152,11 @@ export const PIN_LIFE_MS = 30_000;
 export interface ForgetRequest extends HeadAddress {
   stamp: string;
   content?: Content | null;
+}
+
+export interface NamedContent {
+  name: string;
+  content: Content;
 }
 
 export interface Tally {

@@ -45,6 +45,7 @@ function decorate(peer: Peer, around: Around): Peer {
     },
     pin: peer.pin.bind(peer),
     forget: peer.forget.bind(peer),
+    settle: peer.settle.bind(peer),
     tally: peer.tally.bind(peer),
     ping: peer.ping.bind(peer),
     stats: peer.stats.bind(peer),

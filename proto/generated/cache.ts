@@ -26,6 +26,7 @@ import type { Question as _s3cache_v1_Question, Question__Output as _s3cache_v1_
 import type { Questions as _s3cache_v1_Questions, Questions__Output as _s3cache_v1_Questions__Output } from './s3cache/v1/Questions.ts';
 import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from './s3cache/v1/ReadRequest.ts';
 import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from './s3cache/v1/Refusal.ts';
+import type { SettleRequest as _s3cache_v1_SettleRequest, SettleRequest__Output as _s3cache_v1_SettleRequest__Output } from './s3cache/v1/SettleRequest.ts';
 import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from './s3cache/v1/Span.ts';
 import type { StatsReply as _s3cache_v1_StatsReply, StatsReply__Output as _s3cache_v1_StatsReply__Output } from './s3cache/v1/StatsReply.ts';
 import type { StatsRequest as _s3cache_v1_StatsRequest, StatsRequest__Output as _s3cache_v1_StatsRequest__Output } from './s3cache/v1/StatsRequest.ts';
@@ -64,6 +65,7 @@ export interface ProtoGrpcType {
       Questions: MessageTypeDefinition<_s3cache_v1_Questions, _s3cache_v1_Questions__Output>
       ReadRequest: MessageTypeDefinition<_s3cache_v1_ReadRequest, _s3cache_v1_ReadRequest__Output>
       Refusal: MessageTypeDefinition<_s3cache_v1_Refusal, _s3cache_v1_Refusal__Output>
+      SettleRequest: MessageTypeDefinition<_s3cache_v1_SettleRequest, _s3cache_v1_SettleRequest__Output>
       Span: MessageTypeDefinition<_s3cache_v1_Span, _s3cache_v1_Span__Output>
       StatsReply: MessageTypeDefinition<_s3cache_v1_StatsReply, _s3cache_v1_StatsReply__Output>
       StatsRequest: MessageTypeDefinition<_s3cache_v1_StatsRequest, _s3cache_v1_StatsRequest__Output>

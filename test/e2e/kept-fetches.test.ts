@@ -1,5 +1,9 @@
 // Whatever the store sends is kept, and counted as having come from the store.
+import { randomBytes } from 'node:crypto';
 import { expect, test, vi } from 'vitest';
+import { stripeAt } from '../../lib/blocks/layout.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
+import { digest } from '../rig/client.ts';
 import { download, madeUp } from '../rig/made-up.ts';
 import { systemForTest } from '../rig/system.ts';
 
@@ -25,4 +29,27 @@ test('the body that comes with a cold 304 is kept for the next reader', async ()
   expect((await system.client.get(object.name, { headers: { 'if-none-match': '"made-up"' } })).status).toBe(304);
   await vi.waitUntil(() => system.nodes[0].node.memory.sizeBytes > object.size, 5000);
   expect([await download(system.client, object.name), object.sent]).toEqual(['HIT', object.size]);
+});
+
+test('the blocks of an object that was read just after its write outlast its head, on every node', async () => {
+  const env = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_LOCAL_SIZE_BYTES: '0' };
+  const system = await systemForTest({ listed: true, env });
+  const [name, body] = [system.newName(), randomBytes(12 * MiB)];
+  const told = system.nodes.map(({ node }) => vi.spyOn(node, 'settle'));
+  await system.client.put(name, body);
+  await system.client.get(name);
+  await vi.waitUntil(() => told.flatMap(({ mock }) => mock.calls).length === 2, 10_000);
+  const ageOf = ({ headers }) => Date.parse(headers.date) - Date.parse(headers['last-modified']);
+  await vi.waitUntil(async () => ageOf(await system.store.direct.head(name)) >= 3000, 10_000);
+  // Its new owner has joined since, and so has heard nothing.
+  const owner = system.nodes.find(({ address }) => address === system.view.current?.ring.nodeFor(name));
+  await owner.close();
+  await system.addNode({ FLEET_LISTEN_ADDR: owner.address, FLEET_NODES: system.env.FLEET_NODES });
+  const { client, view } = await system.addFrontEnd();
+  await client.head(name);
+  const before = system.store.requests(`GET /${name}`).length;
+  expect(digest((await client.get(name)).body)).toBe(digest(body));
+  const starts = system.store.requests(`GET /${name}`).map(({ headers }) => Number(/\d+/.exec(headers.range ?? '')));
+  const fetchers = starts.slice(before).map((start) => view.current?.ring.nodeFor(name, stripeAt(start, 64 * KiB)));
+  expect(new Set(fetchers)).toEqual(new Set([owner.address]));
 });

@@ -61,6 +61,10 @@ export class GrpcPeer implements peer.Peer {
     return this.ask('small', { forget }, () => {});
   }
 
+  settle(settle: peer.NamedContent): Promise<void> {
+    return this.ask('small', { settle }, () => {});
+  }
+
   tally(tally: peer.Tally): void {
     if (!this.outage) this.lane('small').tally(tally);
   }

@@ -5,6 +5,7 @@ import type { BlocksRequest as _s3cache_v1_BlocksRequest, BlocksRequest__Output 
 import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from '../../s3cache/v1/ForgetRequest.ts';
 import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cache_v1_PinRequest__Output } from '../../s3cache/v1/PinRequest.ts';
 import type { ListRequest as _s3cache_v1_ListRequest, ListRequest__Output as _s3cache_v1_ListRequest__Output } from '../../s3cache/v1/ListRequest.ts';
+import type { SettleRequest as _s3cache_v1_SettleRequest, SettleRequest__Output as _s3cache_v1_SettleRequest__Output } from '../../s3cache/v1/SettleRequest.ts';
 
 export interface Question {
   'id'?: (number);
@@ -14,7 +15,8 @@ export interface Question {
   'pin'?: (_s3cache_v1_PinRequest | null);
   'readVariant'?: (_s3cache_v1_ReadRequest | null);
   'list'?: (_s3cache_v1_ListRequest | null);
-  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list";
+  'settle'?: (_s3cache_v1_SettleRequest | null);
+  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle";
 }
 
 export interface Question__Output {
@@ -25,4 +27,5 @@ export interface Question__Output {
   'pin'?: (_s3cache_v1_PinRequest__Output | null);
   'readVariant'?: (_s3cache_v1_ReadRequest__Output | null);
   'list'?: (_s3cache_v1_ListRequest__Output | null);
+  'settle'?: (_s3cache_v1_SettleRequest__Output | null);
 }

@@ -1,0 +1,178 @@
+import type { Signal } from '../lib/async/cancellation.ts';
+import type { Clock } from '../lib/async/clock.ts';
+import { headKey, SMALL_OBJECT_BYTES } from '../lib/blocks/layout.ts';
+import type * as peer from '../lib/fleet/peer.ts';
+import type { Content } from '../lib/s3/content.ts';
+import type { Settings } from '../lib/settings/settings.ts';
+import { WorkingSet } from '../lib/telemetry/working-set.ts';
+import type { Editions } from './editions.ts';
+import { withDocument } from './fetch/failures.ts';
+import type { HeadFetcher } from './fetch/head-fetcher.ts';
+import type { Holds } from './holds.ts';
+import type { Ownership } from './membership/ownership.ts';
+import type { Rules } from './rules.ts';
+import type { HeadEntry, HeadFetch } from './storage/head-entry.ts';
+import type { Memory } from './storage/memory.ts';
+
+export interface HeadParts {
+  settings: Settings;
+  rules: Rules;
+  ownership: Ownership;
+  holds: Holds;
+  memory: Memory;
+  fetcher: HeadFetcher;
+  editions: Editions;
+  /** Called when the edition of an object that this node owns has become final. */
+  onFinal(of: peer.NamedContent): void;
+}
+
+const BUSY: peer.Refusal = { kind: 'refusal', reason: 'busy' };
+
+/** An owner's side of a read: it answers with an object's head from memory, from the disk or from the store. */
+export class HeadService {
+  readonly workingSet = new WorkingSet();
+  private readonly parts: HeadParts;
+  private readonly clock: Clock;
+
+  constructor(parts: HeadParts, clock: Clock) {
+    this.parts = parts;
+    this.clock = clock;
+  }
+
+  async read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
+    const rule = this.parts.rules.for(request.name);
+    const refusal = this.refusalFor(request.name, rule);
+    if (refusal) return request.lastKnown && refusal.reason === 'no-lease' ? this.lastKnown(request, refusal) : refusal;
+
+    const { ttlMs, revalidate } = rule;
+    const now = this.clock.now();
+    // To see every write from before it began, a revalidating read accepts only a fetch that starts after now.
+    const tooOld = request.refresh || revalidate ? this.parts.fetcher.sequence : 0;
+    const isStale = (found: HeadFetch): boolean =>
+      found.sequence <= tooOld || (found.kind === 'head' && found.fetchedAt + ttlMs <= now);
+    const suits = (found: HeadFetch): boolean => !isStale(found) && this.parts.fetcher.suits(found, request);
+    const key = headKey(request);
+    const stored = this.parts.memory.lookUp(key, suits);
+    if (stored) return this.toReply(stored, request, 'stored', now);
+    const recalled = this.parts.memory.isOnlyOnDisk(key) ? await this.parts.memory.recall(key) : undefined;
+    if (recalled && suits(recalled)) return this.toReply(recalled, request, 'stored', now);
+    if (request.lastKnown) return this.lastKnown(request, BUSY);
+    if (request.cachedOnly) return BUSY;
+    const fetch = (previous: HeadEntry | undefined, shared: Signal): Promise<HeadFetch> =>
+      this.fetchHead(request, previous, previous !== undefined && isStale(previous), shared);
+    return this.toReply(await this.parts.memory.fetch(key, suits, fetch, signal), request, 'fetched', now);
+  }
+
+  async inspect(address: peer.InspectRequest): Promise<peer.Inspection> {
+    const { name } = address;
+    const { found, onDisk } = await this.parts.memory.inspectHead(headKey(address));
+    const refusal = this.refusalFor(name)?.reason ?? '';
+    const now = this.clock.now();
+    const staleAt = (found?.fetchedAt ?? -Infinity) + this.parts.rules.for(name).ttlMs;
+    if (!found)
+      return { entry: undefined, refusal, hasNothing: await this.parts.memory.hasNothing(name, address.isPrefix) };
+    if (staleAt <= now) return { entry: undefined, refusal };
+    const idleLimit = found.lastReadAt + (this.parts.settings.CACHE_TTI_SECONDS * 1000 || Infinity);
+    const expiresInMs = Math.max(0, Math.round(Math.min(staleAt, idleLimit) - now));
+    const { head, reads } = found;
+    return {
+      entry: {
+        head,
+        hasBody: found.body !== undefined,
+        onDisk,
+        ageMs: Math.round(now - found.fetchedAt),
+        expiresInMs,
+        reads,
+      },
+      refusal,
+    };
+  }
+
+  private toReply(
+    found: HeadFetch,
+    request: peer.ReadRequest,
+    how: 'stored' | 'fetched' | 'stale',
+    now: number,
+  ): peer.ReadReply {
+    const fetched = how === 'fetched';
+    if (found.kind === 'refusal') return found;
+    if (found.kind === 'store-error')
+      return { ...(request.wantsBody && !found.body ? withDocument(found) : found), fetched };
+    found.reads++;
+    found.lastReadAt = Math.max(now, found.lastReadAt);
+    const known = found.head.stamp === request.knownStamp;
+    return {
+      kind: 'found',
+      head: known ? undefined : found.head,
+      body: known ? undefined : found.body,
+      fetched,
+      revalidated: fetched && found.revalidated,
+      stale: how === 'stale',
+      keptBody: fetched && found.keptBody,
+      fetching: fetched ? found.fetching : undefined,
+    };
+  }
+
+  /**
+   * Serves an expired entry under CACHE_STALE_IF_ERROR_SECONDS. Anything that this node knows to be overwritten or
+   * deleted has been dropped already.
+   */
+  private async lastKnown(request: peer.ReadRequest, otherwise: peer.Refusal): Promise<peer.ReadReply> {
+    const { found } = await this.parts.memory.inspectHead(headKey(request));
+    if (!found || !this.parts.fetcher.suits(found, { ...request, wantsChecksums: false })) return otherwise;
+    const now = this.clock.now();
+    const { ttlMs, revalidate } = this.parts.rules.for(request.name);
+    if (revalidate) found.failingSince ??= now;
+    const trustedUntil = Math.min(
+      found.fetchedAt + ttlMs,
+      found.failingSince ?? Infinity,
+      this.parts.ownership.leaseEndsAt,
+    );
+    const isRecent = now < Math.min(trustedUntil, now) + this.parts.settings.CACHE_STALE_IF_ERROR_SECONDS * 1000;
+    return isRecent ? this.toReply(found, request, 'stale', now) : otherwise;
+  }
+
+  refusalFor(name: string, rule = this.parts.rules.for(name)): peer.Refusal | undefined {
+    if (this.parts.holds.has(name)) return { kind: 'refusal', reason: 'held' };
+    return this.parts.ownership.refusalFor(name) ?? (rule.ttlMs > 0 ? undefined : { kind: 'refusal', reason: 'rule' });
+  }
+
+  private async fetchHead(
+    request: peer.ReadRequest,
+    previous: HeadEntry | undefined,
+    isStale: boolean,
+    signal: Signal,
+  ): Promise<HeadFetch> {
+    // Check again: the reader may have waited for another fetch first, and a write may have begun meanwhile.
+    const refusal = this.refusalFor(request.name);
+    if (refusal) return { ...refusal, sequence: Infinity };
+    const hasBlocks = this.parts.memory.blocks.hasAnyOf(request.name);
+    const { name } = request;
+    const twinOf = (content: Content): Content | undefined => this.parts.memory.knownContent(name, content);
+    const withFinalEdition = (content: Content): Content => this.parts.editions.resolve({ name, content }).content;
+    const knowsFleet = this.parts.ownership.others() !== undefined;
+    const found = await this.parts.fetcher.fetch(request, {
+      previous,
+      isStale,
+      hasBlocks,
+      twinOf,
+      withFinalEdition,
+      knowsFleet,
+      signal,
+    });
+    if (found.kind !== 'head') return found;
+    const { content, stamp } = found.head;
+    this.workingSet.add(headKey(request), content.size);
+    if (content.edition === stamp && content.size > SMALL_OBJECT_BYTES)
+      this.watchEdition(headKey(request), { name, content });
+    return found;
+  }
+
+  /** A write or a change of owner would drop the head, so one that is still there has seen neither. */
+  private watchEdition(key: string, of: peer.NamedContent): void {
+    this.parts.editions.whenSettled(() => {
+      if (this.parts.memory.peekHead(key)?.head.content === of.content && !this.refusalFor(of.name))
+        this.parts.onFinal(of);
+    });
+  }
+}
