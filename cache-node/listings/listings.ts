@@ -100,6 +100,8 @@ export class Listings {
   change(listed: string, writeId: string, holdMs: number): Refusal | undefined {
     const { owned, object } = partsOfName(listed);
     this.dropAbove(object);
+    // While `dir` is an object, MinIO leaves what lies in `dir/` out of its listings.
+    if (this.fetches.hasAnyUnder(`${object}/`)) this.pages.deleteUnder(`${object}/`);
     if (writeId && !this.holds.set(object, writeId, holdMs)) return refusal('held');
     return this.parts.ownership.refusalFor(owned);
   }

@@ -33,6 +33,10 @@ export class SharedFetches<Value> {
     return this.keysByName.above(text);
   }
 
+  hasAnyUnder(prefix: string): boolean {
+    return this.keysByName.hasAnyUnder(prefix);
+  }
+
   async share(
     key: string,
     suits: (found: Value) => boolean,

@@ -139,6 +139,7 @@ const REGRESSIONS: Odd[] = [
   { method: 'DELETE', key: 'in/k', query: { uploadId: '\n' }, headers: {} },
   { method: 'DELETE', key: 'in/dir', query: {}, headers: { 'x-minio-force-delete': 'true' } },
   { method: 'DELETE', key: 'in/dir__XLDIR__', query: {}, headers: {} },
+  { method: 'PUT', key: 'in/dir', query: {}, headers: {} },
 ];
 
 function send(client: RawClient, { method, key, query, headers, deletes }: Odd, step: number) {
