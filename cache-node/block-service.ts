@@ -36,6 +36,7 @@ export class BlockService {
     const refusal = request.cachedOnly ? 'busy' : hasLease ? undefined : 'failed';
     const aheadTo = (limit: number): number => Math.max(end, Math.min(aheadEnd, limit, request.content.size));
     if (action === 'send') {
+      if (!request.handOver) loader.guesses.use(request.name, request);
       const data = request.handOver ? undefined : loader.blocks.read(request, request);
       let piece: Piece | Trouble;
       if (data) piece = { data, fetched: false };

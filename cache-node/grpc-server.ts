@@ -142,7 +142,7 @@ export class GrpcServer {
 
 async function answer(
   node: Peer,
-  { id, readVariant, read = readVariant, blocks, list, pin, forget, settle }: Question__Output,
+  { id, readVariant, read = readVariant, blocks, list, pin, forget, settle, guess }: Question__Output,
   signal: Signal,
 ): Promise<Answer> {
   if (read) return toAnswer(id, await node.read(read, signal));
@@ -153,6 +153,11 @@ async function answer(
   }
   if (pin?.content && isBlockSize(pin.blockSize))
     return { id, pinned: await node.pin({ ...pin, content: pin.content }) };
+  if (guess) {
+    const { name, start, end } = guess;
+    const of = guess.of ? checked({ ...guess.of, name, start, end, action: 'prepare' }) : undefined;
+    return { id, guessed: await node.guess({ ...guess, of }) };
+  }
   if (forget) await node.forget(forget);
   if (settle?.content) await node.settle({ ...settle, content: settle.content });
   return { id };

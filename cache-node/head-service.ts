@@ -10,6 +10,7 @@ import { withDocument } from './fetch/failures.ts';
 import type { HeadFetcher } from './fetch/head-fetcher.ts';
 import type { Holds } from './holds.ts';
 import type { Ownership } from './membership/ownership.ts';
+import type { Guesses } from './prefetch/guesses.ts';
 import type { Rules } from './rules.ts';
 import type { HeadEntry, HeadFetch } from './storage/head-entry.ts';
 import type { Memory } from './storage/memory.ts';
@@ -22,11 +23,15 @@ export interface HeadParts {
   memory: Memory;
   fetcher: HeadFetcher;
   editions: Editions;
+  guesses: Guesses;
   /** Called when the edition of an object that this node owns has become final. */
   onFinal(of: peer.NamedContent): void;
 }
 
 const BUSY: peer.Refusal = { kind: 'refusal', reason: 'busy' };
+
+/** Asks for the body and the checksums, as a current SDK does, so that the cached entry suits every reader. */
+const WHOLE = { versionId: '', wantsBody: true, range: '', wantsChecksums: true, refresh: false, knownStamp: '' };
 
 /** An owner's side of a read: it answers with an object's head from memory, from the disk or from the store. */
 export class HeadService {
@@ -52,7 +57,8 @@ export class HeadService {
       found.sequence <= tooOld || (found.kind === 'head' && found.fetchedAt + ttlMs <= now);
     const suits = (found: HeadFetch): boolean => !isStale(found) && this.parts.fetcher.suits(found, request);
     const key = headKey(request);
-    const stored = this.parts.memory.lookUp(key, suits);
+    // The first read of what was guessed is no repeat, or a scan would look hot.
+    const stored = this.parts.memory.lookUp(key, suits, !this.parts.guesses.has(request.name));
     if (stored) return this.toReply(stored, request, 'stored', now);
     const recalled = this.parts.memory.isOnlyOnDisk(key) ? await this.parts.memory.recall(key) : undefined;
     if (recalled && suits(recalled)) return this.toReply(recalled, request, 'stored', now);
@@ -61,6 +67,26 @@ export class HeadService {
     const fetch = (previous: HeadEntry | undefined, shared: Signal): Promise<HeadFetch> =>
       this.fetchHead(request, previous, previous !== undefined && isStale(previous), shared);
     return this.toReply(await this.parts.memory.fetch(key, suits, fetch, signal), request, 'fetched', now);
+  }
+
+  get blockSize(): number {
+    return this.parts.settings.CACHE_BLOCK_SIZE_BYTES;
+  }
+
+  /** Whether `load` would spare a later read its request to the store. */
+  wouldFetch(name: string): boolean {
+    const { memory, rules } = this.parts;
+    return !this.refusalFor(name) && !rules.for(name).revalidate && !memory.hasOrFetches(name);
+  }
+
+  /** Fetches a head as a reader of the whole object would, but does not count as a read. */
+  async load(name: string): Promise<HeadEntry | undefined> {
+    const request = { ...WHOLE, name };
+    const suits = (found: HeadFetch): boolean => this.parts.fetcher.suits(found, request);
+    const found = await this.parts.memory.fetch(name, suits, (old, signal) =>
+      this.fetchHead(request, old, false, signal),
+    );
+    return found.kind === 'head' ? found : undefined;
   }
 
   async inspect(address: peer.InspectRequest): Promise<peer.Inspection> {
@@ -98,6 +124,7 @@ export class HeadService {
     if (found.kind === 'refusal') return found;
     if (found.kind === 'store-error')
       return { ...(request.wantsBody && !found.body ? withDocument(found) : found), fetched };
+    if (request.wantsBody && found.body) this.parts.guesses.use(request.name);
     found.reads++;
     found.lastReadAt = Math.max(now, found.lastReadAt);
     const known = found.head.stamp === request.knownStamp;
@@ -158,6 +185,7 @@ export class HeadService {
       twinOf,
       withFinalEdition,
       knowsFleet,
+      mayPrefetch: this.parts.rules.for(name).prefetch,
       signal,
     });
     if (found.kind !== 'head') return found;

@@ -50,6 +50,7 @@ class LocalHandle implements Handle {
     this.offset = span.end;
     this.horizon = Math.max(this.horizon, span.end);
     this.pin.move({ start: span.start, end: this.horizon });
+    loader.guesses.use(source.name, span);
     const data = loader.blocks.read(source, span);
     if (data) return { data, fetched: false };
     return loader.read(source, span, Math.min(this.horizon, stripeEnd(span.start, source.blockSize)), this.signal);

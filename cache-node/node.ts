@@ -15,13 +15,14 @@ import { FromOwner } from './fetch/from-owner.ts';
 import { FromStore } from './fetch/from-store.ts';
 import { HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
 import { Loader } from './fetch/loader.ts';
-import { Warmer } from './fetch/warmer.ts';
 import { HeadService } from './head-service.ts';
 import { Holds } from './holds.ts';
 import { RuleAgreement } from './listings/agreement.ts';
 import { Listings } from './listings/listings.ts';
 import { localContents } from './local-contents.ts';
 import { ALONE, type Ownership } from './membership/ownership.ts';
+import { Guesses } from './prefetch/guesses.ts';
+import { Prefetcher } from './prefetch/prefetcher.ts';
 import { Rules } from './rules.ts';
 import { Disk } from './storage/disk/disk.ts';
 import type { Folder } from './storage/disk/folder.ts';
@@ -51,7 +52,8 @@ export class CacheNode implements peer.Peer {
   private readonly editions: Editions;
   private readonly agreement: RuleAgreement;
   private readonly listings: Listings;
-  private readonly warmer: Warmer;
+  private readonly guesses: Guesses;
+  private readonly prefetcher: Prefetcher;
   private readonly changes: Changes;
   /** Counts from front ends, kept for `stats`. The front ends publish the metric themselves. */
   private readonly bypassReasons: Record<string, number> = {};
@@ -77,16 +79,18 @@ export class CacheNode implements peer.Peer {
     const { blocks } = memory;
     const failures = new Failures(context);
     const otherAt = (address: string | undefined): peer.Peer | undefined => (address ? peers?.get(address) : undefined);
+    const otherFor = (name: string, stripe = 0): peer.Peer | undefined => otherAt(ownership.otherFor(name, stripe));
     const sources = {
       disk: this.below && new FromDisk(this.below.disk, blocks, clock),
-      owner: new FromOwner(blocks.room, (name) => otherAt(ownership.otherFor(name, 0))),
+      owner: new FromOwner(blocks.room, otherFor),
       store: new FromStore(blocks.room, failures, settings, context),
     };
-    this.loader = new Loader({ blocks, ...sources }, clock);
+    const guesses = new Guesses(settings.CACHE_MAX_SIZE_BYTES, metrics, clock);
+    this.guesses = guesses;
+    this.loader = new Loader({ blocks, guesses, ...sources }, clock);
     this.contents = localContents(this.loader);
     this.blockService = new BlockService(this.loader, clock);
-    const nodeAt = (address: string | undefined): peer.Peer => otherAt(address) ?? this;
-    const others = (): peer.Peer[] => ownership.others()?.map(nodeAt) ?? [];
+    const others = (): peer.Peer[] => ownership.others()?.flatMap((address) => otherAt(address) ?? []) ?? [];
     // Best effort: a node that misses such news only keeps blocks that nobody uses, until they are evicted.
     const tellOthers = (content: Content | undefined, tell: (node: peer.Peer) => Promise<void>): void => {
       if (content && content.size <= stripeEnd(0, settings.CACHE_BLOCK_SIZE_BYTES)) return;
@@ -100,21 +104,20 @@ export class CacheNode implements peer.Peer {
     const fetcher = new HeadFetcher(settings, this.loader, failures, context);
     this.editions = editions;
     this.heads = new HeadService(
-      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, onFinal },
+      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, onFinal },
       clock,
     );
     this.agreement = new RuleAgreement(rules.listPrefixes, others, clock);
     const listingParts = { rules, ownership, agreement: this.agreement, failures, memory };
     this.listings = new Listings(listingParts, settings.CACHE_MAX_SIZE_BYTES, context);
-    const warmerParts = {
-      nodeFor: (name: string, stripe: number): peer.Peer => nodeAt(ownership.otherFor(name, stripe)),
-      isBusy: (): boolean => memory.blocks.room.spare === 0,
+    const prefetchParts = {
+      ...{ heads: this.heads, loader: this.loader, guesses, failures, rules },
+      hasLease: (): boolean => ownership.hasLease(),
+      otherFor,
       maxBytes: Math.max(settings.CACHE_MAX_SIZE_BYTES, settings.CACHE_DISK_SIZE_BYTES ?? 0) * WARMED_SHARE_OF_CACHE,
     };
-    this.warmer = new Warmer(warmerParts, metrics);
-    const onCreated = (name: string): void => {
-      if (rules.for(name).warmOnWrite) this.warmer.offer(name);
-    };
+    this.prefetcher = new Prefetcher(prefetchParts, metrics);
+    const onCreated = (name: string): void => this.prefetcher.afterWrite(name);
     this.changes = new Changes({ memory, holds: this.holds, listings: this.listings, ownership, onCreated }, metrics);
     memory.onContentGone = (name, content): void =>
       tellOthers(content, (node) => node.forget({ name, versionId: '', stamp: '', content: content ?? null }));
@@ -146,6 +149,10 @@ export class CacheNode implements peer.Peer {
     if (stamp) return this.memory.dropHeadIfStamped(headKey(request), stamp);
     this.memory.blocks.drop(name, content ?? undefined);
     if (content) this.memory.blocks.drop(name, this.editions.resolve({ name, content }).content);
+  }
+
+  guess(request: peer.GuessRequest): Promise<boolean> {
+    return this.prefetcher.guess({ ...request, of: request.of && this.editions.resolve(request.of) });
   }
 
   async settle(of: peer.NamedContent): Promise<void> {
@@ -186,6 +193,9 @@ export class CacheNode implements peer.Peer {
       bytesFromStore: metrics.total('cache.read_bytes', 'store'),
       bypassReasons: { ...this.bypassReasons },
       evictionLimits: { ...this.memory.evictionLimits },
+      prefetchBytes: Object.fromEntries(
+        ['guessed', 'used', 'wasted'].map((it) => [it, metrics.total('cache.prefetch_bytes', it)]),
+      ),
       disk: this.below?.disk.stats ?? null,
       hottest: await this.memory.hottest(hottest),
     };
@@ -197,7 +207,7 @@ export class CacheNode implements peer.Peer {
 
   /** For objects that changed owner. Their blocks may stay, because a block is never out of date. */
   forgetHeads(moved: (name: string) => boolean): void {
-    this.memory.dropWhere(moved, 'keep blocks');
+    this.memory.dropWhere(moved);
     this.agreement.reset();
   }
 
@@ -218,7 +228,8 @@ export class CacheNode implements peer.Peer {
     this.holds.close();
     this.editions.close();
     this.listings.close();
-    this.warmer.close();
+    this.prefetcher.close();
+    this.guesses.close();
     this.blockService.close();
     this.loader.close();
     await this.below?.disk.close();

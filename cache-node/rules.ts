@@ -1,6 +1,6 @@
 import type { CacheRule, Settings } from '../lib/settings/settings.ts';
 
-export type RuleSettings = Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS' | 'CACHE_REVALIDATE'>;
+export type RuleSettings = Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS' | 'CACHE_REVALIDATE' | 'CACHE_PREFETCH'>;
 
 export interface Rule {
   prefix: string;
@@ -9,6 +9,7 @@ export interface Rule {
   /** Check the object's metadata with the store on every read. */
   revalidate: boolean;
   warmOnWrite: boolean;
+  prefetch: boolean;
   /** Zero where listings are not cached. */
   listMs: number;
 }
@@ -19,7 +20,7 @@ export class Rules {
   readonly listPrefixes: string[];
   private readonly longestFirst: Rule[];
 
-  constructor({ CACHE_RULES = [], CACHE_TTL_SECONDS, CACHE_REVALIDATE }: RuleSettings) {
+  constructor({ CACHE_RULES = [], CACHE_TTL_SECONDS, CACHE_REVALIDATE, CACHE_PREFETCH }: RuleSettings) {
     this.longestFirst = [...CACHE_RULES.toSorted((a, b) => b.prefix.length - a.prefix.length), { prefix: '' }].map(
       ({
         prefix,
@@ -27,12 +28,14 @@ export class Rules {
         ttlSeconds = CACHE_TTL_SECONDS,
         revalidate = CACHE_REVALIDATE,
         warmOnWrite = false,
+        prefetch = CACHE_PREFETCH,
         listSeconds = 0,
       }: CacheRule) => ({
         prefix,
         ttlMs: cache ? ttlSeconds * 1000 : 0,
         revalidate,
         warmOnWrite,
+        prefetch: cache && prefetch,
         listMs: cache ? listSeconds * 1000 : 0,
       }),
     );

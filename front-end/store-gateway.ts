@@ -94,7 +94,9 @@ export class StoreGateway {
     const call = { request, target, verified, operation };
     this.policy.check(verified.key, method, operation, target, headers);
     if (this.listings && operation === 'list-objects' && param(target.params, 'uploads') === undefined && !request.body)
-      return this.listings.answer({ target, headers, signal, forward: (reason) => this.forward(call, reason, signal) });
+      return this.listings
+        .answer({ target, headers, signal, forward: (reason) => this.forward(call, reason, signal) })
+        .then((listing) => this.reads.guesses?.listings.watch(target, listing) ?? listing);
     if (operation === 'list-buckets' && this.settings.UPSTREAM_ROUTES?.length)
       return this.slots.run(() => listAllBuckets(target.params, this.settings, this.context.upstream, signal));
     if (!read) return this.slots.run(() => this.forward(call, undefined, signal));
@@ -103,7 +105,8 @@ export class StoreGateway {
       record.bypassed = true;
       return this.forward(call, reason, cancel);
     };
-    return new Read({ name, signal, forward }, this.reads).run(read);
+    const mayRead = (other: string): boolean => this.policy.mayRead(verified.key, other);
+    return new Read({ name, signal, mayRead, forward }, this.reads).run(read);
   }
 
   /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */

@@ -13,6 +13,8 @@ import type { Instruments } from '../../lib/telemetry/instruments.ts';
 import { type Log, seldom } from '../../lib/telemetry/log.ts';
 
 const MAX_ERROR_BYTES = 64 * KiB;
+/** For this long after a failure, the store counts as failing. */
+const OUTAGE_MS = 5000;
 const CODES: Record<number, string> = {
   301: 'PermanentRedirect',
   307: 'TemporaryRedirect',
@@ -25,6 +27,7 @@ const CODES: Record<number, string> = {
  * same error again. Undefined tells the front end to ask the store itself, because the fault may lie with this node.
  */
 export class Failures {
+  private lastOutageAt = -Infinity;
   private readonly warn: Log['warn'];
   private readonly instruments: Instruments;
 
@@ -33,8 +36,13 @@ export class Failures {
     this.warn = seldom(instruments.log, instruments.clock);
   }
 
+  get isStoreFailing(): boolean {
+    return this.instruments.clock.now() < this.lastOutageAt + OUTAGE_MS;
+  }
+
   async ofResponse(request: UpstreamRequest, response: UpstreamResponse): Promise<StoreError | undefined> {
     const { status, headers } = response;
+    if (isOutage(status)) this.lastOutageAt = this.instruments.clock.now();
     const isPassedOn = status === 404 || isOutage(status) || (status > 300 && status < 400 && status !== 304);
     if (!isPassedOn && status !== 403) {
       response.discard();
@@ -55,6 +63,7 @@ export class Failures {
   /** Undefined if this node could not even connect: the store has had no request, and the front end may reach it. */
   ofError(error: unknown): StoreError | undefined {
     if (!(error instanceof UpstreamError)) throw error;
+    this.lastOutageAt = this.instruments.clock.now();
     if (!error.mayHaveRun) return undefined;
     const { status, headers, body } = errorResponse(error, 'GET');
     return { kind: 'store-error', status, headers, body: body as Buffer, fetched: true };

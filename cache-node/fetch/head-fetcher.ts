@@ -37,6 +37,7 @@ export interface Known {
   withFinalEdition(content: Content): Content;
   /** Whether other nodes can find this one, to take over the bytes that belong on them. */
   knowsFleet: boolean;
+  mayPrefetch: boolean;
   signal: Signal;
 }
 
@@ -181,7 +182,7 @@ export class HeadFetcher {
     response: UpstreamResponse,
     content: Content,
     sent: Span | undefined,
-    { knowsFleet }: Known,
+    { knowsFleet, mayPrefetch }: Known,
   ): Promise<Partial<Pick<HeadEntry, 'body' | 'fetching'>>> {
     const { size } = content;
     const wanted = this.cacheableSpan(request, size);
@@ -193,7 +194,7 @@ export class HeadFetcher {
       const source = { name: request.name, versionId: request.versionId, content, blockSize: this.blockSize };
       const end = Math.min(sent.end, this.claimLimit(wanted, knowsFleet));
       const fetching = wanted.start < end ? toPages(source, { start: wanted.start, end }) : undefined;
-      if (fetching && this.loader.adopt(source, reader, sent, fetching.end)) return { fetching };
+      if (fetching && this.loader.adopt(source, reader, sent, fetching.end, mayPrefetch)) return { fetching };
     }
     response.discard();
     return { body: size === 0 ? NO_BYTES : undefined };

@@ -1,4 +1,4 @@
-import { type Signal, throwIfCancelled } from '../../lib/async/cancellation.ts';
+import { Cancellation, type Signal, throwIfCancelled } from '../../lib/async/cancellation.ts';
 import type { Clock } from '../../lib/async/clock.ts';
 import type { Blocks } from '../../lib/blocks/blocks.ts';
 import { type Piece, Trouble } from '../../lib/blocks/contents.ts';
@@ -7,6 +7,7 @@ import type { Load, Source } from '../../lib/blocks/load.ts';
 import { Loads } from '../../lib/blocks/loads.ts';
 import { gapsIn, runsOf } from '../../lib/blocks/runs.ts';
 import type { Span } from '../../lib/s3/range.ts';
+import type { Guesses } from '../prefetch/guesses.ts';
 import type { BodyReader } from './body-reader.ts';
 import type { FromDisk } from './from-disk.ts';
 import type { FromStore } from './from-store.ts';
@@ -16,16 +17,21 @@ export interface LoaderParts {
   disk: FromDisk | undefined;
   owner: Source;
   store: FromStore;
+  guesses: Guesses;
 }
 
 /** With this many loads open, none is opened ahead of its reader. Each has a connection and its buffers. */
 const MAX_OPEN_AHEAD = 256;
+
+const LOAD_PATIENCE_MS = 30_000;
 
 const ALREADY_FROM_STORE: Source = { kind: 'store', supply: () => undefined };
 
 /** Gets a node's blocks. It looks in memory, on the disk, at the object's owner and in the store, in that order. */
 export class Loader {
   readonly blocks: Blocks;
+  readonly guesses: Guesses;
+  private readonly clock: Clock;
   private readonly loads: Loads;
   private readonly sources: Source[];
   private readonly cached: Source[];
@@ -35,9 +41,22 @@ export class Loader {
     const { blocks, disk, owner, store } = parts;
     this.parts = parts;
     this.blocks = blocks;
+    this.guesses = parts.guesses;
+    this.clock = clock;
     this.loads = new Loads(blocks, clock);
     this.cached = disk ? [disk] : [];
     this.sources = [...this.cached, owner, store];
+  }
+
+  /** Whether readers have a use for all the memory and connections that can be spared. */
+  get isBusy(): boolean {
+    return this.blocks.room.spare === 0 || this.loads.size >= MAX_OPEN_AHEAD / 2;
+  }
+
+  /** The missing pages of a span that are not on their way either. */
+  unclaimedIn(of: BlockSource, span: Span): Span[] {
+    const coming = runsOf(this.loads.of(of).map(({ next, claimed }) => ({ start: next, end: claimed })));
+    return this.missingIn(of, span).flatMap((gap) => gapsIn(gap, coming));
   }
 
   /** The pages of a span that are neither in memory nor on the disk. */
@@ -78,15 +97,27 @@ export class Loader {
     return (await Promise.all(loads.map((load) => load.opened(signal)))).find((it) => it instanceof Trouble);
   }
 
+  /** Fetches what is missing of a span with memory that is spare, for nobody. Resolves to whether all of it came. */
+  async load(of: BlockSource, span: Span): Promise<boolean> {
+    const late = new Cancellation();
+    const stopTimer = this.clock.after(LOAD_PATIENCE_MS, () => late.cancel());
+    const arrivals = this.claim(of, span).map(async (load) => {
+      const last = Math.min(span.end, load.claimed) - 1;
+      await load.reach(last, 'spare', late).catch(() => {});
+      return load.next > last;
+    });
+    return (await Promise.all(arrivals).finally(stopTimer)).every(Boolean);
+  }
+
   /**
    * Takes over the response that brought an object's head, and keeps its bytes up to `claimEnd`. The rest stays open
    * for as long as a download pins the object. False if too many are open.
    */
-  adopt(of: BlockSource, body: BodyReader, sent: Span, claimEnd: number): boolean {
+  adopt(of: BlockSource, body: BodyReader, sent: Span, claimEnd: number, maySplit: boolean): boolean {
     const { store } = this.parts;
     if (this.loads.size >= MAX_OPEN_AHEAD) return false;
     // It reads nothing yet, or the first blocks could be evicted before their reader has pinned them.
-    this.loads.add(of, store, store.supplyFrom(of, sent, Promise.resolve(body))).claimed = claimEnd;
+    this.loads.add(of, store, { ...store.supplyFrom(of, sent, Promise.resolve(body)), maySplit }).claimed = claimEnd;
     return true;
   }
 

@@ -175,12 +175,16 @@ export class Memory {
   }
 
   /** The stored head, or remembered 404, if it `suits`. */
-  lookUp(key: string, suits: (found: HeadFetch) => boolean): HeadFetch | undefined {
+  lookUp(key: string, suits: (found: HeadFetch) => boolean, countsAsUse = true): HeadFetch | undefined {
     const absence = this.absent?.get(key);
     if (absence && suits(absence)) return absence;
-    const found = this.cache.get(key) as HeadFetch | undefined;
-    if (found) this.below?.disk.touch(key);
+    const found = (countsAsUse ? this.cache.get(key) : this.cache.peek(key)) as HeadFetch | undefined;
+    if (found && countsAsUse) this.below?.disk.touch(key);
     return found && suits(found) ? found : undefined;
+  }
+
+  hasOrFetches(key: string): boolean {
+    return this.cache.has(key) || this.cache.loading(key) || this.isOnlyOnDisk(key);
   }
 
   isOnlyOnDisk(key: string): boolean {
@@ -274,7 +278,7 @@ export class Memory {
   }
 
   /** Drops the heads of the objects that match from memory, and distrusts those on the disk. */
-  dropWhere(matches: (name: string) => boolean, _blocks?: 'keep blocks'): void {
+  dropWhere(matches: (name: string) => boolean): void {
     this.absent?.deleteWhere(matches);
     this.below?.heads.distrust(matches);
     this.cache.deleteWhere((key) => !isBlockKey(key) && matches(nameInKey(key)));

@@ -24,7 +24,7 @@ interface Figures extends Omit<NodeStats, 'hottest' | 'disk'> {
   disk?: DiskStats;
 }
 
-type Breakdown = 'bypassReasons' | 'evictionLimits';
+type Breakdown = 'bypassReasons' | 'evictionLimits' | 'prefetchBytes';
 
 export interface StatsReport {
   time: string;
@@ -99,6 +99,7 @@ function figuresOf(nodes: readonly NodeStats[]): Figures {
     objects: sum('objects'),
     evictions: sum('evictions'),
     evictionLimits: sumEach('evictionLimits'),
+    prefetchBytes: sumEach('prefetchBytes'),
     uniqueKeys: sum('uniqueKeys'),
     uniqueBytes: sum('uniqueBytes'),
     ...(disk && { disk }),
@@ -157,6 +158,7 @@ function describe({ nodes, total, hottest }: StatsReport): string {
     paint('bold', headings),
     ...lines,
     ...problems,
+    ...describeGuesses(total.prefetchBytes),
     ...describeDisks(nodes, total.disk),
     ...section(['Bypasses', 'Reason', 'The store answered, because'], explained(total.bypassReasons, explainBypass)),
     ...section(
@@ -166,6 +168,11 @@ function describe({ nodes, total, hottest }: StatsReport): string {
     ...section(['Faults', 'Kind', 'What happened on the disk'], explained(total.disk?.faults ?? {}, explainFault)),
     ...section(['Reads', 'Hottest keys'], keys),
   ].join('\n');
+}
+
+function describeGuesses({ guessed = 0, used = 0, wasted = 0 }: Figures['prefetchBytes']): string[] {
+  const [all, read, unread] = [guessed, used, wasted].map(formatBytes);
+  return guessed > 0 ? ['', `Fetched ahead of clients: ${all}, of which ${read} were used and ${unread} wasted.`] : [];
 }
 
 function explained(counts: Record<string, number>, meaningOf: (name: string) => string): string[][] {

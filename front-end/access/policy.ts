@@ -92,6 +92,15 @@ export class AccessPolicy {
     }
   }
 
+  mayRead(key: ClientKey, name: string): boolean {
+    try {
+      this.check(key, 'GET', 'read-object', { ...splitName(name), params: [] }, {});
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
   /** Whether the headers that the cache does not know are passed on. They could reach past any limit. */
   trusts(key: ClientKey): boolean {
     return hasFullRights(key) && !this.store.writable;

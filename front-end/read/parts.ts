@@ -7,6 +7,8 @@ import type { Store } from '../../lib/settings/store.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { RelayBudget } from '../relay-budget.ts';
 import { Slots } from '../slots.ts';
+import { ListedOrder } from './guess/listed-order.ts';
+import { SuccessiveRanges } from './guess/successive-ranges.ts';
 import { Heads } from './heads.ts';
 import { LocalCopies } from './local-copies.ts';
 import type { ReadParts } from './read.ts';
@@ -24,10 +26,12 @@ export function commonParts(view: FleetView, settings: Settings, context: Contex
   const { clock } = context;
   const copyBytes = local ? 0 : settings.CACHE_LOCAL_SIZE_BYTES;
   const copies = new LocalCopies(copyBytes, inFlightBytes(settings.CACHE_MAX_SIZE_BYTES), clock);
+  const prefetches = settings.CACHE_PREFETCH || settings.CACHE_RULES?.some(({ prefetch }) => prefetch);
   return {
     view,
     heads: new Heads(view, copies),
     contents: local ?? remoteContents(view, copies.blocks, clock),
+    guesses: prefetches ? { ranges: new SuccessiveRanges(view), listings: new ListedOrder(view) } : undefined,
     slots: new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES),
     relayBudget: RelayBudget.of(settings, clock),
     settings,

@@ -16,6 +16,8 @@ import type { Slots } from '../slots.ts';
 import { judgeConditions } from './conditions.ts';
 import { Download } from './download.ts';
 import { dryRun } from './dry-run.ts';
+import type { ListedOrder } from './guess/listed-order.ts';
+import type { SuccessiveRanges } from './guess/successive-ranges.ts';
 import type { FoundHead, Heads, ReadTerms } from './heads.ts';
 import type { ReadRequest } from './read-request.ts';
 import { type CachedResponse, failureResponse, notModified, objectResponse } from './responses.ts';
@@ -27,6 +29,8 @@ export interface ReadParts {
   view: FleetView;
   heads: Heads;
   contents: Contents;
+  /** These watch reads, and have the nodes fetch what will probably be read next. */
+  guesses: { ranges: SuccessiveRanges; listings: ListedOrder } | undefined;
   /** For the reads that may have to wait for the store. */
   slots: Slots;
   /** For the bodies that come straight from the store. */
@@ -41,6 +45,8 @@ export interface ReadParts {
 export interface ReadCall {
   name: string;
   signal: Signal | undefined;
+  /** Whether the same client could read another object. Absent for one that cannot list objects. */
+  mayRead?(name: string): boolean;
   /** Sends the request to the store as the client made it. */
   forward(reason: BypassReason, signal: Signal | undefined): Promise<HttpResponse>;
 }
@@ -109,6 +115,7 @@ export class Read {
     if (request.wantsBody && lengthOf(span) > head.maxResponseBytes) return new Bypass('too-large');
     if (request.wantsBody && !body) return this.download(request, terms, owner, found, span);
     const response = objectResponse(request, found, span);
+    if (request.wantsBody) this.guessNextObjects(request, found.fetched);
     if (request.wantsBody && body)
       response.body = lengthOf(span) < body.length ? body.subarray(span.start, span.end) : body;
     return this.counted(request, owner, response, found.keptBody);
@@ -131,6 +138,8 @@ export class Read {
 
     const response = objectResponse(request, found, span);
     response.fetched ||= download.fetched;
+    if (lengthOf(span) === content.size) this.guessNextObjects(request, response.fetched);
+    else this.parts.guesses?.ranges.noteRead(source, span, download.fetched);
     const finish = async (write: WriteChunk): Promise<void> => {
       const rest = new RestFromStore({ start: download.offset, end: span.end }, signal, this.parts.context);
       await this.parts.relayBudget
@@ -145,6 +154,12 @@ export class Read {
       const { bytesFromCache } = download;
       owner.tally({ hitBytes: response.fetched ? 0 : bytes, bytesFromCache, bytesFromStore: bytes - bytesFromCache });
     });
+  }
+
+  private guessNextObjects({ name, versionId, variant }: ReadRequest, fetched: boolean): void {
+    const { call, parts } = this;
+    if (versionId || variant || !call.mayRead) return;
+    parts.guesses?.listings.noteRead(name, fetched, (next) => parts.cacheableNames.has(next) && !!call.mayRead?.(next));
   }
 
   private async insteadOfBytes(

@@ -1,7 +1,7 @@
 import { Cancellation, orCancelled, type Signal } from '../async/cancellation.ts';
 import { type Clock, every } from '../async/clock.ts';
 import type { ByteBudget } from '../memory/byte-budget.ts';
-import { NO_BYTES } from '../memory/bytes.ts';
+import { MiB, NO_BYTES } from '../memory/bytes.ts';
 import { lengthOf, type Span } from '../s3/range.ts';
 import type { Blocks } from './blocks.ts';
 import { type Piece, Trouble } from './contents.ts';
@@ -23,12 +23,20 @@ export interface Supply extends Span {
   /** Called for each block in turn. Undefined if the source lacks it after all, so that the next should be asked. */
   read(unit: Span): Promise<Piece | Trouble | undefined>;
   close?(): void;
+  /** Whether its further bytes may be asked for anew, if this connection turns out to be slow. */
+  maySplit?: boolean;
 }
+
+/** What memory may be taken for some bytes: only what is spare, what is left of the budget, or any. */
+export type Need = 'spare' | 'budget' | 'any';
 
 /** How long a reader waits for memory. After that, it is better off going to the store. */
 const ROOM_PATIENCE_MS = 2000;
 /** A load ends if for this long no reader has asked for it, waited for it or pinned its bytes. */
 const CHECK_MS = 250;
+/** S3 gives a connection less than half of this. */
+const FAST_BYTES_PER_MS = 200_000;
+const MIN_SPLIT_BYTES = 16 * MiB;
 
 /**
  * Moves a supply into the cache, block by block, for all the readers that want it. It reads only as far as they have
@@ -44,15 +52,19 @@ export class Load {
   readonly of: BlockSource;
   readonly source: Source;
   readonly supply: Supply;
-  /** A reader waits for the bytes before this, and with `mayExceed` takes the memory for them whatever is left. */
-  private urgent = { end: 0, mayExceed: false };
+  /** A reader waits for the bytes before this. */
+  private urgent: { end: number; need: Need } = { end: 0, need: 'spare' };
+  /** How long it has waited for its source in all. */
+  private waitedMs = 0;
   private readonly waiters = new Set<() => void>();
   /** At first true, so that what the store is sending anyway is kept even if no reader comes for it. */
   private wasAskedFor = true;
   private isReading = false;
+  private isSplit = false;
   private hasIdled = false;
   private readonly ended = new Cancellation();
   private readonly blocks: Blocks;
+  private readonly clock: Clock;
 
   constructor(of: BlockSource, source: Source, supply: Supply, blocks: Blocks, clock: Clock) {
     this.of = of;
@@ -60,12 +72,24 @@ export class Load {
     this.supply = supply;
     this.next = this.claimed = supply.start;
     this.blocks = blocks;
+    this.clock = clock;
     this.onEnd(every(clock, CHECK_MS, () => this.check()));
     void supply.opened?.then((trouble) => trouble && this.end(trouble));
   }
 
   onEnd(listener: () => void): void {
     this.ended.onCancel(listener);
+  }
+
+  /**
+   * Whether the bytes after its claims should come from this supply. If its connection is what the reader waits for,
+   * further connections are worth the few MiB that the source has already sent beyond the claims.
+   */
+  get goesOn(): boolean {
+    const { start, end, maySplit } = this.supply;
+    const isSlow = this.isReading && this.next - start < this.waitedMs * FAST_BYTES_PER_MS;
+    if (maySplit && isSlow && end - this.claimed >= MIN_SPLIT_BYTES) this.isSplit = true;
+    return this.claimed < end && !this.isSplit;
   }
 
   claim(end: number): void {
@@ -82,8 +106,8 @@ export class Load {
   }
 
   /** Resolves when the byte at `offset` has arrived, or the load has failed. */
-  async reach(offset: number, mayExceed: boolean, signal: Signal | undefined): Promise<void> {
-    if (offset >= this.urgent.end) this.urgent = { end: offset + 1, mayExceed };
+  async reach(offset: number, need: Need, signal: Signal | undefined): Promise<void> {
+    if (need !== 'spare' && offset >= this.urgent.end) this.urgent = { end: offset + 1, need };
     let waiter!: () => void;
     const reached = new Promise<void>((resolve) => {
       waiter = (): void => void ((this.next > offset || this.ended.cancelled) && resolve());
@@ -111,10 +135,13 @@ export class Load {
       const unit = unitAt(this.of, { start: this.next, end: this.supply.end });
       if (!room.takeSpare(lengthOf(unit))) {
         if (unit.start >= this.urgent.end) break;
-        if (this.urgent.mayExceed) room.charge(lengthOf(unit));
+        if (this.urgent.need === 'any') room.charge(lengthOf(unit));
         else if (!(await room.take(lengthOf(unit), ROOM_PATIENCE_MS, this.ended))) return this.end(new Trouble('busy'));
       }
-      await this.keep(unit, await this.supply.read(unit));
+      const began = this.clock.now();
+      const piece = await this.supply.read(unit);
+      this.waitedMs += this.clock.now() - began;
+      await this.keep(unit, piece);
       room.giveBack(lengthOf(unit));
     }
     this.isReading = false;

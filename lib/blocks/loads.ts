@@ -41,7 +41,8 @@ export class Loads {
         const load = this.bringing(of, gap.start, left) ?? this.begin(of, toPages(of, gap), left);
         if (!load) return new Trouble('failed');
         // If this reader's own read-ahead has used up the budget, exceed it. Otherwise it would wait for itself.
-        await load.reach(gap.start, blocks.keepsForMisses(of, { start: span.end, end: aheadEnd }), signal);
+        const need = blocks.keepsForMisses(of, { start: span.end, end: aheadEnd }) ? 'any' : 'budget';
+        await load.reach(gap.start, need, signal);
         fetched ||= load.fetched;
         if (load.next > gap.start) continue;
         if (load.failure instanceof Trouble) return load.failure;
@@ -59,7 +60,9 @@ export class Loads {
     for (const load of loads) load.claim(run.start);
     for (const gap of gapsIn(run, runsOf(loads.map(({ next, claimed }) => ({ start: next, end: claimed }))))) {
       for (let { start } = gap; start < gap.end; ) {
-        const load = this.goingOnAt(of, start) ?? this.begin(of, { start, end: gap.end }, sources);
+        const load =
+          this.of(of).find((it) => it.claimed === start && it.goesOn) ??
+          this.begin(of, { start, end: gap.end }, sources);
         if (!load) break;
         loads.push(load);
         load.claim(gap.end);
@@ -91,14 +94,9 @@ export class Loads {
   }
 
   bringing(of: BlockSource, offset: number, sources: readonly Source[]): Load | undefined {
-    const brings = ({ next, claimed, supply }: Load): boolean =>
-      next <= offset && (offset < claimed || (offset === claimed && offset < supply.end));
-    return this.of(of).find((load) => brings(load) && sources.some(({ kind }) => kind === load.source.kind));
-  }
-
-  /** A load whose supply goes on where its claims end. */
-  private goingOnAt(of: BlockSource, offset: number): Load | undefined {
-    return this.of(of).find(({ claimed, supply }) => claimed === offset && offset < supply.end);
+    return this.of(of).find(
+      (load) => load.next <= offset && offset < load.claimed && sources.some(({ kind }) => kind === load.source.kind),
+    );
   }
 
   private begin(of: BlockSource, run: Span, sources: readonly Source[]): Load | undefined {

@@ -17,6 +17,8 @@ export interface Peer {
   /** Resolves to undefined if the node runs an older release that has no pins. */
   pin(request: PinRequest): Promise<PinReply | undefined>;
   forget(request: ForgetRequest): Promise<void>;
+  /** Resolves to whether the node fetched anything. */
+  guess(request: GuessRequest): Promise<boolean>;
   settle(of: NamedContent): Promise<void>;
   tally(tally: Tally): void;
   change(request: ChangeRequest, deadlineMs: number): Promise<ChangeReply>;
@@ -154,6 +156,16 @@ export interface ForgetRequest extends HeadAddress {
   content?: Content | null;
 }
 
+/** Why bytes are expected: ranges follow one another, objects follow a listing, or much of an object is being read. */
+export type GuessKind = 'ranges' | 'listing' | 'object';
+
+export interface GuessRequest extends Span {
+  kind: GuessKind;
+  name: string;
+  /** Absent for the current version of a whole object. */
+  of?: BlockSource | undefined;
+}
+
 export interface NamedContent {
   name: string;
   content: Content;
@@ -211,6 +223,7 @@ export interface NodeStats {
   bytesFromStore: number;
   bypassReasons: Record<string, number>;
   evictionLimits: Record<string, number>;
+  prefetchBytes: Record<string, number>;
   hottest: { name: string; reads: number }[];
   disk?: DiskStats | null;
 }

@@ -45,6 +45,7 @@ function decorate(peer: Peer, around: Around): Peer {
     },
     pin: peer.pin.bind(peer),
     forget: peer.forget.bind(peer),
+    guess: peer.guess.bind(peer),
     settle: peer.settle.bind(peer),
     tally: peer.tally.bind(peer),
     ping: peer.ping.bind(peer),

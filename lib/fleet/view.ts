@@ -60,8 +60,8 @@ export class FleetView {
     await this.firstLoad;
   }
 
-  peerFor(name: string): Peer | undefined {
-    const address = this.current?.ring.nodeFor(name);
+  peerFor(name: string, stripe = 0): Peer | undefined {
+    const address = this.current?.ring.nodeFor(name, stripe);
     return address === undefined ? undefined : this.peers.get(address);
   }
 

@@ -1,6 +1,7 @@
 import { XMLParser, XMLValidator } from 'fast-xml-parser';
 import { MiB } from '../memory/bytes.ts';
 import { S3Error } from './errors.ts';
+import { decodeEntities } from './xml.ts';
 
 export interface DeletedObject {
   key: string;
@@ -33,8 +34,6 @@ const parser = new XMLParser({
   cdataPropName: '#cdata',
   removeNSPrefix: true,
 });
-
-const ENTITIES = new Map(Object.entries({ amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" }));
 
 /**
  * The objects in a DeleteObjects body. Invalidation and access checks depend on this list, so anything that the store
@@ -95,19 +94,15 @@ function textOf(nodes: XmlNode[]): string {
   if (elements(nodes).length > 0) throw malformed();
   return nodes
     .map(({ '#text': text, '#cdata': cdata }) =>
-      Array.isArray(cdata) ? cdata.map((node) => node['#text']).join('') : decodeEntities(String(text ?? '')),
+      Array.isArray(cdata)
+        ? cdata.map((node) => node['#text']).join('')
+        : (decodeEntities(String(text ?? '')) ?? refuse()),
     )
     .join('');
 }
 
-function decodeEntities(text: string): string {
-  return text.replace(/&([^;]*);/g, (_, name: string) => {
-    const code = /^#(\d+|x[0-9a-fA-F]+)$/.test(name) ? Number(`0${name.slice(1)}`) : Number.NaN;
-    const isCharacter = code <= 0x10ffff && (code < 0xd800 || code > 0xdfff);
-    const character = isCharacter ? String.fromCodePoint(code) : ENTITIES.get(name);
-    if (character === undefined) throw malformed();
-    return character;
-  });
+function refuse(): never {
+  throw malformed();
 }
 
 function malformed(): S3Error {

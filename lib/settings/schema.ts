@@ -47,9 +47,10 @@ const cacheRule = z.strictObject(
     cache: z.optional(read.trueOrFalse),
     revalidate: z.optional(read.trueOrFalse),
     warmOnWrite: z.optional(read.trueOrFalse),
+    prefetch: z.optional(read.trueOrFalse),
     listSeconds: z.optional(time),
   },
-  read.onlyFields('prefix, ttlSeconds, cache, revalidate, warmOnWrite, listSeconds'),
+  read.onlyFields('prefix, ttlSeconds, cache, revalidate, warmOnWrite, prefetch, listSeconds'),
 );
 
 export const clientKeyList = z.array(clientKey, { error: 'must be a JSON list' });
@@ -106,6 +107,7 @@ export const SCHEMA = z.object({
   CACHE_TTL_SECONDS: z.prefault(read.seconds(0.001), '86400'),
   CACHE_TTI_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_NEGATIVE_TTL_SECONDS: z.prefault(read.seconds(0), '0'),
+  CACHE_PREFETCH: z.prefault(read.flag, 'true'),
   CACHE_REVALIDATE: z.prefault(read.flag, 'false'),
   CACHE_STALE_IF_ERROR_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_DISK_DIR: z.optional(read.text),

@@ -46,6 +46,13 @@ export const METRICS = {
     usualValues: ['loaded', 'dropped'],
     help: 'Objects that were to be loaded after a write',
   },
+  'cache.prefetch_bytes': {
+    kind: 'counter',
+    unit: 'bytes',
+    label: 'outcome',
+    usualValues: ['guessed', 'used', 'wasted'],
+    help: 'Bytes that were fetched before a client asked for them, and how many of those were then read or not',
+  },
   'cache.invalidation': {
     kind: 'counter',
     unit: 'count',

@@ -13,6 +13,7 @@ import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_
 import type { Epoch as _s3cache_v1_Epoch, Epoch__Output as _s3cache_v1_Epoch__Output } from './s3cache/v1/Epoch.ts';
 import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from './s3cache/v1/ForgetRequest.ts';
 import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Output } from './s3cache/v1/Found.ts';
+import type { GuessRequest as _s3cache_v1_GuessRequest, GuessRequest__Output as _s3cache_v1_GuessRequest__Output } from './s3cache/v1/GuessRequest.ts';
 import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from './s3cache/v1/Head.ts';
 import type { InspectReply as _s3cache_v1_InspectReply, InspectReply__Output as _s3cache_v1_InspectReply__Output } from './s3cache/v1/InspectReply.ts';
 import type { InspectRequest as _s3cache_v1_InspectRequest, InspectRequest__Output as _s3cache_v1_InspectRequest__Output } from './s3cache/v1/InspectRequest.ts';
@@ -52,6 +53,7 @@ export interface ProtoGrpcType {
       Epoch: MessageTypeDefinition<_s3cache_v1_Epoch, _s3cache_v1_Epoch__Output>
       ForgetRequest: MessageTypeDefinition<_s3cache_v1_ForgetRequest, _s3cache_v1_ForgetRequest__Output>
       Found: MessageTypeDefinition<_s3cache_v1_Found, _s3cache_v1_Found__Output>
+      GuessRequest: MessageTypeDefinition<_s3cache_v1_GuessRequest, _s3cache_v1_GuessRequest__Output>
       Head: MessageTypeDefinition<_s3cache_v1_Head, _s3cache_v1_Head__Output>
       InspectReply: MessageTypeDefinition<_s3cache_v1_InspectReply, _s3cache_v1_InspectReply__Output>
       InspectRequest: MessageTypeDefinition<_s3cache_v1_InspectRequest, _s3cache_v1_InspectRequest__Output>

@@ -171,7 +171,7 @@ test('the disk drops an object of very many blocks in turns, and hides them all 
   for (const key of [...huge.keys, ...other.keys]) await disk.putBlock(key, NO_BYTES);
   await clock.advance(0);
   disk.drop(huge.source.name, huge.source);
-  expect([disk.index.removals < 10_000, disk.rangesIn(huge.source, huge.whole)]).toEqual([true, []]);
+  expect([disk.index.removals < 10_000, disk.blocksIn(huge.source, huge.whole)]).toEqual([true, []]);
   await disk.close();
   expect([disk.stats.entries, disk.has(other.keys[0])]).toEqual([1, true]);
 });

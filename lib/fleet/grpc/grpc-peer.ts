@@ -61,6 +61,10 @@ export class GrpcPeer implements peer.Peer {
     return this.ask('small', { forget }, () => {});
   }
 
+  guess(guess: peer.GuessRequest): Promise<boolean> {
+    return this.ask('small', { guess }, ({ guessed }) => guessed === true);
+  }
+
   settle(settle: peer.NamedContent): Promise<void> {
     return this.ask('small', { settle }, () => {});
   }

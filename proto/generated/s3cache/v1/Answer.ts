@@ -15,7 +15,8 @@ export interface Answer {
   'blocks'?: (_s3cache_v1_BlocksReply | null);
   'pinned'?: (_s3cache_v1_PinReply | null);
   'listing'?: (_s3cache_v1_Listing | null);
-  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing";
+  'guessed'?: (boolean);
+  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing"|"guessed";
 }
 
 export interface Answer__Output {
@@ -26,4 +27,5 @@ export interface Answer__Output {
   'blocks'?: (_s3cache_v1_BlocksReply__Output | null);
   'pinned'?: (_s3cache_v1_PinReply__Output | null);
   'listing'?: (_s3cache_v1_Listing__Output | null);
+  'guessed'?: (boolean);
 }

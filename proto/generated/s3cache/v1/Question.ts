@@ -6,6 +6,7 @@ import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output 
 import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cache_v1_PinRequest__Output } from '../../s3cache/v1/PinRequest.ts';
 import type { ListRequest as _s3cache_v1_ListRequest, ListRequest__Output as _s3cache_v1_ListRequest__Output } from '../../s3cache/v1/ListRequest.ts';
 import type { SettleRequest as _s3cache_v1_SettleRequest, SettleRequest__Output as _s3cache_v1_SettleRequest__Output } from '../../s3cache/v1/SettleRequest.ts';
+import type { GuessRequest as _s3cache_v1_GuessRequest, GuessRequest__Output as _s3cache_v1_GuessRequest__Output } from '../../s3cache/v1/GuessRequest.ts';
 
 export interface Question {
   'id'?: (number);
@@ -16,7 +17,8 @@ export interface Question {
   'readVariant'?: (_s3cache_v1_ReadRequest | null);
   'list'?: (_s3cache_v1_ListRequest | null);
   'settle'?: (_s3cache_v1_SettleRequest | null);
-  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle";
+  'guess'?: (_s3cache_v1_GuessRequest | null);
+  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle"|"guess";
 }
 
 export interface Question__Output {
@@ -28,4 +30,5 @@ export interface Question__Output {
   'readVariant'?: (_s3cache_v1_ReadRequest__Output | null);
   'list'?: (_s3cache_v1_ListRequest__Output | null);
   'settle'?: (_s3cache_v1_SettleRequest__Output | null);
+  'guess'?: (_s3cache_v1_GuessRequest__Output | null);
 }

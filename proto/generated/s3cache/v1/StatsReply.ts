@@ -29,6 +29,7 @@ export interface StatsReply {
   'bypassReasons'?: ({[key: string]: number | string | Long});
   'evictionLimits'?: ({[key: string]: number | string | Long});
   'disk'?: (_s3cache_v1_DiskStats | null);
+  'prefetchBytes'?: ({[key: string]: number | string | Long});
 }
 
 export interface StatsReply__Output {
@@ -47,4 +48,5 @@ export interface StatsReply__Output {
   'bypassReasons': ({[key: string]: number});
   'evictionLimits': ({[key: string]: number});
   'disk': (_s3cache_v1_DiskStats__Output | null);
+  'prefetchBytes': ({[key: string]: number});
 }
