@@ -36,7 +36,7 @@ export class GrpcServer {
 
   constructor(server: Port, tokens: Tokens, context: Instruments) {
     this.server = server;
-    this.setHealth = addHealth(server as Server, SERVICE);
+    this.setHealth = addHealth(server, SERVICE);
     this.tokens = tokens;
     this.context = context;
   }

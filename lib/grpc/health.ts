@@ -21,7 +21,7 @@ const CONTRACT = { nested: { grpc: { nested: { health: { nested: { v1: { nested:
 const method = methodsOf(CONTRACT, 'grpc.health.v1.Health');
 
 /** Adds the standard health service, for the whole server and for `service`. Returns a setter for their status. */
-export function addHealth(server: Server, service: string): (isServing: boolean) => void {
+export function addHealth(server: Pick<Server, 'add'>, service: string): (isServing: boolean) => void {
   let status = NOT_SERVING;
   const healthOf = (name: string): { status: number } => ({
     status: name === '' || name === service ? status : SERVICE_UNKNOWN,
