@@ -51,6 +51,7 @@ export async function startCache(
   nodes: number,
   settings: Environment = {},
   build = '.',
+  serveFlags: string[] = [],
 ): Promise<Server> {
   const port = await freePort();
   const nodePorts = await Promise.all(Array.from({ length: nodes }, freePort));
@@ -68,7 +69,7 @@ export async function startCache(
   const profile = process.env.BENCH_PROFILE;
   const cli = [...(profile ? ['--cpu-prof', `--cpu-prof-dir=${profile}`] : []), join(build, 'dist/cli.js')];
   const processes = await Promise.all([
-    launch(process.execPath, [...cli, 'serve'], env, port),
+    launch(process.execPath, [...cli, 'serve', ...serveFlags], env, port),
     ...nodePorts.map((at) =>
       launch(process.execPath, [...cli, 'node'], { ...env, FLEET_LISTEN_ADDR: `127.0.0.1:${at}` }, at),
     ),
@@ -130,8 +131,11 @@ function readOrEmpty(path: string): string {
   }
 }
 
-/** One of the scripts beside this file, which takes its port as the first argument. */
-export async function startScript(name: 'origin' | 'distance', ...args: number[]): Promise<Server> {
+/** A script, named from this folder, that takes its port as the first argument. */
+export async function startScript(
+  name: 'origin' | 'distance' | '../first-read/store',
+  ...args: number[]
+): Promise<Server> {
   const port = await freePort();
   const child = await launch(
     process.execPath,
