@@ -1,5 +1,6 @@
 // Clients that send one request at a time.
 import { hash } from 'node:crypto';
+import { text } from 'node:stream/consumers';
 import { setTimeout } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
 import type { Headers } from '../../lib/http/message.ts';
@@ -42,7 +43,8 @@ async function readInTurn({ url, bucket }: Place, reads: Read[]): Promise<number
   let checksum = 0;
   for (const { key, span } of reads) {
     const response = await open(url, `/${bucket}/${key}`, { headers: span && { range: formatRange(span) } });
-    check(response.statusCode === (span ? 206 : 200), `${key}, not status ${response.statusCode}`);
+    if (response.statusCode !== (span ? 206 : 200))
+      throw new Error(`${key}: ${response.statusCode} ${await text(response)}`);
     for await (const chunk of response) checksum = crc32(chunk, checksum);
   }
   return checksum;
