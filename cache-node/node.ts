@@ -85,7 +85,7 @@ export class CacheNode implements peer.Peer {
       owner: new FromOwner(blocks.room, otherFor),
       store: new FromStore(blocks.room, failures, settings, context),
     };
-    const guesses = new Guesses(settings.CACHE_MAX_SIZE_BYTES, metrics, clock);
+    const guesses = new Guesses(settings.CACHE_MAX_SIZE_BYTES, () => memory.sizeBytes, metrics, clock);
     this.guesses = guesses;
     this.loader = new Loader({ blocks, guesses, ...sources }, clock);
     this.contents = localContents(this.loader);
@@ -151,7 +151,7 @@ export class CacheNode implements peer.Peer {
     if (content) this.memory.blocks.drop(name, this.editions.resolve({ name, content }).content);
   }
 
-  guess(request: peer.GuessRequest): Promise<boolean> {
+  guess(request: peer.GuessRequest): Promise<peer.GuessOutcome> {
     return this.prefetcher.guess({ ...request, of: request.of && this.editions.resolve(request.of) });
   }
 

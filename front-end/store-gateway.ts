@@ -96,7 +96,7 @@ export class StoreGateway {
     if (this.listings && operation === 'list-objects' && param(target.params, 'uploads') === undefined && !request.body)
       return this.listings
         .answer({ target, headers, signal, forward: (reason) => this.forward(call, reason, signal) })
-        .then((listing) => this.reads.guesses?.listings.watch(target, listing) ?? listing);
+        .then((listing) => this.reads.guesser?.listings.watch(target, listing) ?? listing);
     if (operation === 'list-buckets' && this.settings.UPSTREAM_ROUTES?.length)
       return this.slots.run(() => listAllBuckets(target.params, this.settings, this.context.upstream, signal));
     if (!read) return this.slots.run(() => this.forward(call, undefined, signal));

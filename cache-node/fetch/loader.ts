@@ -2,7 +2,7 @@ import { Cancellation, type Signal, throwIfCancelled } from '../../lib/async/can
 import type { Clock } from '../../lib/async/clock.ts';
 import type { Blocks } from '../../lib/blocks/blocks.ts';
 import { type Piece, Trouble } from '../../lib/blocks/contents.ts';
-import { type BlockSource, toPages } from '../../lib/blocks/layout.ts';
+import { type BlockSource, BRIDGED_BYTES, toPages } from '../../lib/blocks/layout.ts';
 import type { Load, Source } from '../../lib/blocks/load.ts';
 import { Loads } from '../../lib/blocks/loads.ts';
 import { gapsIn, runsOf } from '../../lib/blocks/runs.ts';
@@ -125,9 +125,8 @@ export class Loader {
     this.loads.close();
   }
 
-  /** Fetching a few cached pages again is cheaper than one more request. */
   private claim(of: BlockSource, span: Span): Load[] {
     const fetchers = this.sources.slice(this.cached.length);
-    return runsOf(this.missingIn(of, span), of.blockSize).flatMap((run) => this.loads.claim(of, run, fetchers));
+    return runsOf(this.missingIn(of, span), BRIDGED_BYTES).flatMap((run) => this.loads.claim(of, run, fetchers));
   }
 }

@@ -15,7 +15,7 @@ interface Guess {
 
 /** What is still unread after this long counts as wasted. When room for guesses runs out, the shorter time applies. */
 const PATIENCE_MS = { usual: 20_000, whenFull: 2000 };
-/** Well under the part of the cache that new entries get, so that a guess is not evicted before it is read. */
+/** Besides what is free, guesses may take this much. New entries get about as much, so a guess stays until it is read. */
 const SHARE_OF_CACHE = 1 / 12;
 /** A kind of guess pauses once it has wasted this much more than it has used. It can save up as much. */
 const MAX_DEBT_BYTES = 32 * MiB;
@@ -33,12 +33,12 @@ export class Guesses {
   private readonly debts = new Map<GuessKind, number>();
   private readonly pausedUntil = new Map<GuessKind, number>();
   private stopTimer: (() => void) | undefined;
-  private readonly maxOpenBytes: number;
+  private readonly maxOpenBytes: () => number;
   private readonly metrics: Metrics;
   private readonly clock: Clock;
 
-  constructor(cacheBytes: number, metrics: Metrics, clock: Clock) {
-    this.maxOpenBytes = cacheBytes * SHARE_OF_CACHE;
+  constructor(cacheBytes: number, usedBytes: () => number, metrics: Metrics, clock: Clock) {
+    this.maxOpenBytes = (): number => cacheBytes * SHARE_OF_CACHE + Math.max(0, cacheBytes - usedBytes());
     this.metrics = metrics;
     this.clock = clock;
   }
@@ -46,7 +46,7 @@ export class Guesses {
   /** Enters a guess, unless there are too many or its kind is paused. */
   add(kind: GuessKind, name: string, unread: Span[]): boolean {
     const guess = { kind, name, unread, madeAt: this.clock.now() };
-    const isFull = (): boolean => this.openBytes + costOf(guess) > this.maxOpenBytes;
+    const isFull = (): boolean => this.openBytes + costOf(guess) > this.maxOpenBytes();
     this.writeOff(PATIENCE_MS.whenFull, isFull);
     if (isFull() || guess.madeAt < (this.pausedUntil.get(kind) ?? -Infinity)) return false;
     this.open.add(guess);

@@ -6,8 +6,7 @@ import {
   stripeAt,
   stripeEnd,
 } from '../../lib/blocks/layout.ts';
-import { bytesIn } from '../../lib/blocks/runs.ts';
-import type { GuessKind, GuessRequest, Peer } from '../../lib/fleet/peer.ts';
+import type { GuessKind, GuessOutcome, GuessRequest, Peer } from '../../lib/fleet/peer.ts';
 import { warmStripe } from '../../lib/fleet/warm.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
@@ -55,16 +54,18 @@ export class Prefetcher {
     if (this.running.afterWrites < MAX_RUNNING.afterWrites) void this.loadWritten();
   }
 
-  /** Resolves when it is done, to whether anything was fetched. */
-  async guess({ kind, name, start, end, of }: GuessRequest): Promise<boolean> {
+  /** Resolves when it is done. */
+  async guess({ kind, name, start, end, of }: GuessRequest): Promise<GuessOutcome> {
     const { heads, loader, guesses, rules } = this.parts;
-    if (!rules.for(name).prefetch || this.running.guesses >= MAX_RUNNING.guesses || this.mustRest) return false;
+    if (!rules.for(name).prefetch || this.running.guesses >= MAX_RUNNING.guesses || this.mustRest) return 'declined';
     // The other stripes of a whole object are guesses of their own nodes.
     const own = { start, end: of ? end : Math.min(end, stripeEnd(0, heads.blockSize)) };
     const wanted = of ? loader.unclaimedIn(of, own) : heads.wouldFetch(name) ? [own] : [];
-    if (bytesIn(own, wanted) === 0 || !guesses.add(kind, name, wanted)) return false;
+    if (wanted.length === 0) return 'cached';
+    if (!guesses.add(kind, name, wanted)) return 'declined';
     this.running.guesses++;
-    return (of ? loader.load(of, own) : this.loadObject(name, end, kind)).finally(() => this.running.guesses--);
+    const loading = of ? loader.load(of, own) : this.loadObject(name, end, kind);
+    return (await loading.finally(() => this.running.guesses--)) ? 'fetched' : 'declined';
   }
 
   close(): void {
@@ -103,7 +104,7 @@ export class Prefetcher {
   private async loadStripe(of: BlockSource, stripe: Span, kind: GuessKind | undefined): Promise<boolean> {
     const other = this.parts.otherFor(of.name, stripeAt(stripe.start, of.blockSize));
     if (!other) return this.parts.loader.load(of, stripe);
-    if (kind) return other.guess({ kind, name: of.name, ...stripe, of });
+    if (kind) return (await other.guess({ kind, name: of.name, ...stripe, of })) !== 'declined';
     return (await warmStripe(other, of, stripe)) === 'ok';
   }
 }

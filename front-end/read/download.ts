@@ -1,5 +1,11 @@
 import { type Handle, type Piece, Trouble } from '../../lib/blocks/contents.ts';
-import { BLOCKS_PER_STRIPE, type BlockSource, ONE_FETCH_BYTES, stripeEnd } from '../../lib/blocks/layout.ts';
+import {
+  BLOCKS_PER_STRIPE,
+  type BlockSource,
+  BRIDGED_BYTES,
+  ONE_FETCH_BYTES,
+  stripeEnd,
+} from '../../lib/blocks/layout.ts';
 import { bytesIn, gapsIn, runsOf } from '../../lib/blocks/runs.ts';
 import type { WriteChunk } from '../../lib/http/message.ts';
 import { NO_BYTES } from '../../lib/memory/bytes.ts';
@@ -74,7 +80,7 @@ export class Download {
     if (gaps.length === 0) return undefined;
     if (cachedOnly) return new Trouble('busy');
     this.fetched = true;
-    const runs = runsOf(gaps, this.source.blockSize);
+    const runs = runsOf(gaps, BRIDGED_BYTES);
     const isShort = bytesIn(this.span, gaps) <= ONE_FETCH_BYTES;
     if (!isShort) this.missing = runs.reverse();
     const answers = isShort ? runs.map((run) => this.handle.fetch(run)) : this.fetchAhead(0);

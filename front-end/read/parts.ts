@@ -7,8 +7,7 @@ import type { Store } from '../../lib/settings/store.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { RelayBudget } from '../relay-budget.ts';
 import { Slots } from '../slots.ts';
-import { ListedOrder } from './guess/listed-order.ts';
-import { SuccessiveRanges } from './guess/successive-ranges.ts';
+import { Guesser } from './guess/guesser.ts';
 import { Heads } from './heads.ts';
 import { LocalCopies } from './local-copies.ts';
 import type { ReadParts } from './read.ts';
@@ -31,7 +30,7 @@ export function commonParts(view: FleetView, settings: Settings, context: Contex
     view,
     heads: new Heads(view, copies),
     contents: local ?? remoteContents(view, copies.blocks, clock),
-    guesses: prefetches ? { ranges: new SuccessiveRanges(view), listings: new ListedOrder(view) } : undefined,
+    guesser: prefetches ? new Guesser(view) : undefined,
     slots: new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES),
     relayBudget: RelayBudget.of(settings, clock),
     settings,

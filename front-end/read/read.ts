@@ -16,8 +16,7 @@ import type { Slots } from '../slots.ts';
 import { judgeConditions } from './conditions.ts';
 import { Download } from './download.ts';
 import { dryRun } from './dry-run.ts';
-import type { ListedOrder } from './guess/listed-order.ts';
-import type { SuccessiveRanges } from './guess/successive-ranges.ts';
+import type { Guesser } from './guess/guesser.ts';
 import type { FoundHead, Heads, ReadTerms } from './heads.ts';
 import type { ReadRequest } from './read-request.ts';
 import { type CachedResponse, failureResponse, notModified, objectResponse } from './responses.ts';
@@ -29,8 +28,7 @@ export interface ReadParts {
   view: FleetView;
   heads: Heads;
   contents: Contents;
-  /** These watch reads, and have the nodes fetch what will probably be read next. */
-  guesses: { ranges: SuccessiveRanges; listings: ListedOrder } | undefined;
+  guesser: Guesser | undefined;
   /** For the reads that may have to wait for the store. */
   slots: Slots;
   /** For the bodies that come straight from the store. */
@@ -139,7 +137,7 @@ export class Read {
     const response = objectResponse(request, found, span);
     response.fetched ||= download.fetched;
     if (lengthOf(span) === content.size) this.guessNextObjects(request, response.fetched);
-    else this.parts.guesses?.ranges.noteRead(source, span, download.fetched);
+    else this.parts.guesser?.noteRange(source, span, download.fetched);
     const finish = async (write: WriteChunk): Promise<void> => {
       const rest = new RestFromStore({ start: download.offset, end: span.end }, signal, this.parts.context);
       await this.parts.relayBudget
@@ -159,7 +157,7 @@ export class Read {
   private guessNextObjects({ name, versionId, variant }: ReadRequest, fetched: boolean): void {
     const { call, parts } = this;
     if (versionId || variant || !call.mayRead) return;
-    parts.guesses?.listings.noteRead(name, fetched, (next) => parts.cacheableNames.has(next) && !!call.mayRead?.(next));
+    parts.guesser?.listings.noteRead(name, fetched, (next) => parts.cacheableNames.has(next) && !!call.mayRead?.(next));
   }
 
   private async insteadOfBytes(

@@ -14,6 +14,9 @@ export const BLOCKS_PER_STRIPE = 8;
 /** A block that is wanted only in part is fetched and kept in pages of this size, counted from the block's start. */
 export const PAGE_BYTES = SMALL_OBJECT_BYTES;
 
+/** Cached bytes between two gaps are fetched again if they are fewer than this, since that beats one more request. */
+export const BRIDGED_BYTES = 3 * PAGE_BYTES;
+
 /** A miss of up to this size is fetched all at once, whatever the block size. */
 export const ONE_FETCH_BYTES = 8 * MiB;
 

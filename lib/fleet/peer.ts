@@ -17,8 +17,7 @@ export interface Peer {
   /** Resolves to undefined if the node runs an older release that has no pins. */
   pin(request: PinRequest): Promise<PinReply | undefined>;
   forget(request: ForgetRequest): Promise<void>;
-  /** Resolves to whether the node fetched anything. */
-  guess(request: GuessRequest): Promise<boolean>;
+  guess(request: GuessRequest): Promise<GuessOutcome>;
   settle(of: NamedContent): Promise<void>;
   tally(tally: Tally): void;
   change(request: ChangeRequest, deadlineMs: number): Promise<ChangeReply>;
@@ -156,8 +155,10 @@ export interface ForgetRequest extends HeadAddress {
   content?: Content | null;
 }
 
-/** Why bytes are expected: ranges follow one another, objects follow a listing, or much of an object is being read. */
-export type GuessKind = 'ranges' | 'listing' | 'object';
+/** Why bytes are expected: ranges follow one another, objects follow a listing, or an object is gone through again. */
+export type GuessKind = 'ranges' | 'listing' | 'passes';
+
+export type GuessOutcome = 'fetched' | 'cached' | 'declined';
 
 export interface GuessRequest extends Span {
   kind: GuessKind;

@@ -67,7 +67,14 @@ const SCATTERED = times(
   (i): Get => ({ key: `${i % 12}-${256 * MiB}`, start: (i * 37_345_671) % (250 * MiB), length: 40 * KiB }),
 );
 
+/** A query of a table with 16 row groups of 4 MiB reads the same part of each. */
+const query = (start: number, length: number) =>
+  times(16, (i): Get => ({ key: `table-${64 * MiB}`, start: i * 4 * MiB + start, length }));
+
 test.each([
+  ['one query of a small column', [query(1_000_000, 90_000)], 1.1, 3],
+  ['one query of large columns', [query(1_000_000, 1_500_000)], 1.1, 1.1],
+  ['six queries', [[query(0, 1_200_000), ...times(5, (i) => query(1_500_000 + i * 500_000, 200_000))].flat()], 0.75, 2],
   ['a few tens of KB here and there', [SCATTERED], 1.15, 4],
   ['successive ranges of 64 KiB', [inRanges(`a-${8 * MiB}`, 64 * KiB)], 0.5, 1],
   ['successive ranges of 100,000 bytes', [inRanges('a-8000000', 100_000)], 0.5, 1],
@@ -89,7 +96,13 @@ test.each([
 ])('%s turns every kind of guess off', async (_, env) => {
   const { cost, list, store } = server(env);
   await list();
-  const gets = [...inRanges(`a-${64 * MiB}`, 256 * KiB, 80), ...LISTED.slice(0, 20).map(whole), whole(`b-${32 * MiB}`)];
+  const gets = [
+    ...query(0, MiB),
+    ...query(2 * MiB, MiB),
+    ...inRanges(`a-${64 * MiB}`, 256 * KiB, 80),
+    ...LISTED.slice(0, 20).map(whole),
+    whole(`b-${32 * MiB}`),
+  ];
   expect([(await cost(gets)).bytes, store.requests]).toEqual([1, gets.length]);
 });
 

@@ -88,9 +88,8 @@ export class ListedOrder {
       if (next < page.guessedUpTo) continue;
       page.guessedUpTo = next + 1;
       if (page.wasRead[next] || !mayGuess(name)) continue;
-      // If nothing is fetched, either the objects are cached already or the node wants no guesses now.
       const guess = this.view.peerFor(name)?.guess({ kind: 'listing', name, start: 0, end: Math.max(1, size) });
-      guess?.then((hasFetched) => hasFetched || stop(), stop);
+      guess?.then((outcome) => outcome === 'fetched' || stop(), stop);
     }
   }
 

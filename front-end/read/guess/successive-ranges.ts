@@ -59,11 +59,10 @@ export class SuccessiveRanges {
         const guess = this.view
           .peerFor(name, stripeAt(run.start, blockSize))
           ?.guess({ kind: 'ranges', name, ...run, of });
-        // Either the bytes are cached already, or the node wants no guesses now.
         const stop = (): void => {
           stream.window = 0;
         };
-        guess?.then((hasFetched) => hasFetched || stop(), stop);
+        guess?.then((outcome) => outcome === 'fetched' || stop(), stop);
       }
     }
   }

@@ -61,8 +61,8 @@ export class GrpcPeer implements peer.Peer {
     return this.ask('small', { forget }, () => {});
   }
 
-  guess(guess: peer.GuessRequest): Promise<boolean> {
-    return this.ask('small', { guess }, ({ guessed }) => guessed === true);
+  guess(guess: peer.GuessRequest): Promise<peer.GuessOutcome> {
+    return this.ask('small', { guess }, ({ guessed }) => guessed ?? 'declined');
   }
 
   settle(settle: peer.NamedContent): Promise<void> {

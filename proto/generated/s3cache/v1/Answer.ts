@@ -6,6 +6,7 @@ import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Ref
 import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3cache_v1_BlocksReply__Output } from '../../s3cache/v1/BlocksReply.ts';
 import type { PinReply as _s3cache_v1_PinReply, PinReply__Output as _s3cache_v1_PinReply__Output } from '../../s3cache/v1/PinReply.ts';
 import type { Listing as _s3cache_v1_Listing, Listing__Output as _s3cache_v1_Listing__Output } from '../../s3cache/v1/Listing.ts';
+import type { _s3cache_v1_GuessRequest_Outcome, _s3cache_v1_GuessRequest_Outcome__Output } from '../../s3cache/v1/GuessRequest.ts';
 
 export interface Answer {
   'id'?: (number);
@@ -15,7 +16,7 @@ export interface Answer {
   'blocks'?: (_s3cache_v1_BlocksReply | null);
   'pinned'?: (_s3cache_v1_PinReply | null);
   'listing'?: (_s3cache_v1_Listing | null);
-  'guessed'?: (boolean);
+  'guessed'?: (_s3cache_v1_GuessRequest_Outcome);
   'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing"|"guessed";
 }
 
@@ -27,5 +28,5 @@ export interface Answer__Output {
   'blocks'?: (_s3cache_v1_BlocksReply__Output | null);
   'pinned'?: (_s3cache_v1_PinReply__Output | null);
   'listing'?: (_s3cache_v1_Listing__Output | null);
-  'guessed'?: (boolean);
+  'guessed'?: (_s3cache_v1_GuessRequest_Outcome__Output);
 }

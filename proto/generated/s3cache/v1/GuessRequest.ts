@@ -8,7 +8,7 @@ import type { Long } from '@grpc/proto-loader';
 export const _s3cache_v1_GuessRequest_Kind = {
   ranges: 'ranges',
   listing: 'listing',
-  object: 'object',
+  passes: 'passes',
 } as const;
 
 export type _s3cache_v1_GuessRequest_Kind =
@@ -16,10 +16,28 @@ export type _s3cache_v1_GuessRequest_Kind =
   | 0
   | 'listing'
   | 1
-  | 'object'
+  | 'passes'
   | 2
 
 export type _s3cache_v1_GuessRequest_Kind__Output = typeof _s3cache_v1_GuessRequest_Kind[keyof typeof _s3cache_v1_GuessRequest_Kind]
+
+// Original file: proto/cache.proto
+
+export const _s3cache_v1_GuessRequest_Outcome = {
+  declined: 'declined',
+  fetched: 'fetched',
+  cached: 'cached',
+} as const;
+
+export type _s3cache_v1_GuessRequest_Outcome =
+  | 'declined'
+  | 0
+  | 'fetched'
+  | 1
+  | 'cached'
+  | 2
+
+export type _s3cache_v1_GuessRequest_Outcome__Output = typeof _s3cache_v1_GuessRequest_Outcome[keyof typeof _s3cache_v1_GuessRequest_Outcome]
 
 export interface GuessRequest {
   'kind'?: (_s3cache_v1_GuessRequest_Kind);
