@@ -1,7 +1,7 @@
 // The shapes of cache, in the state of one that has been running for a while.
 import { MiB } from '../../lib/memory/bytes.ts';
 import { type Server, startCache } from '../rig/processes.ts';
-import { check, inParallel, put, send } from '../rig/requests.ts';
+import { inParallel, type Sending, send } from '../rig/requests.ts';
 import { inRanges, scattered, whole } from './clients.ts';
 import { FOLDERS, keyOf } from './objects.ts';
 
@@ -39,13 +39,17 @@ async function exercise(cache: Server, count: number): Promise<void> {
   const { url } = cache;
   await inParallel(count, CONNECTIONS, async (i) => {
     const path = `/${WARM_UP_BUCKET}/${keyOf(FOLDERS.many, i)}`;
-    check((await send(url, path)).status === 200, path);
-    if (i % 4 === 0) await put(url, `${path}-written`, Buffer.from('warm'));
+    await succeed(url, path);
+    if (i % 4 === 0) await succeed(url, `${path}-written`, { method: 'PUT', body: Buffer.from('warm') });
   });
   await purge(cache, WARM_UP_BUCKET);
 }
 
-export async function purge({ url }: Server, bucket: string): Promise<void> {
-  const { status } = await send(url, '/_cache/purge', { method: 'POST', query: `prefix=${bucket}%2F` });
-  check(status === 200, `a purge to succeed, not status ${status}`);
+export function purge({ url }: Server, bucket: string): Promise<void> {
+  return succeed(url, '/_cache/purge', { method: 'POST', query: `prefix=${bucket}%2F` });
+}
+
+async function succeed(url: string, path: string, sending: Sending = {}): Promise<void> {
+  const { status, body } = await send(url, path, { ...sending, keepBody: true });
+  if (status !== 200) throw new Error(`${sending.method ?? 'GET'} ${path}: ${status} ${body}`);
 }

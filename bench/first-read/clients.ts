@@ -120,12 +120,10 @@ function writing(request: (index: number) => Sending & { key?: string }): Client
     const answers = [];
     for (let i = 0; i < WRITES; i++) {
       const { key, ...sending } = request(i);
-      const { status, body } = await send(url, key ? `/${bucket}/${key}` : `/${bucket}`, {
-        ...sending,
-        keepBody: true,
-      });
-      check(status === 200, `a write to succeed, not status ${status}`);
-      answers.push(body.toString());
+      const response = await open(url, key ? `/${bucket}/${key}` : `/${bucket}`, sending);
+      const body = await text(response);
+      check(response.statusCode === 200, `a write to succeed, not ${response.statusCode} ${body}`);
+      answers.push(response.headers.etag ?? body);
     }
     return answers;
   });
