@@ -2,7 +2,7 @@ import { ownTurn } from '../../lib/async/pace.ts';
 import { Confirmation, NotConfirmed } from '../../lib/fleet/confirmation.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { Context } from '../../lib/wiring/context.ts';
-import { type Changes, parseInTurns } from './parse.ts';
+import { type Changes, parseEvents } from './parse.ts';
 
 export interface MessageResult {
   /** Whether the nodes confirmed every readable record. If not, the message must be delivered again. */
@@ -28,7 +28,7 @@ export class Invalidator {
   /** Invalidates the objects of all messages, in batches, and returns a result for each message. */
   async invalidate(messages: readonly unknown[]): Promise<MessageResult[]> {
     const { metrics, log } = this.context;
-    const parsed = await parseInTurns(messages);
+    const parsed = await parseEvents(messages);
     const unconfirmed = new Set<string>();
     for (const names of batchesOf(parsed)) {
       for (const name of await this.confirm(names)) unconfirmed.add(name);

@@ -16,15 +16,11 @@ const MAX_DEPTH = 8;
 /** What a record, or a text that is no JSON, costs besides its length. */
 const WORK_PER_VALUE = 4;
 
-/** Reads S3 notifications, EventBridge events and the test event: bare, as JSON text, or inside SQS or SNS. */
-export function parseEvents(message: unknown): Changes {
-  const changes: Changes = { names: new Set(), times: [], malformed: 0 };
-  for (const _ of visit(message, changes, 0));
-  return changes;
-}
-
-/** `parseEvents` for each message, with pauses, since one may have a million values. */
-export async function parseInTurns(messages: readonly unknown[]): Promise<Changes[]> {
+/**
+ * Reads S3 notifications, EventBridge events and the test event: bare, as JSON text, or inside SQS or SNS. It makes
+ * pauses, since one message may have a million values.
+ */
+export async function parseEvents(messages: readonly unknown[]): Promise<Changes[]> {
   const pace = new Pace();
   const all: Changes[] = [];
   for (const message of messages) {

@@ -44,12 +44,12 @@ test('a direct overwrite and a direct delete become visible', async () => {
   await vi.waitFor(async () => expect((await client.get(name)).status).toBe(404), 10_000);
 });
 
-test.runIf(process.env.SAMPLES_DIR)('each recorded notification names its object', () => {
+test.runIf(process.env.SAMPLES_DIR)('each recorded notification names its object', async () => {
   const lines = readFileSync(`${process.env.SAMPLES_DIR}/ceph-events.jsonl`, 'utf8').trim().split('\n');
   expect(lines.length).toBeGreaterThan(0);
   for (const line of lines) {
     const { bucket, object } = JSON.parse(line).Records[0].s3;
-    const { names, malformed } = parseEvents(line);
+    const [{ names, malformed }] = await parseEvents([line]);
     expect([names.has(`${bucket.name}/${object.key}`), malformed]).toEqual([true, 0]);
   }
 });

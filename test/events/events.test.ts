@@ -160,11 +160,15 @@ describe('the parser', () => {
       ),
       maxLength: 30,
     });
-    const property = fc.property(keys, fc.constantFrom(formEncode, encodeURIComponent, String), (key, spell) => {
-      fc.pre(key !== '');
-      expect(parseEvents({ Records: [record('bucket', spell(key))] }).names).toContain(`bucket/${key}`);
-    });
-    fc.assert(property, { seed: 1, numRuns: 500 });
+    const property = fc.asyncProperty(
+      keys,
+      fc.constantFrom(formEncode, encodeURIComponent, String),
+      async (key, spell) => {
+        fc.pre(key !== '');
+        expect((await parseEvents([{ Records: [record('bucket', spell(key))] }]))[0].names).toContain(`bucket/${key}`);
+      },
+    );
+    return fc.assert(property, { seed: 1, numRuns: 500 });
   });
 
   test('keeps a good record whatever stands beside it', () => {
@@ -182,14 +186,14 @@ describe('the parser', () => {
       'eventName',
       'time',
     );
-    const property = fc.property(fc.anything({ key: field, maxDepth: 4 }), (junk) => {
-      expect(parseEvents({ Records: [junk, record('bucket', 'key')] }).names).toContain('bucket/key');
+    const property = fc.asyncProperty(fc.anything({ key: field, maxDepth: 4 }), async (junk) => {
+      expect((await parseEvents([{ Records: [junk, record('bucket', 'key')] }]))[0].names).toContain('bucket/key');
     });
-    fc.assert(property, { seed: 2, numRuns: 500 });
+    return fc.assert(property, { seed: 2, numRuns: 500 });
   });
 
-  test("ignores MinIO's reports of reads", () => {
-    expect(parseEvents({ Records: [record('bucket', 'key', 's3:ObjectAccessed:Get')] })).toMatchObject({
+  test("ignores MinIO's reports of reads", async () => {
+    expect((await parseEvents([{ Records: [record('bucket', 'key', 's3:ObjectAccessed:Get')] }]))[0]).toMatchObject({
       names: new Set(),
       malformed: 0,
     });
