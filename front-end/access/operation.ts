@@ -1,4 +1,5 @@
 import { type HttpRequest, isForm } from '../../lib/http/message.ts';
+import { LISTING_PARAMS } from '../../lib/s3/parameters.ts';
 import { param, type Target } from '../../lib/s3/target.ts';
 import { OVERRIDE_PARAM } from '../read/read-request.ts';
 import { amzFields } from './fields.ts';
@@ -32,17 +33,15 @@ function shape(operation: Operation, required = '', optional = ''): Shape {
   return { operation, required: words(required), optional: words(optional) };
 }
 
-const LISTING = 'prefix delimiter encoding-type';
-
 /** By method and level. A request matches a shape only if it has no other parameters. */
 const SHAPES: Record<string, Shape[]> = {
-  'GET service': [shape('list-buckets', '', 'prefix max-buckets continuation-token bucket-region')],
+  'GET service': [shape('list-buckets', '', LISTING_PARAMS.buckets)],
   'HEAD bucket': [shape('locate-bucket')],
   'GET bucket': [
     shape('locate-bucket', 'location'),
-    shape('list-objects', '', `${LISTING} marker max-keys list-type continuation-token start-after fetch-owner`),
-    shape('list-objects', 'versions', `${LISTING} key-marker version-id-marker max-keys`),
-    shape('list-objects', 'uploads', `${LISTING} key-marker upload-id-marker max-uploads`),
+    shape('list-objects', '', LISTING_PARAMS.objects),
+    shape('list-objects', 'versions', LISTING_PARAMS.versions),
+    shape('list-objects', 'uploads', LISTING_PARAMS.uploads),
   ],
   'POST bucket': [shape('delete-objects', 'delete')],
   'HEAD object': [shape('read-object', '', 'versionId partNumber')],
@@ -56,7 +55,7 @@ const SHAPES: Record<string, Shape[]> = {
       'versionId annotationName annotation-prefix max-annotation-results continuation-token',
     ),
     shape('upload', 'part uploadId partNumber'),
-    shape('upload', 'uploadId', 'max-parts part-number-marker encoding-type'),
+    shape('upload', 'uploadId', LISTING_PARAMS.parts),
   ],
   'PUT object': [
     shape('write-object'),

@@ -13,3 +13,14 @@ const KNOWN = new Set(
 export function meansSomethingToS3(name: string): boolean {
   return KNOWN.has(name.toLowerCase()) || /^(x-amz-|x-id$|response-|rgwx-)/i.test(name);
 }
+
+const BY_PREFIX = 'prefix delimiter encoding-type';
+
+/** The parameters that narrow each kind of listing or turn its pages, with spaces between them. */
+export const LISTING_PARAMS = {
+  buckets: 'prefix max-buckets continuation-token bucket-region',
+  objects: `${BY_PREFIX} marker max-keys list-type continuation-token start-after fetch-owner`,
+  versions: `${BY_PREFIX} key-marker version-id-marker max-keys`,
+  uploads: `${BY_PREFIX} key-marker upload-id-marker max-uploads`,
+  parts: 'max-parts part-number-marker encoding-type',
+};

@@ -4,6 +4,7 @@
 import { createHmac } from 'node:crypto';
 import { type Headers, type HttpRequest, toHeaderValue } from '../../http/message.ts';
 import { S3Error } from '../errors.ts';
+import { LISTING_PARAMS } from '../parameters.ts';
 import { bucketOfHost, encodePath, type Params, param, percentDecode, splitName } from '../target.ts';
 import { ADDED_BY_CLOUDFRONT, missingDate, parseTimestamp, twoMechanisms } from './claim.ts';
 import { canonicalQuery } from './sigv4.ts';
@@ -46,18 +47,16 @@ const SIGNED_PARAMS = words(`accelerate acl analytics cors delete inventory life
   response-content-disposition response-content-encoding response-content-language response-content-type
   response-expires restore select select-type tagging torrent uploadId uploads versionId versioning versions website`);
 
-const LISTING = 'prefix delimiter encoding-type';
-
 /** Listing parameters, which no client signs but we allow. Keyed by the level of the GET and its signed parameters. */
-const LISTING_PARAMS: Record<string, ReadonlySet<string>> = {
-  'service?': words('prefix max-buckets continuation-token bucket-region'),
-  'bucket?': words(`${LISTING} marker max-keys list-type continuation-token start-after fetch-owner`),
-  'bucket?versions': words(`${LISTING} key-marker version-id-marker max-keys`),
-  'bucket?uploads': words(`${LISTING} key-marker upload-id-marker max-uploads`),
+const UNSIGNED_PARAMS: Record<string, ReadonlySet<string>> = {
+  'service?': words(LISTING_PARAMS.buckets),
+  'bucket?': words(LISTING_PARAMS.objects),
+  'bucket?versions': words(LISTING_PARAMS.versions),
+  'bucket?uploads': words(LISTING_PARAMS.uploads),
   'bucket?analytics': words('continuation-token'),
   'bucket?inventory': words('continuation-token'),
   'bucket?metrics': words('continuation-token'),
-  'object?uploadId': words('max-parts part-number-marker encoding-type'),
+  'object?uploadId': words(LISTING_PARAMS.parts),
 };
 
 /** A presigned URL may carry these as parameters, and they are signed as headers all the same. */
@@ -116,7 +115,7 @@ export function toSignable(sent: HttpRequest, sentParams: Params, date: string, 
     sentParams.filter(([name]) => !ignored.includes(name)),
   );
   const signed = params.filter(([name]) => SIGNED_PARAMS.has(name)).sort(([a], [b]) => (a < b ? -1 : 1));
-  const listing = method === 'GET' ? LISTING_PARAMS[`${level}?${signed.map(([name]) => name).join('&')}`] : undefined;
+  const listing = method === 'GET' ? UNSIGNED_PARAMS[`${level}?${signed.map(([name]) => name).join('&')}`] : undefined;
   for (const [name] of params) {
     if (!SIGNED_PARAMS.has(name) && !listing?.has(name)) throw needsVersion4(`does not sign the parameter ${name}`);
   }
