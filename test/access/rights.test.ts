@@ -2,6 +2,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { RateLimits } from '../../front-end/access/rate-limit.ts';
 import { systemClock } from '../../lib/async/clock.ts';
 import { exchange, type RawClient, SIGNINGS } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { useSystem } from '../rig/system.ts';
 import {
   BUCKET,
@@ -31,7 +32,7 @@ beforeAll(async () => {
   await system.client.get(THEIRS);
 });
 
-describe.each(SIGNINGS)('who may do what with %s', (signing) => {
+describe.each(sample(SIGNINGS))('who may do what with %s', (signing) => {
   const as = (id: keyof typeof KEYS) => system.client.with(signing).as(keyOf(id));
 
   test.each(OPERATIONS)('$name is for full rights and $allowed', async ({ allowed, request, onlyVersion4 }) => {

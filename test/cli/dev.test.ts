@@ -4,6 +4,7 @@ import { createServer } from 'node:net';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { runCli, spawnCli } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
+import { IS_LONG } from '../rig/long.ts';
 import { startStore } from '../rig/store.ts';
 import { takenPort } from './processes.ts';
 
@@ -80,7 +81,7 @@ it('dev says which port is in use, and how to choose another', async () => {
   expect(status).toBe(1);
 });
 
-it('dev moves the status page to a free port if its usual one is in use', async () => {
+it.runIf(IS_LONG)('dev moves the status page to a free port if its usual one is in use', async () => {
   const port = await freePorts();
   const other = createServer().listen(port + 2, '127.0.0.1');
   onTestFinished(() => void other.close());

@@ -8,12 +8,13 @@ import { writeCertificate } from '../rig/certificate.ts';
 import { spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';
+import { IS_LONG, sample } from '../rig/long.ts';
 import { gate, STORE_KEY, startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
 
 const PATIENCE = { timeout: 20_000 };
 
-test.each(['1', '2'])(
+test.each(sample(['2', '1']))(
   'with %s workers, SIGHUP brings new keys, and loses no request and no entry',
   async (WORKER_THREADS) => {
     const store = await startStore();
@@ -54,7 +55,7 @@ test.each(['1', '2'])(
   },
 );
 
-test('a certificate that is replaced is used without a signal, and half of one is not', async () => {
+test.runIf(IS_LONG)('a certificate that is replaced is used without a signal, and half of one is not', async () => {
   const [first, second] = [writeCertificate(temporaryFolder()), writeCertificate(temporaryFolder())];
   const server = await spawnServe({ ...CLIENT_ENV, ...first.env });
   onTestFinished(() => void server.child.kill('SIGKILL'));
@@ -78,7 +79,7 @@ test('a certificate that is replaced is used without a signal, and half of one i
   expect([await isTrustedBy(first), await isTrustedBy(second)]).toEqual([false, true]);
 });
 
-test('a worker that is starting during a reload gets the new keys too', async () => {
+test.runIf(IS_LONG)('a worker that is starting during a reload gets the new keys too', async () => {
   const file = join(temporaryFolder(), 'cache.env');
   const save = (id: string) => writeFileSync(file, `CLIENT_ACCESS_KEY_ID=${id}\nCLIENT_SECRET_ACCESS_KEY=secret`);
   save('old');

@@ -19,6 +19,7 @@ import { createLog } from '../../lib/telemetry/log.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { newDisk, objectOf } from '../disk/new-disk.ts';
+import { IS_LONG } from '../rig/long.ts';
 import { asUpstreamResponse } from '../rig/upstream.ts';
 
 const times = <T>(length: number, make: (i: number) => T) => Array.from({ length }, (_, i) => make(i));
@@ -96,27 +97,30 @@ test('a listing finds the holds under it without going through the others', asyn
   expect(await list('b/held/99')).toBe('miss');
 });
 
-test('purges of prefixes that hold nothing lose nothing, and their inspections share a pass with `stats`', async () => {
-  const { node, clock, read, confirm } = await nodeWith(5000);
-  await read('b/4321');
-  const values = counted(Table.prototype, 'valueAt');
-  const hasNothing = async (name: string) => (await node.inspect({ name, versionId: '', isPrefix: true })).hasNothing;
-  const most = await mostInOneTurn(
-    () => values.calls,
-    async () => {
-      const answers = await Promise.all([
-        hasNothing('b/'),
-        node.stats(1),
-        ...times(100, (i) => hasNothing(`b/no${i}`)),
-      ]);
-      expect(answers).toMatchObject([false, { hottest: [{ name: 'b/4321', reads: 2 }] }, ...Array(100).fill(true)]);
-    },
-  );
-  expect([values.calls <= 2 * 5000, most < 4000]).toEqual([true, true]);
-  for (let i = 0; i < 1100; i++) await confirm({ prefixes: [`b/no${i}`] });
-  await clock.advance(0);
-  expect(node.memory.objectCount).toBe(5000);
-});
+test.runIf(IS_LONG)(
+  'purges of prefixes that hold nothing lose nothing, and their inspections share a pass with `stats`',
+  async () => {
+    const { node, clock, read, confirm } = await nodeWith(5000);
+    await read('b/4321');
+    const values = counted(Table.prototype, 'valueAt');
+    const hasNothing = async (name: string) => (await node.inspect({ name, versionId: '', isPrefix: true })).hasNothing;
+    const most = await mostInOneTurn(
+      () => values.calls,
+      async () => {
+        const answers = await Promise.all([
+          hasNothing('b/'),
+          node.stats(1),
+          ...times(100, (i) => hasNothing(`b/no${i}`)),
+        ]);
+        expect(answers).toMatchObject([false, { hottest: [{ name: 'b/4321', reads: 2 }] }, ...Array(100).fill(true)]);
+      },
+    );
+    expect([values.calls <= 2 * 5000, most < 4000]).toEqual([true, true]);
+    for (let i = 0; i < 1100; i++) await confirm({ prefixes: [`b/no${i}`] });
+    await clock.advance(0);
+    expect(node.memory.objectCount).toBe(5000);
+  },
+);
 
 test('a cache that has to shrink by much evicts in steps', async () => {
   const { node, clock } = await nodeWith(6000);
@@ -165,7 +169,7 @@ test("an object's variants on the disk are bounded, and its blocks are found wit
   expect(steps.calls).toBeLessThan(500);
 });
 
-test('the disk drops an object of very many blocks in turns, and hides them all at once', async () => {
+test.runIf(IS_LONG)('the disk drops an object of very many blocks in turns, and hides them all at once', async () => {
   const { disk, clock } = newDisk({ blockSize: 64 * KiB });
   const [huge, other] = [objectOf('huge', 12_000, 64 * KiB), objectOf('huge2', 1)];
   for (const key of [...huge.keys, ...other.keys]) await disk.putBlock(key, NO_BYTES);

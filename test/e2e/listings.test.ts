@@ -3,6 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { uniqueName } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { gate } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
@@ -25,7 +26,7 @@ async function list({ client }: Pick<System, 'client'>, bucket: string, prefix: 
   return { ...answer, keys, why: answer.headers['cache-status']?.replace('s3-cache; ', '') };
 }
 
-describe.each([0, 3])('with %i nodes', (nodes) => {
+describe.each(sample([3, 0]))('with %i nodes', (nodes) => {
   const bucket = uniqueName('lists');
   const system = useSystem({ nodes, env: settingsFor(bucket) });
   beforeAll(() => system.store.createBucket({ name: bucket, versioned: true }).then(() => {}));

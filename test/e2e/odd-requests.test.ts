@@ -4,6 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { KiB } from '../../lib/memory/bytes.ts';
 import { type Answer, CLIENT_KEY, digest, type RequestOptions } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
 import { gate, MINIO } from '../rig/store.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
@@ -15,7 +16,7 @@ const env = {
   CLIENT_KEYS: JSON.stringify([{ ...OUTSIDER, access: 'read', prefixes: ['elsewhere/'] }]),
 };
 
-describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
+describe.each(sample(ENTRY_POINTS))('through $entry', ({ mode }) => {
   const system = useSystem({ mode, env });
 
   async function stored(body: Buffer | string, headers?: Record<string, string>) {

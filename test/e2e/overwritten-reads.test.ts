@@ -5,6 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { writeBody } from '../../lib/http/message.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { download, madeUp } from '../rig/made-up.ts';
 import { MINIO } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
@@ -26,10 +27,12 @@ async function paused({ client, gateway }: System, name: string) {
   };
 }
 
-describe.each([
-  { shape: 'a lone server', nodes: 0 },
-  { shape: 'three nodes', nodes: 3 },
-])('through $shape', ({ nodes }) => {
+describe.each(
+  sample([
+    { shape: 'three nodes', nodes: 3 },
+    { shape: 'a lone server', nodes: 0 },
+  ]),
+)('through $shape', ({ nodes }) => {
   const system = useSystem({ nodes, listed: true, env: SMALL_BLOCKS });
 
   test.for([

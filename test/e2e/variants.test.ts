@@ -4,13 +4,14 @@ import { KiB } from '../../lib/memory/bytes.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { SANDBOX_ACCOUNT } from '../../sandbox/s3/bucket-settings.ts';
 import { digest, exchange, putCors, uniqueName } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { gate, MINIO } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';
 
 const ORIGIN = 'https://app.test';
 const IS_SANDBOX = !process.env.TEST_S3_ENDPOINT;
 
-describe.each([0, 3])('with %i nodes', (nodes) => {
+describe.each(sample([3, 0]))('with %i nodes', (nodes) => {
   const warmed = uniqueName('warmed');
   const CACHE_RULES = JSON.stringify([{ prefix: warmed, warmOnWrite: true }]);
   const system = useSystem({

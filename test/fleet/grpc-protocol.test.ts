@@ -17,6 +17,7 @@ import { addHealth } from '../../lib/grpc/health.ts';
 import { Server, unary } from '../../lib/grpc/server.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
+import { IS_LONG } from '../rig/long.ts';
 import { gate } from '../rig/store.ts';
 
 const [CHECK, WATCH] = ['/grpc.health.v1.Health/Check', '/grpc.health.v1.Health/Watch'];
@@ -130,7 +131,7 @@ describe('a caller with no token', () => {
     expect(await libraryClient(address).call(CHECK)).toEqual(Buffer.from([8, 1]));
   });
 
-  test('leaves nothing in memory of the calls that it has lost', async () => {
+  test.runIf(IS_LONG)('leaves nothing in memory of the calls that it has lost', async () => {
     const { server, address } = await startServer();
     const calls: WeakRef<object>[] = [];
     const keep = ({ headers }) => ({ receive: () => void calls.push(new WeakRef(headers)) });
@@ -157,30 +158,33 @@ describe('a caller with no token', () => {
     await vi.waitUntil(() => seen.headers.length === 150, 10_000);
   });
 
-  test('is sent away after a thousand calls', async () => {
+  test.runIf(IS_LONG)('is sent away after a thousand calls', async () => {
     const { session, send } = rawClient((await startServer()).address);
     const away = once(session, 'goaway');
     for (let i = 0; i <= 1000; i++) send('/other', EMPTY);
     expect((await away).slice(0, 2)).toEqual([constants.NGHTTP2_NO_ERROR, 2001]);
   });
 
-  test('loses its oldest connection to the 1,025th, and a caller with the token loses none', async () => {
-    const { address, port } = await startServer();
-    const trusted = rawClient(address).send(EXCHANGE.path, EMPTY, WITH_TOKEN).stream;
-    await once(trusted, 'data');
-    const closed: number[] = [];
-    for (let i = 0; i < 1025; i++) {
-      const socket = connectTcp(port, '127.0.0.1').on('error', () => {});
-      await once(
-        socket.on('close', () => closed.push(i)),
-        'data',
-      );
-    }
-    expect(await channelTo(address).call(PING, 'token', {}, 10_000)).toEqual(PONG);
-    await vi.waitFor(() => expect(closed).toEqual([0, 1]), 10_000);
-    trusted.write(EMPTY);
-    await once(trusted, 'data');
-  });
+  test.runIf(IS_LONG)(
+    'loses its oldest connection to the 1,025th, and a caller with the token loses none',
+    async () => {
+      const { address, port } = await startServer();
+      const trusted = rawClient(address).send(EXCHANGE.path, EMPTY, WITH_TOKEN).stream;
+      await once(trusted, 'data');
+      const closed: number[] = [];
+      for (let i = 0; i < 1025; i++) {
+        const socket = connectTcp(port, '127.0.0.1').on('error', () => {});
+        await once(
+          socket.on('close', () => closed.push(i)),
+          'data',
+        );
+      }
+      expect(await channelTo(address).call(PING, 'token', {}, 10_000)).toEqual(PONG);
+      await vi.waitFor(() => expect(closed).toEqual([0, 1]), 10_000);
+      trusted.write(EMPTY);
+      await once(trusted, 'data');
+    },
+  );
 
   test('cannot make the start of a message hold on to the reads that brought it', () => {
     const [stream, take] = [new PassThrough(), vi.fn()];

@@ -8,11 +8,12 @@ import { Connection } from '../../lib/http/connection.ts';
 import type { HttpHandler } from '../../lib/http/message.ts';
 import { collect, KiB } from '../../lib/memory/bytes.ts';
 import { listen } from '../../lib/s3/server.ts';
+import { IS_LONG } from '../rig/long.ts';
 import { conversation, mutated } from './requests.ts';
 import { checkVerdict } from './same-verdict.ts';
 
 const seed = Number(process.env.TEST_SEED ?? 1);
-const RUNS = Number(process.env.TEST_STEPS ?? 250);
+const RUNS = Number(process.env.TEST_STEPS ?? (IS_LONG ? 250 : 100));
 /** Ends whatever request is unfinished, and then the connection. */
 const LAST = `${'x'.repeat(200)}\r\n\r\n\0\r\n\r\n`;
 

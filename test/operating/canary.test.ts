@@ -4,6 +4,7 @@ import { Invalidator } from '../../front-end/events/invalidator.ts';
 import type { CanaryPlan } from '../../lib/deployment/canary.ts';
 import { freePort } from '../../lib/net/address.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
+import { IS_LONG, sample } from '../rig/long.ts';
 import { STORE_KEY } from '../rig/store.ts';
 import { type System, startSystem } from '../rig/system.ts';
 import { behind, type Meddler } from './operate.ts';
@@ -169,13 +170,13 @@ it('fails when the event of a write around the cache does not arrive', async () 
   expect(failure?.advice).toContain('event source');
 });
 
-it('does not take the end of a TTL for an event', async () => {
+it.runIf(IS_LONG)('does not take the end of a TTL for an event', async () => {
   const shortLived = await stackForTest({ CACHE_TTL_SECONDS: '0.3' });
   const { skipped } = await run(shortLived, { eventsArrive: false, eventTimeoutMs: 20_000, skip });
   expect(skipped).toEqual(['events']);
 });
 
-it.each(['false', 'true'])(
+it.each(sample(['false', 'true']))(
   'fails when the store refuses the nodes alone, with CACHE_DRYRUN=%s',
   async (CACHE_DRYRUN) => {
     const stack = await stackForTest({ CACHE_DRYRUN });
@@ -196,26 +197,30 @@ it('fails for a bucket that has gone', async () => {
   expect((await run(system, { skip })).failure?.detail).toMatch(/^second-bucket: 404 NoSuchBucket/);
 });
 
-it.each([
-  [{ CACHE_DRYRUN: 'true' }, ['events']],
-  [{ CACHE_REVALIDATE: 'true' }, ['events']],
-  [{ CACHE_ENABLED: 'false' }, ['node-access', 'hits', 'events']],
-  [{ CACHE_RULES: `[{"prefix":"${OWN}/","cache":false}]` }, ['hits', 'events']],
-])('raises no alarm over %j', async (env, skipped) => {
+it.each(
+  sample([
+    [{ CACHE_DRYRUN: 'true' }, ['events']],
+    [{ CACHE_REVALIDATE: 'true' }, ['events']],
+    [{ CACHE_ENABLED: 'false' }, ['node-access', 'hits', 'events']],
+    [{ CACHE_RULES: `[{"prefix":"${OWN}/","cache":false}]` }, ['hits', 'events']],
+  ]),
+)('raises no alarm over %j', async (env, skipped) => {
   expect(await run(await stackForTest(env))).toMatchObject({ failed: [], skipped });
 });
 
-it.each<[string, Meddler]>([
-  [
-    'content-length',
-    async (request, next) => {
-      const response = await next(request);
-      if (request.method === 'HEAD') response.headers['content-length'] = '0';
-      return response;
-    },
-  ],
-  ['odd-keys', (request, next) => next({ ...request, path: request.path.replace('/x/../', '/') })],
-])('fails %s behind an endpoint that breaks it, unless told to skip that', async (name, meddler) => {
+it.each(
+  sample<[string, Meddler]>([
+    [
+      'content-length',
+      async (request, next) => {
+        const response = await next(request);
+        if (request.method === 'HEAD') response.headers['content-length'] = '0';
+        return response;
+      },
+    ],
+    ['odd-keys', (request, next) => next({ ...request, path: request.path.replace('/x/../', '/') })],
+  ]),
+)('fails %s behind an endpoint that breaks it, unless told to skip that', async (name, meddler) => {
   const { url } = await behind(meddler, (request) => system.gateway.handle(request));
   expect((await run(system, { url })).failed).toEqual([name]);
   expect((await run(system, { url, skip: [name as 'hits'] })).failed).toEqual([]);
@@ -226,7 +231,7 @@ it('still checks the subscriptions when the endpoint does not answer', async () 
   expect(await run(system, { url })).toMatchObject({ passed: ['notifications'], failed: ['node-access', 'signing'] });
 });
 
-it('expects no events where the stack has none', async () => {
+it.runIf(IS_LONG)('expects no events where the stack has none', async () => {
   const { passed, failed } = await run(system, { subscription: undefined, eventsArrive: false, configuration: '' });
   expect([passed.length, failed]).toEqual([6, []]);
 });

@@ -2,6 +2,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
 import { runCli } from '../rig/cli.ts';
+import { sample } from '../rig/long.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 import { operate, operateJson } from './in-process.ts';
 import { keyEnv, operate as operateInChild, startOperating } from './operate.ts';
@@ -105,12 +106,14 @@ describe('through a Lambda URL', () => {
     expect(await outcomes([mine, theirs])).toEqual(['HIT', 'HIT']);
   });
 
-  it.concurrent.each([
-    [['purge', 's3://demo/logs/'], /add --recursive/],
-    [['purge', 's3://demo/logs/*', '-r'], /no wildcards/],
-    [['warm', 'demo/\x1b[2J'], /demo\/\\u001b.*s3:\/\/bucket\/key/],
-    [['doctor', 's3://demo', '--only', 'hist'], /one of signing, fleet, hits/],
-  ])('%j is wrong usage', async (args, message) => {
+  it.concurrent.each(
+    sample([
+      [['purge', 's3://demo/logs/'], /add --recursive/],
+      [['purge', 's3://demo/logs/*', '-r'], /no wildcards/],
+      [['warm', 'demo/\x1b[2J'], /demo\/\\u001b.*s3:\/\/bucket\/key/],
+      [['doctor', 's3://demo', '--only', 'hist'], /one of signing, fleet, hits/],
+    ]),
+  )('%j is wrong usage', async (args, message) => {
     expect(await operateInChild(system, args)).toEqual({
       status: 2,
       stdout: '',

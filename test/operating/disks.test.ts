@@ -1,7 +1,8 @@
 import { expect, it, vi } from 'vitest';
 import { GiB, MiB } from '../../lib/memory/bytes.ts';
 import { systemForTest } from '../rig/system.ts';
-import { fakeDisk, operate, operateJson } from './operate.ts';
+import { operate, operateJson } from './in-process.ts';
+import { fakeDisk } from './operate.ts';
 
 it('stats shows each disk and their sum, beside a node without one and a node that is down', async () => {
   const system = await systemForTest({ nodes: 4 });

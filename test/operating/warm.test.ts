@@ -3,6 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import { errorResponse, S3Error } from '../../lib/s3/errors.ts';
 import { digest } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { systemForTest } from '../rig/system.ts';
 import { operate, operateJson } from './in-process.ts';
 import { behind, fakeDisk, operate as operateInChild } from './operate.ts';
@@ -87,11 +88,13 @@ it('says what the cache did not keep, and why', async () => {
   expect(missing).toMatchObject({ status: 1, stderr: expect.stringMatching(/does not exist.*--recursive/) });
 });
 
-it.each([
-  { nodes: 0, env: {} },
-  { nodes: 3, mode: 'buffered', env: { CACHE_MAX_OBJECT_SIZE_BYTES: '1' } },
-  { nodes: 2, disk: '64MiB', env: { CACHE_MAX_SIZE_BYTES: '4MiB' }, concurrency: 1 },
-])(
+it.each(
+  sample([
+    { nodes: 0, env: {} },
+    { nodes: 3, mode: 'buffered', env: { CACHE_MAX_OBJECT_SIZE_BYTES: '1' } },
+    { nodes: 2, disk: '64MiB', env: { CACHE_MAX_SIZE_BYTES: '4MiB' }, concurrency: 1 },
+  ]),
+)(
   'loads a large object with one request for each stripe, with $nodes nodes and $env',
   async ({ concurrency = 8, ...given }) => {
     const system = await systemForTest({ ...given, env: { ...given.env, CACHE_BLOCK_SIZE_BYTES: '256KiB' } });

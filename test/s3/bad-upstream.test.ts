@@ -5,6 +5,7 @@ import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { filterHeaders, type Headers, joinHeaders } from '../../lib/http/message.ts';
 import { KiB } from '../../lib/memory/bytes.ts';
 import { digest, type RequestOptions } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { type Interceptor, STORE_KEY, type Tapped } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
@@ -87,11 +88,13 @@ async function expectNoHarm({ store, client, newName }: System, fault: Intercept
   await Promise.all(reads.flatMap((read) => [check(read, false), check(read, true)]));
 }
 
-describe.each([
-  { entry: 'the HTTP server', mode: undefined },
-  { entry: 'the streaming handler', mode: 'stream' },
-  { entry: 'the buffered handler', mode: 'buffered' },
-] as const)('through $entry, no wrong entry and no short answer come of a store that', ({ mode }) => {
+describe.each(
+  sample([
+    { entry: 'the HTTP server', mode: undefined },
+    { entry: 'the streaming handler', mode: 'stream' },
+    { entry: 'the buffered handler', mode: 'buffered' },
+  ] as const),
+)('through $entry, no wrong entry and no short answer come of a store that', ({ mode }) => {
   const system = useSystem({ mode, nodes: 0, env });
   const impatient = useSystem({ mode, nodes: 0, env: { ...env, UPSTREAM_TIMEOUT_SECONDS: '0.2' } });
 

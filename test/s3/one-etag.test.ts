@@ -3,9 +3,10 @@ import { describe, expect, test } from 'vitest';
 import { filterHeaders, flattenHeaders, joinHeaders } from '../../lib/http/message.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { useSystem } from '../rig/system.ts';
 
-describe.each([0, 3])('with %i nodes, and a store that gives every content one ETag', (nodes) => {
+describe.each(sample([3, 0]))('with %i nodes, and a store that gives every content one ETag', (nodes) => {
   const system = useSystem({ nodes, env: { CACHE_BLOCK_SIZE_BYTES: '64KiB' } });
 
   function withOneEtag(lastModified: () => Date) {

@@ -13,9 +13,11 @@ import { formatContentRange, parseContentRange, parseRange, resolveRange } from 
 import { locate, parseQuery } from '../../lib/s3/target.ts';
 import { CHUNKED_FORMS, chunkedPut } from '../rig/chunked.ts';
 import { CLIENT_KEY, RawClient, V2_SIGNINGS } from '../rig/client.ts';
+import { IS_LONG } from '../rig/long.ts';
 import { checkMeaning } from './one-meaning.ts';
 
-fc.configureGlobal({ seed: 7, numRuns: 200 });
+const runs = (most: number) => (IS_LONG ? most : Math.ceil(most / 4));
+fc.configureGlobal({ seed: 7, numRuns: runs(200) });
 
 const signer = new RawClient('http://127.0.0.1:1');
 const verifier = new Verifier([CLIENT_KEY], { version2: { domains: [], ignoredParams: [] } });
@@ -81,7 +83,7 @@ describe('authorization', () => {
       fc.asyncProperty(fc.constantFrom(...damages), edit, async (damage, change) => {
         expect(await orRefusal(() => meaning(damage(change)))).toBeOneOf([undefined, meaning(damage(String))]);
       }),
-      { numRuns: 1500 },
+      { numRuns: runs(1500) },
     );
   });
 });
@@ -119,7 +121,7 @@ describe('version 2', () => {
           expect(await orRefusal(() => meaning(damaged))).toBeOneOf([undefined, meaning(sent)]);
         },
       ),
-      { numRuns: 1500 },
+      { numRuns: runs(1500) },
     ));
 
   test('no two requests that mean different things have one string to sign', () => {
@@ -139,9 +141,9 @@ describe('version 2', () => {
         const query = `${new URLSearchParams(params)}&AWSAccessKeyId=client&Expires=2000000000&Signature=x`;
         if (checkMeaning({ method, path, query, headers: { host } })) signable++;
       }),
-      { numRuns: 2000 },
+      { numRuns: runs(2000) },
     );
-    expect(signable).toBeGreaterThan(400);
+    expect(signable).toBeGreaterThan(runs(400));
   });
 });
 
@@ -181,7 +183,7 @@ describe('chunk framing', () => {
         if (result) expect(result).toEqual(payload);
         else expect(Buffer.concat(passed).length).toBeLessThan(Math.max(1, payload.length));
       }),
-      { numRuns: 500 },
+      { numRuns: runs(500) },
     ));
 
   test.each(CHUNKED_FORMS)('%s cut at any byte is refused', async (form) => {
@@ -206,7 +208,7 @@ describe('chunk framing', () => {
           expect((await decode(put, body, 50_000)).equals(payload)).toBe(true);
         },
       ),
-      { numRuns: 30 },
+      { numRuns: runs(30) },
     ));
 });
 
@@ -225,7 +227,7 @@ describe('ranges', () => {
         expect(span ? positions.slice(span.start, span.end) : []).toEqual(expected);
         if (span) expect(parseContentRange(formatContentRange(span, size))).toEqual({ span, size });
       }),
-      { numRuns: 1000 },
+      { numRuns: runs(1000) },
     ));
 
   test('a damaged range is left to the store, or lies within the object', () =>

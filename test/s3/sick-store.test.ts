@@ -3,6 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
+import { sample } from '../rig/long.ts';
 import { download, madeUp } from '../rig/made-up.ts';
 import { gate, type Interceptor, refuse, resetting } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
@@ -16,7 +17,7 @@ function hanging({ store }: System, part: string) {
   return open;
 }
 
-describe.each([0, 1])('with %i nodes', (nodes) => {
+describe.each(sample([1, 0]))('with %i nodes', (nodes) => {
   const system = useSystem({ nodes, env: { CACHE_BLOCK_SIZE_BYTES: '256KiB', MAX_REQUESTS: '64' } });
 
   test('a store that resets on one object gets two requests for it, however large the pool', async () => {

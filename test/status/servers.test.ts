@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { spawnNode, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
 
@@ -48,7 +49,7 @@ async function setUp() {
 
 const total = ({ nodes }, field: string) => nodes.reduce((sum, { figures }) => sum + figures[field], 0);
 
-it.for([1, 2])('serve with %i workers reports its reads, and no object name or secret', async (workers) => {
+it.for(sample([2, 1]))('serve with %i workers reports its reads, and no object name or secret', async (workers) => {
   const { env, read, watch } = await setUp();
   const server = watch(await spawnServe({ ...env, WORKER_THREADS: String(workers) }));
   await read(server.url);
