@@ -1,4 +1,5 @@
 // What a store that is unwell gets from the cache, and what the cache's clients get meanwhile.
+import { setMaxListeners } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
@@ -69,6 +70,7 @@ describe.each(sample([1, 0]))('with %i nodes', (nodes) => {
     for (const { name } of [small, large]) await download(system.client, name);
     const [stem, leaving] = [system.newName('hung'), new AbortController()];
     const open = hanging(system, stem);
+    setMaxListeners(48, leaving.signal);
     const waiting = times(48, (i) => system.client.get(`${stem}-${i}`, { signal: leaving.signal }).catch(() => 'left'));
     await vi.waitUntil(() => open.size === 48, 10_000);
 
