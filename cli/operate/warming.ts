@@ -93,7 +93,10 @@ export class Warming {
     const worker = async (): Promise<void> => {
       for (const [job, work] of steps) {
         try {
-          if (job.problem === undefined) await work().then(() => this.answered());
+          if (job.problem === undefined) {
+            await work();
+            this.unanswered = 0;
+          }
         } catch (error) {
           if (error instanceof Unanswered && ++this.unanswered >= MAX_UNANSWERED) throw error;
           job.problem = explain(error);
@@ -102,10 +105,6 @@ export class Warming {
       }
     };
     await Promise.all(Array.from({ length: this.concurrency }, worker));
-  }
-
-  private answered(): void {
-    this.unanswered = 0;
   }
 }
 

@@ -2,8 +2,8 @@ import { PassThrough } from 'node:stream';
 import { gzipSync } from 'node:zlib';
 import { DeleteObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { describe, expect, it, vi } from 'vitest';
-import { Client } from '../../cli/operate/client.ts';
 import { examine } from '../../cli/operate/doctor/examine.ts';
+import { SdkClient } from '../../cli/operate/sdk-client.ts';
 import { streamingHandler } from '../../lambda/function-url.ts';
 import { guardingHeads, probeOverHttps } from '../../lambda/function-url-heads.ts';
 import type { HttpResponse } from '../../lib/http/message.ts';
@@ -156,7 +156,7 @@ it.each([
 ])('doctor finds each fault of a %s URL', async (mode, own) => {
   const expected = { signing: 'pass', 'odd-keys': 'fail', 'text-bodies': 'warn', 'content-length': 'fail', ...own };
   const endpoint = new URL((await through(mode)).url);
-  const cache = new Client({ endpoint, region: 'us-east-1', key: CLIENT_KEY, timeoutMs: 2000 });
+  const cache = new SdkClient({ endpoint, region: 'us-east-1', key: CLIENT_KEY, timeoutMs: 2000 });
   const subject = { cache, store: undefined, eventTimeoutMs: 0, signal: new AbortController().signal };
   const prefix = { bucket: system.bucket, key: 'scratch/' };
   const { checks, leftBehind } = await examine({ ...subject, prefix, only: Object.keys(expected) }, () => {});

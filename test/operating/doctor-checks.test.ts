@@ -1,8 +1,8 @@
 import { posix } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { Client } from '../../cli/operate/client.ts';
 import { examine } from '../../cli/operate/doctor/examine.ts';
 import { CHECK_NAMES, type CheckName } from '../../cli/operate/doctor/names.ts';
+import { SdkClient } from '../../cli/operate/sdk-client.ts';
 import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { type HttpResponse, jsonResponse, writeBody } from '../../lib/http/message.ts';
 import { freePort } from '../../lib/net/address.ts';
@@ -15,7 +15,7 @@ const system = useSystem({ nodes: 0 });
 
 async function check(name: CheckName, url: string, { storeUrl = system.store.direct.url, timeoutMs = 20_000 } = {}) {
   const connect = (endpoint: string, key = CLIENT_KEY) =>
-    new Client({ endpoint: new URL(endpoint), region: 'us-east-1', key, timeoutMs });
+    new SdkClient({ endpoint: new URL(endpoint), region: 'us-east-1', key, timeoutMs });
   const prefix = { bucket: system.bucket, key: 'scratch/' };
   const { signal } = new AbortController();
   const subject = { cache: connect(url), store: connect(storeUrl, STORE_KEY), eventTimeoutMs: 200, signal };

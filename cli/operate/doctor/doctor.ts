@@ -2,8 +2,8 @@ import type { FleetStats } from '../../../lib/fleet/operations.ts';
 import type { ObjectAddress } from '../../../lib/s3/target.ts';
 import { SCHEMA } from '../../../lib/settings/schema.ts';
 import { SettingsError, tidy } from '../../../lib/settings/settings.ts';
-import { Client } from '../client.ts';
 import { interruption, keyFromEnvironment, type Operation } from '../run.ts';
+import { SdkClient } from '../sdk-client.ts';
 import { paint, print, printable, printJson, s3Url } from '../terminal.ts';
 import type { Finding } from './check.ts';
 import { type Diagnosis, examine, type Result } from './examine.ts';
@@ -21,8 +21,9 @@ const NAME_WIDTH = Math.max(...CHECK_NAMES.map((name) => name.length));
 const INDENT = ' '.repeat('pass  '.length + NAME_WIDTH + 2);
 
 export function doctor(prefix: ObjectAddress, { only, store: storeUrl, eventTimeout }: DoctorFlags): Operation {
-  return async (cache, json) => {
-    const store = connectStore(storeUrl, cache.connection.timeoutMs);
+  return async ({ connection }, json) => {
+    const cache = new SdkClient(connection);
+    const store = connectStore(storeUrl, connection.timeoutMs);
     const signal = interruption();
     signal.addEventListener('abort', () => process.stderr.write('\nInterrupted. Removing the scratch objects…\n'));
     const expectsEvents = (): Promise<boolean | undefined> =>
@@ -39,7 +40,7 @@ export function doctor(prefix: ObjectAddress, { only, store: storeUrl, eventTime
 }
 
 /** Only where we are told, and only with a key that is given for it. */
-function connectStore(flag: URL | undefined, timeoutMs: number): Client | undefined {
+function connectStore(flag: URL | undefined, timeoutMs: number): SdkClient | undefined {
   const setting = (name: string): string | undefined => tidy(process.env[name] ?? '') || undefined;
   const key = keyFromEnvironment('UPSTREAM');
   if (flag && !key)
@@ -52,7 +53,7 @@ function connectStore(flag: URL | undefined, timeoutMs: number): Client | undefi
   if (error) throw new SettingsError(error.issues.map(({ path, message }) => `${path.join('')} ${message}`));
   const { UPSTREAM_ENDPOINT: endpoint, UPSTREAM_REGION: region } = data;
   const sessionToken = setting('UPSTREAM_SESSION_TOKEN');
-  return endpoint && new Client({ endpoint, region, key: { ...key, sessionToken }, timeoutMs });
+  return endpoint && new SdkClient({ endpoint, region, key: { ...key, sessionToken }, timeoutMs });
 }
 
 function describeResult({ name, status, detail, advice }: Result): string {

@@ -1,6 +1,5 @@
 import { type ObjectAddress, objectName } from '../../../lib/s3/target.ts';
-import { type Client, explain, Refused, Unanswered } from '../client.ts';
-import { SdkClient } from '../sdk-client.ts';
+import { explain, Refused, Unanswered } from '../client.ts';
 import * as promises from './cache-checks.ts';
 import type { Check, Finding, Subject } from './check.ts';
 import { CHECK_NAMES, type CheckName } from './names.ts';
@@ -8,9 +7,7 @@ import * as path from './path-checks.ts';
 import { Scratch } from './scratch.ts';
 import * as sizes from './size-checks.ts';
 
-export interface Examination extends Omit<Subject, 'scratch' | 'cache' | 'store'> {
-  cache: Client;
-  store: Client | undefined;
+export interface Examination extends Omit<Subject, 'scratch'> {
   prefix: ObjectAddress;
   only?: readonly CheckName[] | undefined;
 }
@@ -53,11 +50,9 @@ const CHECKS: Record<CheckName, Check> = {
 
 /** Runs the checks one after another, and removes what they made however they end. */
 export async function examine(examination: Examination, report: (result: Result) => void): Promise<Diagnosis> {
-  const { prefix, only = CHECK_NAMES, signal } = examination;
-  const cache = new SdkClient(examination.cache.connection);
-  const store = examination.store && new SdkClient(examination.store.connection);
+  const { cache, store, prefix, only = CHECK_NAMES, signal } = examination;
   const scratch = new Scratch(cache, prefix, signal);
-  const subject = { ...examination, cache, store, scratch };
+  const subject = { ...examination, scratch };
   const checks: Result[] = [];
   let left: string[];
   try {
