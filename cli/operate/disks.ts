@@ -1,8 +1,8 @@
 // The nodes' disks, as `stats` adds them up and shows them.
 import type { DiskStats, NodeStats } from '../../lib/fleet/peer.ts';
 import { addCounts } from '../../lib/fleet/tally.ts';
-import { formatBytes, formatCount, formatTable } from '../format.ts';
-import { paint, printable } from './terminal.ts';
+import { formatBytes, formatCount } from '../format.ts';
+import { headedTable, printable } from './terminal.ts';
 
 type NodeRow = { address: string } & ({ disk?: DiskStats } | { error: string });
 
@@ -47,8 +47,7 @@ export function describeDisks(nodes: readonly NodeRow[], total: DiskStats | unde
   if (!total) return [];
   const rows = nodes.map((node) => [printable(node.address), ...('error' in node ? ['?'] : cells(node.disk))]);
   if (nodes.length > 1) rows.push(['Total', ...cells(total)]);
-  const [headings = '', ...lines] = formatTable([HEADINGS, ...rows], [0]).split('\n');
-  return ['', paint('bold', headings), ...lines];
+  return ['', ...headedTable(HEADINGS, rows, [0])];
 }
 
 function cells(disk: DiskStats | undefined): string[] {

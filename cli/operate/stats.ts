@@ -2,12 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { FleetStats } from '../../lib/fleet/operations.ts';
 import type { DiskStats, NodeStats } from '../../lib/fleet/peer.ts';
 import { addCounts } from '../../lib/fleet/tally.ts';
-import { formatBytes, formatCount, formatPercent, formatQuantity, formatTable } from '../format.ts';
+import { formatBytes, formatCount, formatPercent, formatQuantity } from '../format.ts';
 import { explainBypass } from './bypass.ts';
 import { type Client, explain } from './client.ts';
 import { describeDisks, explainFault, sumDisks } from './disks.ts';
 import type { Operation } from './run.ts';
-import { isLive, paint, print, printable, printJson, s3Url } from './terminal.ts';
+import { headedTable, isLive, paint, print, printable, printJson, s3Url } from './terminal.ts';
 
 interface StatsFlags {
   hottest: number;
@@ -151,12 +151,10 @@ function describe({ nodes, total, hottest }: StatsReport): string {
   if (nodes.length === 0) return 'The fleet has no nodes, so every read goes to the store.';
   const rows = nodes.map((node) => [printable(node.address), ...('error' in node ? ['?'] : cells(node))]);
   if (nodes.length > 1) rows.push(['Total', ...cells(total)]);
-  const [headings = '', ...lines] = formatTable([HEADINGS, ...rows], [0, HEADINGS.length - 1]).split('\n');
   const problems = nodes.flatMap((node) => ('error' in node ? [paint('red', printable(node.error))] : []));
   const keys = hottest.map(({ name, reads }) => [formatCount(reads), s3Url(name)]);
   return [
-    paint('bold', headings),
-    ...lines,
+    ...headedTable(HEADINGS, rows, [0, HEADINGS.length - 1]),
     ...problems,
     ...describeGuesses(total.prefetchBytes),
     ...describeDisks(nodes, total.disk),
@@ -183,8 +181,7 @@ function explained(counts: Record<string, number>, meaningOf: (name: string) => 
 
 /** A table of a count and words, or nothing if it has no rows. */
 function section(headings: string[], rows: string[][]): string[] {
-  const [first = '', ...lines] = formatTable([headings, ...rows], [1, 2]).split('\n');
-  return rows.length > 0 ? ['', paint('bold', first), ...lines] : [];
+  return rows.length > 0 ? ['', ...headedTable(headings, rows, [1, 2])] : [];
 }
 
 function cells(figures: Figures): string[] {

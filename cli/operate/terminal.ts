@@ -1,5 +1,6 @@
 import { styleText } from 'node:util';
 import { type ObjectAddress, objectName } from '../../lib/s3/target.ts';
+import { formatTable } from '../format.ts';
 
 /** Control characters, which a terminal obeys, and the marks that reorder or break a line. */
 const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
@@ -29,4 +30,10 @@ export function isLive(stream: NodeJS.WriteStream): boolean {
 
 export function paint(style: Parameters<typeof styleText>[0], text: string): string {
   return isLive(process.stdout) && process.stdout.hasColors() ? styleText(style, text) : text;
+}
+
+/** The lines of a table, with its headings in bold. */
+export function headedTable(headings: string[], rows: string[][], textColumns: number[]): string[] {
+  const [first = '', ...lines] = formatTable([headings, ...rows], textColumns).split('\n');
+  return [paint('bold', first), ...lines];
 }
