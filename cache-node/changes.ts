@@ -20,13 +20,10 @@ const WORK_AT_ONCE = 128;
 
 /** A node's side of a write, an event or a purge. */
 export class Changes {
-  private readonly parts: ChangeParts;
-  private readonly metrics: Metrics;
-
-  constructor(parts: ChangeParts, metrics: Metrics) {
-    this.parts = parts;
-    this.metrics = metrics;
-  }
+  constructor(
+    private readonly parts: ChangeParts,
+    private readonly metrics: Metrics,
+  ) {}
 
   /**
    * Invalidating is always safe, so objects are dropped even if this node then refuses to confirm the change. Each name

@@ -28,17 +28,15 @@ export type Port = Pick<Server, 'add' | 'listen' | 'stop'>;
 
 /** Serves a node, and the standard health service, which needs no token and does not depend on the lease. */
 export class GrpcServer {
-  private readonly server: Port;
   private readonly setHealth: (isServing: boolean) => void;
-  private readonly tokens: Tokens;
-  private readonly context: Instruments;
   private unanswered = 0;
 
-  constructor(server: Port, tokens: Tokens, context: Instruments) {
-    this.server = server;
+  constructor(
+    private readonly server: Port,
+    private readonly tokens: Tokens,
+    private readonly context: Instruments,
+  ) {
     this.setHealth = addHealth(server, SERVICE);
-    this.tokens = tokens;
-    this.context = context;
   }
 
   serve(node: Peer): void {

@@ -19,9 +19,8 @@ const MAX_HELD_OBJECTS = 1_000_000;
 export class Holds {
   private readonly held: Cache<string, Held>;
   private readonly names = new PrefixTree<true>();
-  private readonly clock: Clock;
 
-  constructor(clock: Clock) {
+  constructor(private readonly clock: Clock) {
     const untilLast = (_: string, { until }: Held): number => Math.max(0, until - clock.now());
     this.held = new Cache({
       maxEntries: MAX_HELD_OBJECTS,
@@ -32,7 +31,6 @@ export class Holds {
       expiry: { onCreate: untilLast, onUpdate: untilLast },
       clock,
     });
-    this.clock = clock;
   }
 
   has(name: string): boolean {

@@ -28,14 +28,14 @@ export function healthResponse(method: string): HttpResponse {
 
 /** Stats, inspection, purges and warming. They need admin access, and keep to the key's prefixes. */
 export class OperationsApi {
-  private readonly view: FleetView;
-  private readonly context: Context;
   private readonly expectsEvents: boolean;
 
-  constructor(view: FleetView, settings: Settings, context: Context) {
+  constructor(
+    private readonly view: FleetView,
+    settings: Settings,
+    private readonly context: Context,
+  ) {
     this.expectsEvents = settings.EVENTS_EXPECTED || settings.EVENTS_TOKEN !== undefined;
-    this.view = view;
-    this.context = context;
   }
 
   async handle({ method, path }: HttpRequest, params: Params, key: ClientKey): Promise<HttpResponse> {

@@ -17,11 +17,7 @@ export type BypassReason =
   | 'dry-run';
 
 export class Bypass {
-  readonly reason: BypassReason;
-
-  constructor(reason: BypassReason) {
-    this.reason = reason;
-  }
+  constructor(readonly reason: BypassReason) {}
 }
 
 const CACHE = 's3-cache';

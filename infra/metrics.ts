@@ -16,11 +16,7 @@ interface Choice {
 
 /** The cache's own metrics of one deployment. */
 export class CacheMetrics {
-  private readonly service: string;
-
-  constructor(service: string) {
-    this.service = service;
-  }
+  constructor(private readonly service: string) {}
 
   get(metricName: MetricName, label: string, { where, statistic = 'Sum' }: Choice = {}): Metric {
     const { label: dimension }: Definition = METRICS[metricName];

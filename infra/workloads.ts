@@ -29,15 +29,15 @@ export class Workloads extends Construct {
   readonly canaryKeys: CanaryKeys | undefined;
   /** The `service` dimension of this deployment's metrics. */
   readonly service: string;
-  readonly options: Options;
-  readonly network: Network;
-  readonly storage: Storage;
 
-  constructor(scope: Construct, id: string, options: Options, network: Network, storage: Storage) {
+  constructor(
+    scope: Construct,
+    id: string,
+    readonly options: Options,
+    readonly network: Network,
+    readonly storage: Storage,
+  ) {
     super(scope, id);
-    this.options = options;
-    this.network = network;
-    this.storage = storage;
     this.service = Names.uniqueResourceName(scope, { maxLength: 100, separator: '-' });
 
     // Any change to a generateSecretString makes CloudFormation overwrite the secret in every deployment.

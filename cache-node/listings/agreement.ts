@@ -14,15 +14,12 @@ export class RuleAgreement {
   private agreed: readonly string[] = [];
   private concludedAt = -Infinity;
   private latest: { done: Promise<void>; began: number } | undefined;
-  private readonly prefixes: readonly string[];
-  private readonly others: () => Peer[];
-  private readonly clock: Clock;
 
-  constructor(prefixes: readonly string[], others: () => Peer[], clock: Clock) {
-    this.prefixes = prefixes;
-    this.others = others;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly prefixes: readonly string[],
+    private readonly others: () => Peer[],
+    private readonly clock: Clock,
+  ) {}
 
   covers(prefix: string): boolean {
     return this.agreed.includes(prefix);

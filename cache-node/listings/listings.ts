@@ -53,15 +53,15 @@ export class Listings {
   private readonly fetches: SharedFetches<Page>;
   private readonly holds: Holds;
   private sequence = 0;
-  private readonly parts: ListingParts;
-  private readonly context: Context;
 
-  constructor(parts: ListingParts, memoryBytes: number, context: Context) {
+  constructor(
+    private readonly parts: ListingParts,
+    memoryBytes: number,
+    private readonly context: Context,
+  ) {
     const { clock } = context;
     const scale = new Scale(memoryBytes);
     const lifetime = (_: string, { expiresAt }: Page): number => Math.max(0, expiresAt - clock.now());
-    this.parts = parts;
-    this.context = context;
     this.holds = new Holds(clock);
     this.pages = new Cache<string, Page>({
       maxWeight: memoryBytes * MAX_SHARE_OF_MEMORY,

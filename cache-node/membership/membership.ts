@@ -33,24 +33,14 @@ export class Membership {
   private rejoinAt: number | undefined;
   private owesSignOfLife = false;
   private backoffLeases = FIRST_REJOIN_LEASES;
-  private readonly self: string;
-  private readonly ownership: LeasedOwnership;
-  private readonly keeper: RosterKeeper;
-  private readonly peers: Peers;
-  private readonly context: Pick<Context, 'clock' | 'log' | 'metrics'>;
 
   constructor(
-    self: string,
-    ownership: LeasedOwnership,
-    keeper: RosterKeeper,
-    peers: Peers,
-    context: Pick<Context, 'clock' | 'log' | 'metrics'>,
+    private readonly self: string,
+    private readonly ownership: LeasedOwnership,
+    private readonly keeper: RosterKeeper,
+    private readonly peers: Peers,
+    private readonly context: Pick<Context, 'clock' | 'log' | 'metrics'>,
   ) {
-    this.self = self;
-    this.ownership = ownership;
-    this.keeper = keeper;
-    this.peers = peers;
-    this.context = context;
     context.metrics.gauge('cache.fleet_size', () => ownership.roster?.nodes.length ?? 0);
   }
 

@@ -64,13 +64,11 @@ export class LeasedOwnership implements Ownership {
   leaseEndsAt = -Infinity;
   private ring = new Ring([]);
   private settling: Settling[] = [];
-  private readonly self: string;
-  private readonly clock: Clock;
 
-  constructor(self: string, clock: Clock) {
-    this.self = self;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly self: string,
+    private readonly clock: Clock,
+  ) {}
 
   /** Takes the result of a read of the roster that was sent at `sentAt`. Reads must not overlap. */
   observe(roster: Roster, sentAt: number): void {

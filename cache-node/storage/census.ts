@@ -20,11 +20,8 @@ interface Pass {
 export class Census {
   private next: Pass | undefined;
   private done: Promise<void> = Promise.resolve();
-  private readonly slices: () => Iterable<Counted>;
 
-  constructor(slices: () => Iterable<Counted>) {
-    this.slices = slices;
-  }
+  constructor(private readonly slices: () => Iterable<Counted>) {}
 
   async hottest(count: number): Promise<Counted> {
     if (count <= 0) return [];

@@ -23,11 +23,7 @@ type Fetch = (previous: HeadEntry | undefined, signal: Signal) => Promise<HeadFe
 
 /** Thrown from a load when the store is down, because the cache keeps the old value if a load throws. */
 class Outage {
-  readonly found: HeadFetch;
-
-  constructor(found: HeadFetch) {
-    this.found = found;
-  }
+  constructor(readonly found: HeadFetch) {}
 }
 
 type Stored = HeadFetch | Block;
@@ -83,15 +79,13 @@ export class Memory {
   private readonly absentBytes: number;
   private readonly maxBytes: number;
   private allowedBytes: number;
-  private readonly below: Below | undefined;
 
   constructor(
     settings: MemorySettings,
     rules: Rules,
     { clock, metrics }: Pick<Instruments, 'clock' | 'metrics'>,
-    below?: Below,
+    private readonly below?: Below,
   ) {
-    this.below = below;
     this.clock = clock;
     this.maxBytes = this.allowedBytes = settings.CACHE_MAX_SIZE_BYTES;
     this.scale = new Scale(this.maxBytes);

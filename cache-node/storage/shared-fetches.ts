@@ -13,12 +13,9 @@ export class SharedFetches<Value> {
   private readonly interests = new Map<string, SharedInterest>();
   /** Leaves out the cache key that is just the object's name. */
   private readonly keysByName = new PrefixTree<Set<string>>();
-  private readonly cache: Cache<string, Value>;
 
   /** The cache's `onRemove` must call `untrack`. */
-  constructor(cache: Cache<string, Value>) {
-    this.cache = cache;
-  }
+  constructor(private readonly cache: Cache<string, Value>) {}
 
   get running(): number {
     return this.interests.size;

@@ -15,12 +15,9 @@ const MESSAGES = {
 
 /** Writes the log lines and the metrics of one run. */
 export class Report {
-  private readonly plan: CanaryPlan;
   private readonly failed: string[] = [];
 
-  constructor(plan: CanaryPlan) {
-    this.plan = plan;
-  }
+  constructor(private readonly plan: CanaryPlan) {}
 
   add({ name: check, status, detail, advice }: Outcome): void {
     log[LEVELS[status]]({ endpoint: this.plan.endpoint, check, status, detail, advice }, MESSAGES[status]);

@@ -64,16 +64,14 @@ export class Unanswered extends Error {
 
 /** The endpoint answered with an error. */
 export class Refused extends Error {
-  readonly answer: Answer;
   readonly status: number;
   readonly code: string | undefined;
   /** The cache accepted the request, and this is the answer that its store gave it. */
   readonly isFromStore: boolean;
 
-  constructor(answer: Answer) {
+  constructor(readonly answer: Answer) {
     const { Code: code, Message: message } = errorDocument(answer);
     super(`${answer.status} ${code ?? 'with no S3 error code'}${message ? `: ${message}` : ''}`);
-    this.answer = answer;
     this.status = answer.status;
     this.code = code;
     this.isFromStore = 'x-cache' in answer.headers;
@@ -82,11 +80,9 @@ export class Refused extends Error {
 
 /** The requests that the SDK cannot make: those to the cache's own routes, and those with no signature. */
 export class Client {
-  readonly connection: Connection;
   private readonly transport: Retries;
 
-  constructor(connection: Connection) {
-    this.connection = connection;
+  constructor(readonly connection: Connection) {
     const upstream = new HttpUpstream({ ...connection, credentials: async () => connection.key });
     this.transport = new Retries(upstream, 0, { clock: systemClock, metrics: new Metrics() });
   }

@@ -30,15 +30,12 @@ const MAX_UNANSWERED = 16;
 /** Loads heads, then stripes, and at the very end asks what has stayed, since later objects can push out earlier ones. */
 export class Warming {
   private unanswered = 0;
-  private readonly cache: SdkClient;
-  private readonly concurrency: number;
-  private readonly progress: Progress;
 
-  constructor(cache: SdkClient, concurrency: number, progress: Progress) {
-    this.cache = cache;
-    this.concurrency = concurrency;
-    this.progress = progress;
-  }
+  constructor(
+    private readonly cache: SdkClient,
+    private readonly concurrency: number,
+    private readonly progress: Progress,
+  ) {}
 
   async run(jobs: Job[]): Promise<Warmed[]> {
     const forEach = (work: (job: Job) => Promise<void>): Step[] => jobs.map((job) => [job, () => work(job)]);

@@ -28,14 +28,13 @@ export function reloadable(environment: Environment = process.env): Environment 
 /** A server's environment, with the file of --config under it. */
 export class Configuration {
   private readonly given: Environment;
-  private readonly role: Role;
-  private readonly file: string | undefined;
 
   /** The file goes into `process.env`, where the AWS SDK and workers find it too. */
-  constructor(role: Role, file: string | undefined) {
+  constructor(
+    private readonly role: Role,
+    private readonly file: string | undefined,
+  ) {
     this.given = Object.fromEntries(Object.entries(process.env).filter(([, value]) => value?.trim()));
-    this.role = role;
-    this.file = file;
     Object.assign(process.env, this.read());
   }
 

@@ -12,11 +12,8 @@ export class WorkerMetrics {
   private readonly latest = new Map<Worker, Sample[]>();
   private ofTheDead: Sample[] = [];
   private measuring: Promise<unknown> | undefined;
-  private readonly own: Metrics;
 
-  constructor(own: Metrics) {
-    this.own = own;
-  }
+  constructor(private readonly own: Metrics) {}
 
   follow(worker: Worker): void {
     this.latest.set(worker, []);

@@ -16,15 +16,12 @@ const ZEROS = Buffer.alloc(MiB);
 export class SimulatedS3 implements Upstream {
   requests = 0;
   bytesSent = 0;
-  private readonly sizeOf: (key: string) => number;
-  private readonly link: Link;
-  private readonly clock: Clock;
 
-  constructor(sizeOf: (key: string) => number, link: Link, clock: Clock) {
-    this.sizeOf = sizeOf;
-    this.link = link;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly sizeOf: (key: string) => number,
+    private readonly link: Link,
+    private readonly clock: Clock,
+  ) {}
 
   async send({ method, key, headers }: UpstreamRequest): Promise<UpstreamResponse> {
     this.requests++;

@@ -19,11 +19,8 @@ export class Workload {
   /** These two cover the reads that have been drawn so far. */
   uniqueKeys = 0;
   uniqueBytes = 0;
-  private readonly options: WorkloadOptions;
 
-  constructor(options: WorkloadOptions) {
-    this.options = options;
-  }
+  constructor(private readonly options: WorkloadOptions) {}
 
   sizeOf(key: string): number {
     const { seed, minObjectSize, maxObjectSize } = this.options;

@@ -59,13 +59,10 @@ export interface PolicyStore extends Pick<Store, 'isAws' | 'writable' | 'existin
 
 /** Who may do what on one store. S3 sees only the cache's identity, so this is the only check there is. */
 export class AccessPolicy {
-  private readonly roster: ObjectAddress | undefined;
-  private readonly store: PolicyStore;
-
-  constructor(roster: ObjectAddress | undefined, store: PolicyStore) {
-    this.roster = roster;
-    this.store = store;
-  }
+  constructor(
+    private readonly roster: ObjectAddress | undefined,
+    private readonly store: PolicyStore,
+  ) {}
 
   /** A batch delete has its object keys in the body, so each goes through `checkObject` once that has been read. */
   check(key: ClientKey, method: string, operation: Operation, target: Target, headers: Headers): void {

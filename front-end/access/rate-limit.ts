@@ -5,11 +5,8 @@ import type { ClientKey } from '../../lib/settings/settings.ts';
 /** A token bucket for each access key or role, holding one second's requests. Each front end counts separately. */
 export class RateLimits {
   private readonly buckets = new Map<string, { tokens: number; at: number }>();
-  private readonly clock: Clock;
 
-  constructor(clock: Clock) {
-    this.clock = clock;
-  }
+  constructor(private readonly clock: Clock) {}
 
   spend({ accessKeyId, role: owner = accessKeyId, requestsPerSecond }: ClientKey): void {
     if (requestsPerSecond === undefined) return;

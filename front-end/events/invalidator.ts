@@ -17,13 +17,10 @@ const MAX_NAMES_PER_CALL = 1000;
 
 /** Turns S3 events into invalidations. These store nothing, so duplicate or reordered events do no harm. */
 export class Invalidator {
-  private readonly view: FleetView;
-  private readonly context: Context;
-
-  constructor(view: FleetView, context: Context) {
-    this.view = view;
-    this.context = context;
-  }
+  constructor(
+    private readonly view: FleetView,
+    private readonly context: Context,
+  ) {}
 
   /** Invalidates the objects of all messages, in batches, and returns a result for each message. */
   async invalidate(messages: readonly unknown[]): Promise<MessageResult[]> {

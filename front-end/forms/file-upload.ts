@@ -34,11 +34,8 @@ export interface StoreAnswer {
 
 /** Ends an upload with the store's own error document. */
 export class StoreRefusal extends Error {
-  readonly answer: StoreAnswer;
-
-  constructor(answer: StoreAnswer) {
+  constructor(readonly answer: StoreAnswer) {
     super('The store refused an upload');
-    this.answer = answer;
   }
 }
 
@@ -56,24 +53,16 @@ const parser = new XMLParser({ parseTagValue: false, htmlEntities: true, removeN
  * first part streams the bytes that are certain to come, and its other parts are buffered.
  */
 export class FileUpload {
-  private readonly object: ObjectAddress;
   private readonly verified: Verified<ClientKey>;
-  private readonly store: StoreGateway;
-  private readonly context: Context;
-  private readonly signal: Signal | undefined;
 
   constructor(
-    object: ObjectAddress,
+    private readonly object: ObjectAddress,
     key: ClientKey,
-    store: StoreGateway,
-    context: Context,
-    signal: Signal | undefined,
+    private readonly store: StoreGateway,
+    private readonly context: Context,
+    private readonly signal: Signal | undefined,
   ) {
-    this.object = object;
     this.verified = { key, signedHeaders: [], payloadHash: UNSIGNED_PAYLOAD };
-    this.store = store;
-    this.context = context;
-    this.signal = signal;
   }
 
   /** Resolves to the store's response headers, as for a PUT. */

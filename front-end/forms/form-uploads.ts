@@ -33,15 +33,13 @@ export function isFormUpload(request: HttpRequest, params: Params): boolean {
 /** POST Object: an upload from an HTML form, with a signed policy among its fields. */
 export class FormUploads {
   readonly slots: Slots;
-  private readonly parts: FormUploadsParts;
-  private readonly settings: Settings;
-  private readonly context: Context;
 
-  constructor(parts: FormUploadsParts, settings: Settings, context: Context) {
+  constructor(
+    private readonly parts: FormUploadsParts,
+    private readonly settings: Settings,
+    private readonly context: Context,
+  ) {
     this.slots = new Slots(settings.MAX_REQUESTS * SHARE_FOR_FORMS);
-    this.parts = parts;
-    this.settings = settings;
-    this.context = context;
   }
 
   answer(request: HttpRequest, { bucket, key }: ObjectAddress, store: StoreGateway): Promise<HttpResponse> {

@@ -19,14 +19,14 @@ const MAX_BUFFERED_BYTES = 16 * MiB;
 /** Turns a client's payload into a body that the store understands, with its hash and checksum still on it. */
 export class Uploads {
   private takesTrailers: Promise<boolean> | undefined;
-  private readonly budget: RelayBudget;
-  private readonly upstream: Upstream;
 
   /** `knownToTakeTrailers` is for AWS, which does not have to be asked. */
-  constructor(knownToTakeTrailers: boolean, budget: RelayBudget, upstream: Upstream) {
+  constructor(
+    knownToTakeTrailers: boolean,
+    private readonly budget: RelayBudget,
+    private readonly upstream: Upstream,
+  ) {
     if (knownToTakeTrailers) this.takesTrailers = Promise.resolve(true);
-    this.budget = budget;
-    this.upstream = upstream;
   }
 
   /** Calls `send` with the request and its body. A buffered body counts against the budget until `send` ends. */

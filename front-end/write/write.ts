@@ -37,12 +37,12 @@ export class Write {
   private stopExtending = (): void => {};
   private extension: Promise<void> | undefined;
   private mayRunAgain = false;
-  private readonly scope: Scope;
-  private readonly context: Context;
 
-  constructor(scope: Scope, view: FleetView, context: Context) {
-    this.scope = scope;
-    this.context = context;
+  constructor(
+    private readonly scope: Scope,
+    view: FleetView,
+    private readonly context: Context,
+  ) {
     this.confirmation = new Confirmation(view, context);
   }
 

@@ -52,13 +52,11 @@ export class Confirmation {
   private leaseless: { node: string; since: number } | undefined;
   /** Names for cached listings, which owners have returned. Every later confirmation includes them. */
   private readonly listed = new Set<string>();
-  private readonly view: FleetView;
-  private readonly context: Instruments;
 
-  constructor(view: FleetView, context: Instruments) {
-    this.view = view;
-    this.context = context;
-  }
+  constructor(
+    private readonly view: FleetView,
+    private readonly context: Instruments,
+  ) {}
 
   /** With `holdMs`, owners keep the names out of the cache for that long. Without it, this write's hold ends. */
   async confirm(scope: Scope, writeId = '', holdMs = 0): Promise<void> {

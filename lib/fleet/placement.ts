@@ -13,12 +13,12 @@ export class Placement {
   private readonly ring: Ring | undefined;
   /** The span's stripes, up to MAX_LISTED_STRIPES of them. */
   private readonly stripes: Span[];
-  private readonly source: BlockSource;
-  private readonly span: Span;
 
-  constructor(view: FleetView, source: BlockSource, span: Span) {
-    this.source = source;
-    this.span = span;
+  constructor(
+    view: FleetView,
+    private readonly source: BlockSource,
+    private readonly span: Span,
+  ) {
     this.ring = view.current?.ring;
     const stripeBytes = source.blockSize * BLOCKS_PER_STRIPE;
     const end = Math.min(span.end, span.start + MAX_LISTED_STRIPES * stripeBytes);

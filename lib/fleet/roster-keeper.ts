@@ -28,21 +28,17 @@ const FIRST_TIMEOUT_MS = 3000;
 /** Reads and changes the roster, by conditional PUT only, and starts a new generation when it is lost. */
 export class RosterKeeper {
   private latest: Snapshot | undefined;
-  private readonly file: RosterFile;
-  private readonly leaseMs: number;
-  private readonly log: Log;
-  private readonly isOfNode: boolean;
 
   /**
    * `isOfNode` only picks the log level for a missing roster. That is normal for a fleet's first node, but any other
    * process may have been given the wrong FLEET_ROSTER.
    */
-  constructor(file: RosterFile, leaseMs: number, log: Log, isOfNode = false) {
-    this.isOfNode = isOfNode;
-    this.file = file;
-    this.leaseMs = leaseMs;
-    this.log = log;
-  }
+  constructor(
+    private readonly file: RosterFile,
+    private readonly leaseMs: number,
+    private readonly log: Log,
+    private readonly isOfNode = false,
+  ) {}
 
   /** The roster as it stood at some moment after this call began. */
   async load(): Promise<Roster> {

@@ -31,11 +31,8 @@ interface Trial {
 export class SelfDoubt {
   private trial: Trial | undefined;
   private storeFailedAt = -Infinity;
-  private readonly clock: Clock;
 
-  constructor(clock: Clock) {
-    this.clock = clock;
-  }
+  constructor(private readonly clock: Clock) {}
 
   /** Ends the trial, because a node has answered or the roster is empty. */
   clear(): void {

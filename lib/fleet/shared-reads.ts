@@ -11,14 +11,12 @@ export class SharedReads<T> {
   private queued: Promise<T | undefined> | undefined;
   private failures = 0;
   private notBefore = -Infinity;
-  private readonly read: () => Promise<T | undefined>;
-  private readonly clock: Clock;
 
   /** `read` must not reject. */
-  constructor(read: () => Promise<T | undefined>, clock: Clock) {
-    this.read = read;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly read: () => Promise<T | undefined>,
+    private readonly clock: Clock,
+  ) {}
 
   next(): Promise<T | undefined> {
     this.queued ??= this.takeTurn();

@@ -34,8 +34,6 @@ export function viewOfOne(node: Peer, context: Pick<Instruments, 'clock' | 'log'
 
 /** A front end's view of the fleet. It may be out of date: a wrongly asked node refuses, and sends its own view. */
 export class FleetView {
-  readonly source: RosterSource;
-  readonly peers: Peers;
   /** Undefined until the roster has been read. */
   current: KnownEpoch | undefined;
   private firstLoad: Promise<unknown> | undefined;
@@ -44,12 +42,12 @@ export class FleetView {
   private failedRemovals = 0;
   private readonly reads: SharedReads<Epoch>;
   private readonly doubt: SelfDoubt;
-  private readonly context: Pick<Instruments, 'clock' | 'log'>;
 
-  constructor(source: RosterSource, peers: Peers, context: Pick<Instruments, 'clock' | 'log'>) {
-    this.source = source;
-    this.peers = peers;
-    this.context = context;
+  constructor(
+    readonly source: RosterSource,
+    readonly peers: Peers,
+    private readonly context: Pick<Instruments, 'clock' | 'log'>,
+  ) {
     this.reads = new SharedReads(() => this.adoptFrom(source.load()), context.clock);
     this.doubt = new SelfDoubt(context.clock);
   }

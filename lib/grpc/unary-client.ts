@@ -32,11 +32,8 @@ const definitions = new Map<object, PackageDefinition>();
 export class UnaryClient {
   private client: Client | undefined;
   private readonly calls = new Set<ClientUnaryCall>();
-  private readonly address: string;
 
-  constructor(address: string) {
-    this.address = address;
-  }
+  constructor(private readonly address: string) {}
 
   call<Request, Reply>(
     method: Method<Request, unknown, never, Reply>,

@@ -32,15 +32,14 @@ export interface IncomingResponse {
 }
 
 export class NoAnswer extends Error {
-  /** Whether the server may have received the whole request. */
-  readonly mayHaveRun: boolean;
-  /** The connection came from the pool, and turned out to be closed. */
-  readonly wasStale: boolean;
-
-  constructor(cause: unknown, mayHaveRun: boolean, wasStale = false) {
+  constructor(
+    cause: unknown,
+    /** Whether the server may have received the whole request. */
+    readonly mayHaveRun: boolean,
+    /** The connection came from the pool, and turned out to be closed. */
+    readonly wasStale = false,
+  ) {
     super('There was no answer', { cause });
-    this.mayHaveRun = mayHaveRun;
-    this.wasStale = wasStale;
   }
 }
 

@@ -28,15 +28,14 @@ export class Connection {
   private isHoldingBack = false;
   /** Ends the connection, once the requests so far have their answers. */
   private ending: (() => void) | undefined;
-  readonly socket: Socket;
   private readonly departure: Signal;
   private readonly parse: (chunk: Buffer) => void;
-  private readonly answer: Answer;
 
   /** Call right after node:http has attached its parser to the socket. `answer` must not reject. */
-  constructor(socket: Socket, answer: Answer) {
-    this.socket = socket;
-    this.answer = answer;
+  constructor(
+    readonly socket: Socket,
+    private readonly answer: Answer,
+  ) {
     this.departure = departureOf(socket);
     [this.parse] = socket.listeners('data') as [(chunk: Buffer) => void];
     socket.on('data', (chunk: Buffer) => this.receive(chunk)).off('data', this.parse);

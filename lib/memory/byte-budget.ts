@@ -10,16 +10,13 @@ interface Waiter {
 export class ByteBudget {
   used = 0;
   private readonly waiters = new Set<Waiter>();
-  readonly capacity: number;
-  private readonly clock: Clock;
-  private readonly whole: ByteBudget | undefined;
 
   /** Bytes taken from this budget are also taken from `whole`, if that is given. */
-  constructor(capacity: number, clock: Clock, whole?: ByteBudget) {
-    this.capacity = capacity;
-    this.clock = clock;
-    this.whole = whole;
-  }
+  constructor(
+    readonly capacity: number,
+    private readonly clock: Clock,
+    private readonly whole?: ByteBudget,
+  ) {}
 
   /** A smaller budget within this one. Its bytes count against both. */
   part(share: number): this {

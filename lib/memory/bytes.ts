@@ -20,11 +20,9 @@ export async function collect(source: AsyncIterable<Buffer>, limit: number, tooL
 
 /** Bytes in the chunks in which they arrived. A socket can send them on as they are, with no copy to join them. */
 export class Rope {
-  readonly parts: readonly Buffer[];
   readonly length: number;
 
-  constructor(parts: readonly Buffer[]) {
-    this.parts = parts;
+  constructor(readonly parts: readonly Buffer[]) {
     this.length = parts.reduce((sum, part) => sum + part.length, 0);
   }
 

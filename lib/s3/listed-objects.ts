@@ -17,11 +17,8 @@ export class ListedObjects {
   readonly objects: ListedObject[] = [];
   private rest = '';
   private readonly decoder = new StringDecoder();
-  private readonly isUrlEncoded: boolean;
 
-  constructor(isUrlEncoded: boolean) {
-    this.isUrlEncoded = isUrlEncoded;
-  }
+  constructor(private readonly isUrlEncoded: boolean) {}
 
   add(chunk: Buffer): void {
     const entries = (this.rest + this.decoder.write(chunk)).split(END);

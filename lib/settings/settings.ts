@@ -15,11 +15,8 @@ type Given = Partial<Record<keyof Settings, string>>;
 
 /** Names every bad variable at once, and repeats no value. */
 export class SettingsError extends Error {
-  readonly problems: readonly string[];
-
-  constructor(problems: readonly string[]) {
+  constructor(readonly problems: readonly string[]) {
     super(`Please correct these settings:\n${problems.map((problem) => `  ${problem}`).join('\n')}`);
-    this.problems = problems;
   }
 }
 

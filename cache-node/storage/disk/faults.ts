@@ -18,10 +18,8 @@ export class DiskFaults {
   readonly counts: Partial<Record<DiskFault, number>> = {};
   readonly metrics: Metrics;
   private readonly loggedAt: Partial<Record<DiskFault, number>> = {};
-  private readonly instruments: Instruments;
 
-  constructor(instruments: Instruments) {
-    this.instruments = instruments;
+  constructor(private readonly instruments: Instruments) {
     this.metrics = instruments.metrics;
   }
 

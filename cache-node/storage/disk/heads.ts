@@ -31,17 +31,13 @@ export class DiskHeads {
   private readonly moves: { at: number; matches(name: string): boolean }[] = [];
   private young: { entry: Entry; name: string; dueAt: number }[] = [];
   private readonly stampPrefix = newStampPrefix();
-  private readonly disk: Disk;
-  private readonly settings: HeadSettings;
-  private readonly isOwner: (name: string) => boolean;
-  private readonly clock: Clock;
 
-  constructor(disk: Disk, settings: HeadSettings, isOwner: (name: string) => boolean, clock: Clock) {
-    this.disk = disk;
-    this.settings = settings;
-    this.isOwner = isOwner;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly disk: Disk,
+    private readonly settings: HeadSettings,
+    private readonly isOwner: (name: string) => boolean,
+    private readonly clock: Clock,
+  ) {}
 
   /** Stores a head that has just been fetched. If it is the same as `previous`, nothing has to be written. */
   put(key: string, found: HeadEntry, previous: HeadEntry | undefined): void {

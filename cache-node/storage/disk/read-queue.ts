@@ -19,11 +19,8 @@ export class ReadQueue<T> {
   private waiting: Read<T>[] = [];
   private readonly running = new Set<Read<T>>();
   private ticks = 0;
-  private readonly faults: DiskFaults;
 
-  constructor(faults: DiskFaults) {
-    this.faults = faults;
-  }
+  constructor(private readonly faults: DiskFaults) {}
 
   /** `work` must not reject. */
   run(work: Read<T>['work']): Promise<T | undefined> {

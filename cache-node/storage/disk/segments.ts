@@ -47,16 +47,13 @@ export class Segments {
   private readonly links = new Links();
   private nextId = 0;
   private readonly segmentBytes: number;
-  private readonly folder: Folder;
-  private readonly maxBytes: number;
-  private readonly index: DiskIndex;
-  private readonly faults: DiskFaults;
 
-  constructor(folder: Folder, maxBytes: number, index: DiskIndex, faults: DiskFaults) {
-    this.folder = folder;
-    this.maxBytes = maxBytes;
-    this.index = index;
-    this.faults = faults;
+  constructor(
+    private readonly folder: Folder,
+    private readonly maxBytes: number,
+    private readonly index: DiskIndex,
+    private readonly faults: DiskFaults,
+  ) {
     this.segmentBytes = segmentBytesFor(maxBytes);
     this.batchBytes = Math.min(MAX_BATCH_BYTES, this.segmentBytes);
   }

@@ -43,19 +43,14 @@ export class Writer {
   private wasCalled = false;
   private isLoaded = false;
   private restUntil = -Infinity;
-  private readonly segments: Segments;
-  private readonly index: DiskIndex;
-  private readonly limits: WriterLimits;
-  private readonly faults: DiskFaults;
-  private readonly clock: Clock;
 
-  constructor(segments: Segments, index: DiskIndex, limits: WriterLimits, faults: DiskFaults, clock: Clock) {
-    this.segments = segments;
-    this.index = index;
-    this.limits = limits;
-    this.faults = faults;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly segments: Segments,
+    private readonly index: DiskIndex,
+    private readonly limits: WriterLimits,
+    private readonly faults: DiskFaults,
+    private readonly clock: Clock,
+  ) {}
 
   get hasRoom(): boolean {
     return this.queuedBytes < this.limits.queueBytes && this.clock.now() >= this.restUntil;

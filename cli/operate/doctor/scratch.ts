@@ -8,14 +8,14 @@ export class Scratch {
   readonly folder: ObjectAddress;
   /** By key, the versions that may exist. Undefined stands for an object whose version we were not told. */
   private readonly written = new Map<string, Set<string | undefined>>();
-  private readonly cache: SdkClient;
-  private readonly signal: AbortSignal;
 
-  constructor(cache: SdkClient, { bucket, key }: ObjectAddress, signal: AbortSignal) {
+  constructor(
+    private readonly cache: SdkClient,
+    { bucket, key }: ObjectAddress,
+    private readonly signal: AbortSignal,
+  ) {
     const parent = key === '' || key.endsWith('/') ? key : `${key}/`;
     this.folder = { bucket, key: `${parent}s3-cache-doctor-${randomBytes(8).toString('hex')}/` };
-    this.cache = cache;
-    this.signal = signal;
   }
 
   object(name: string): ObjectAddress {

@@ -115,15 +115,14 @@ function noteUnusedColumns({ headers, columns }: Layout, notebook: Notebook): vo
 
 /** Turns the rows of one file into accesses. */
 class Rows {
-  private readonly layout: Layout;
-  private readonly notebook: Notebook;
   private readonly columns: Columns;
   private readonly untried = { ...UNDERSTANDS };
   private lastTime: number | undefined;
 
-  constructor(layout: Layout, notebook: Notebook) {
-    this.layout = layout;
-    this.notebook = notebook;
+  constructor(
+    private readonly layout: Layout,
+    private readonly notebook: Notebook,
+  ) {
     this.columns = { ...layout.columns };
     // Here the status is surely HTTP's, so a bad first value is a bad row, and no reason to drop the column.
     const statusHeader = layout.headers[layout.columns.status ?? -1] ?? '';

@@ -24,11 +24,8 @@ export class Notebook {
   file = '';
   records = 0;
   private firstFault = '';
-  private readonly warn: Warn;
 
-  constructor(warn: Warn) {
-    this.warn = warn;
-  }
+  constructor(private readonly warn: Warn) {}
 
   placed({ message, line }: Pick<TraceError, 'message' | 'line'>): string {
     return `${this.file === '-' ? 'Standard input' : this.file}${line ? `, line ${line}` : ''}: ${message}.`;

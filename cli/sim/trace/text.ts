@@ -18,11 +18,11 @@ const UNREADABLE: [magic: string, advice: string][] = [
 
 /** What is wrong with a trace, and on which line if it is one line's fault. */
 export class TraceError extends Error {
-  readonly line: number | undefined;
-
-  constructor(message: string, line?: number) {
+  constructor(
+    message: string,
+    readonly line?: number,
+  ) {
     super(message);
-    this.line = line;
   }
 }
 

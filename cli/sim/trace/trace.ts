@@ -24,15 +24,12 @@ type Reader = (text: TraceText, visit: Visit, notebook: Notebook) => Promise<voi
 export class Trace {
   /** Set by each reading. */
   notes: TraceNotes = { skippedLines: 0, skippedFiles: 0, ignoredColumns: [] };
-  private readonly paths: string[];
-  private readonly columns: ColumnNames;
-  private warn: Warn;
 
-  constructor(paths: string[], columns: ColumnNames = {}, warn: Warn = () => {}) {
-    this.paths = paths;
-    this.columns = columns;
-    this.warn = warn;
-  }
+  constructor(
+    private readonly paths: string[],
+    private readonly columns: ColumnNames = {},
+    private warn: Warn = () => {},
+  ) {}
 
   readonly accesses: Accesses = inTimeOrder(async (visit) => {
     const notebook = new Notebook(this.warn);

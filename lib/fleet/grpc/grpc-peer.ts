@@ -32,13 +32,11 @@ export class GrpcPeer implements peer.Peer {
   /** Set from the first failed read until a ping gets through. Meanwhile reads fail at once. */
   private outage: PeerError | undefined;
   private retired = false;
-  private readonly address: string;
-  private readonly dialler: Dialler;
 
-  constructor(address: string, dialler: Dialler) {
-    this.address = address;
-    this.dialler = dialler;
-  }
+  constructor(
+    private readonly address: string,
+    private readonly dialler: Dialler,
+  ) {}
 
   read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
     return this.ask('small', read.variant ? { readVariant: read } : { read }, toReadReply, signal);

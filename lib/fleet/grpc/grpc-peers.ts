@@ -8,11 +8,8 @@ const FLUSH_PATIENCE_MS = 50;
 /** One GrpcPeer for each node, made when it is first needed. */
 export class GrpcPeers implements Peers {
   private readonly peers = new Map<string, GrpcPeer>();
-  private readonly dialler: Dialler;
 
-  constructor(dialler: Dialler) {
-    this.dialler = dialler;
-  }
+  constructor(private readonly dialler: Dialler) {}
 
   get(address: string): Peer {
     let peer = this.peers.get(address);

@@ -102,11 +102,8 @@ export function formatTimestamp(epochMs: number): string {
 /** Signs our own requests to S3, or to a cache. */
 export class Signer {
   private latest: { secret: string; key: SigningKey } | undefined;
-  private readonly region: string;
 
-  constructor(region: string) {
-    this.region = region;
-  }
+  constructor(private readonly region: string) {}
 
   /** Returns the headers to send: the given ones, which must include `host`, and those of the signature. */
   sign(request: Omit<Signable, 'signedHeaders'>, credentials: Credentials, now = Date.now()): Headers {

@@ -29,12 +29,10 @@ const WRITE_TIMEOUT_FACTOR = 10;
  * request can steer our credentials elsewhere and bytes arrive as they are stored.
  */
 export class HttpUpstream implements Upstream {
-  private readonly options: HttpUpstreamOptions;
   private readonly client: HttpClient;
   private readonly signer: Signer;
 
-  constructor(options: HttpUpstreamOptions) {
-    this.options = options;
+  constructor(private readonly options: HttpUpstreamOptions) {
     this.client = new HttpClient(options.endpoint, options.proxy);
     this.signer = new Signer(options.region);
   }

@@ -23,14 +23,12 @@ export class Retries implements Upstream {
   private hedgeTokens = 0;
   private refilledAt: number;
   private readonly hedgeDelay = new HedgeDelay();
-  private readonly upstream: Upstream;
-  private readonly hedgeRatio: number;
-  private readonly instruments: Pick<Instruments, 'clock' | 'metrics'>;
 
-  constructor(upstream: Upstream, hedgeRatio: number, instruments: Pick<Instruments, 'clock' | 'metrics'>) {
-    this.upstream = upstream;
-    this.hedgeRatio = hedgeRatio;
-    this.instruments = instruments;
+  constructor(
+    private readonly upstream: Upstream,
+    private readonly hedgeRatio: number,
+    private readonly instruments: Pick<Instruments, 'clock' | 'metrics'>,
+  ) {
     this.refilledAt = instruments.clock.now();
   }
 

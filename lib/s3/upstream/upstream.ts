@@ -36,16 +36,15 @@ export interface Upstream {
 }
 
 export class UpstreamError extends S3Error {
-  /** Whether S3 may have received the whole request, and so may have carried it out, or yet do so. */
-  readonly mayHaveRun: boolean;
-  /** The connection came from the pool, and turned out to be closed. */
-  readonly wasStale: boolean;
-
-  constructor(cause: unknown, mayHaveRun: boolean, wasStale = false) {
+  constructor(
+    cause: unknown,
+    /** Whether S3 may have received the whole request, and so may have carried it out, or yet do so. */
+    readonly mayHaveRun: boolean,
+    /** The connection came from the pool, and turned out to be closed. */
+    readonly wasStale = false,
+  ) {
     super('ServiceUnavailable', 'The cache got no complete answer from the store behind it. Please try again.');
     this.cause = cause;
-    this.mayHaveRun = mayHaveRun;
-    this.wasStale = wasStale;
   }
 }
 
