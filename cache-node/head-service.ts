@@ -36,13 +36,11 @@ const WHOLE = { versionId: '', wantsBody: true, range: '', wantsChecksums: true,
 /** An owner's side of a read: it answers with an object's head from memory, from the disk or from the store. */
 export class HeadService {
   readonly workingSet = new WorkingSet();
-  private readonly parts: HeadParts;
-  private readonly clock: Clock;
 
-  constructor(parts: HeadParts, clock: Clock) {
-    this.parts = parts;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly parts: HeadParts,
+    private readonly clock: Clock,
+  ) {}
 
   async read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
     const rule = this.parts.rules.for(request.name);

@@ -20,16 +20,13 @@ class LocalHandle implements Handle {
   private offset: number;
   private horizon: number;
   private readonly pin: Pin;
-  private readonly loader: Loader;
-  private readonly source: BlockSource;
-  private readonly span: Span;
-  private readonly signal: Signal | undefined;
 
-  constructor(loader: Loader, source: BlockSource, span: Span, signal: Signal | undefined) {
-    this.loader = loader;
-    this.source = source;
-    this.span = span;
-    this.signal = signal;
+  constructor(
+    private readonly loader: Loader,
+    private readonly source: BlockSource,
+    private readonly span: Span,
+    private readonly signal: Signal | undefined,
+  ) {
     this.offset = this.horizon = span.start;
     this.pin = loader.blocks.pin(source);
   }

@@ -57,13 +57,13 @@ export class CacheNode implements peer.Peer {
   private readonly changes: Changes;
   /** Counts from front ends, kept for `stats`. The front ends publish the metric themselves. */
   private readonly bypassReasons: Record<string, number> = {};
-  private readonly settings: Settings;
-  private readonly context: Context;
   private readonly ownership: Ownership;
 
-  constructor(settings: Settings, context: Context, { ownership = ALONE, peers, folder }: Surroundings = {}) {
-    this.settings = settings;
-    this.context = context;
+  constructor(
+    private readonly settings: Settings,
+    private readonly context: Context,
+    { ownership = ALONE, peers, folder }: Surroundings = {},
+  ) {
     this.ownership = ownership;
     this.rules = new Rules(settings);
     if (folder) {

@@ -8,15 +8,15 @@ export class BodyReader {
   private readonly chunks: AsyncIterator<Buffer>;
   private unread = NO_BYTES;
   private bytesLeft: number;
-  private readonly response: UpstreamResponse;
-  private readonly metrics: Metrics;
 
   /** `length` is the length of the whole body, according to its headers. */
-  constructor(response: UpstreamResponse, length: number, metrics: Metrics) {
-    this.response = response;
+  constructor(
+    private readonly response: UpstreamResponse,
+    length: number,
+    private readonly metrics: Metrics,
+  ) {
     this.chunks = response.body[Symbol.asyncIterator]();
     this.bytesLeft = length;
-    this.metrics = metrics;
   }
 
   /** One read at a time. It rejects if the body is too short or too long. */

@@ -29,10 +29,8 @@ const CODES: Record<number, string> = {
 export class Failures {
   private lastOutageAt = -Infinity;
   private readonly warn: Log['warn'];
-  private readonly instruments: Instruments;
 
-  constructor(instruments: Instruments) {
-    this.instruments = instruments;
+  constructor(private readonly instruments: Instruments) {
     this.warn = seldom(instruments.log, instruments.clock);
   }
 

@@ -13,13 +13,13 @@ export class FromDisk implements Source {
   readonly kind = 'disk';
   /** A block counts against the cache if it can, so that misses which use up `blocks.room` do not delay hits. */
   private readonly ofCache: ByteBudget;
-  private readonly disk: Disk;
-  private readonly blocks: Blocks;
 
-  constructor(disk: Disk, blocks: Blocks, clock: Clock) {
+  constructor(
+    private readonly disk: Disk,
+    private readonly blocks: Blocks,
+    clock: Clock,
+  ) {
     this.ofCache = new ByteBudget(Infinity, clock);
-    this.disk = disk;
-    this.blocks = blocks;
   }
 
   /** The block or the page that holds this byte, if the disk has either. */

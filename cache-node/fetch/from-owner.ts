@@ -14,14 +14,12 @@ import type { Span } from '../../lib/s3/range.ts';
  */
 export class FromOwner implements Source {
   readonly kind = 'node';
-  private readonly room: ByteBudget;
-  private readonly ownerOf: (name: string) => Peer | undefined;
 
   /** `ownerOf` gives undefined for this node itself. */
-  constructor(room: ByteBudget, ownerOf: (name: string) => Peer | undefined) {
-    this.room = room;
-    this.ownerOf = ownerOf;
-  }
+  constructor(
+    private readonly room: ByteBudget,
+    private readonly ownerOf: (name: string) => Peer | undefined,
+  ) {}
 
   supply({ atOwner, ...of }: BlockSource, { start, end }: Span): Supply | undefined {
     if (!atOwner || start < atOwner.start || start >= atOwner.end) return undefined;

@@ -58,15 +58,14 @@ export class HeadFetcher {
   private readonly stampPrefix = newStampPrefix();
   private readonly blockSize: number;
   private readonly maxResponseBytes: number;
-  private readonly loader: Loader;
-  private readonly failures: Failures;
-  private readonly context: Context;
 
-  constructor(settings: FetchSettings, loader: Loader, failures: Failures, context: Context) {
-    this.failures = failures;
+  constructor(
+    settings: FetchSettings,
+    private readonly loader: Loader,
+    private readonly failures: Failures,
+    private readonly context: Context,
+  ) {
     ({ blockSize: this.blockSize, maxResponseBytes: this.maxResponseBytes } = headSettings(settings));
-    this.loader = loader;
-    this.context = context;
   }
 
   /** Whether a cached head, or the result of another reader's fetch, can answer this request. */

@@ -31,18 +31,17 @@ const ALREADY_FROM_STORE: Source = { kind: 'store', supply: () => undefined };
 export class Loader {
   readonly blocks: Blocks;
   readonly guesses: Guesses;
-  private readonly clock: Clock;
   private readonly loads: Loads;
   private readonly sources: Source[];
   private readonly cached: Source[];
-  private readonly parts: LoaderParts;
 
-  constructor(parts: LoaderParts, clock: Clock) {
+  constructor(
+    private readonly parts: LoaderParts,
+    private readonly clock: Clock,
+  ) {
     const { blocks, disk, owner, store } = parts;
-    this.parts = parts;
     this.blocks = blocks;
     this.guesses = parts.guesses;
-    this.clock = clock;
     this.loads = new Loads(blocks, clock);
     this.cached = disk ? [disk] : [];
     this.sources = [...this.cached, owner, store];

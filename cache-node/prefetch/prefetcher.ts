@@ -39,13 +39,11 @@ const MAX_WAITING_WRITES = 1000;
 export class Prefetcher {
   private readonly written = new Set<string>();
   private readonly running = { guesses: 0, afterWrites: 0 };
-  private readonly parts: PrefetchParts;
-  private readonly metrics: Metrics;
 
-  constructor(parts: PrefetchParts, metrics: Metrics) {
-    this.parts = parts;
-    this.metrics = metrics;
-  }
+  constructor(
+    private readonly parts: PrefetchParts,
+    private readonly metrics: Metrics,
+  ) {}
 
   afterWrite(name: string): void {
     if (!this.parts.rules.for(name).warmOnWrite) return;

@@ -25,14 +25,12 @@ export class Download {
   private missing: Span[] = [];
   private asked: Span[] = [];
   private piece: Piece | Trouble | undefined;
-  private readonly handle: Handle;
-  private readonly source: BlockSource;
-  private readonly span: Span;
 
-  constructor(handle: Handle, source: BlockSource, span: Span) {
-    this.handle = handle;
-    this.source = source;
-    this.span = span;
+  constructor(
+    private readonly handle: Handle,
+    private readonly source: BlockSource,
+    private readonly span: Span,
+  ) {
     this.offset = span.start;
   }
 

@@ -19,13 +19,10 @@ export type FoundHead = Found & { head: Head };
 
 /** Objects' heads (their metadata), which only their owners can vouch for. */
 export class Heads {
-  private readonly view: FleetView;
-  private readonly copies: LocalCopies;
-
-  constructor(view: FleetView, copies: LocalCopies) {
-    this.view = view;
-    this.copies = copies;
-  }
+  constructor(
+    private readonly view: FleetView,
+    private readonly copies: LocalCopies,
+  ) {}
 
   /** Asks the owner. If this front end's own copy is still current, the answer is a few bytes. */
   async get(read: ReadRequest, terms: ReadTerms): Promise<{ owner: Peer; reply: FoundHead | StoreError } | Bypass> {

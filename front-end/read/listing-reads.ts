@@ -41,13 +41,11 @@ export class ListingReads {
   private prefixes: readonly string[] | undefined;
   private latest: { done: Promise<void>; began: number } | undefined;
   private pings = 0;
-  private readonly parts: ListingReadsParts;
-  private readonly clock: Clock;
 
-  constructor(parts: ListingReadsParts, clock: Clock) {
-    this.parts = parts;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly parts: ListingReadsParts,
+    private readonly clock: Clock,
+  ) {}
 
   async answer(call: ListingCall): Promise<HttpResponse> {
     const { slots, cacheableNames } = this.parts;

@@ -61,13 +61,10 @@ export interface ReadCall {
  * Each of the first four steps may give a Bypass instead, and then the store answers the whole request.
  */
 export class Read {
-  private readonly call: ReadCall;
-  private readonly parts: ReadParts;
-
-  constructor(call: ReadCall, parts: ReadParts) {
-    this.call = call;
-    this.parts = parts;
-  }
+  constructor(
+    private readonly call: ReadCall,
+    private readonly parts: ReadParts,
+  ) {}
 
   run(request: ReadRequest | Bypass): Promise<HttpResponse> {
     const { slots, settings, cacheableNames } = this.parts;

@@ -53,16 +53,13 @@ class RemoteHandle implements Handle, Source {
   private readonly pin: Pin;
   private nodePin: { id: string; stopRenewing(): void } | undefined;
   private knownPlacement: Placement | undefined;
-  private readonly parts: Parts;
-  private readonly source: BlockSource;
-  private readonly span: Span;
-  private readonly signal: Signal | undefined;
 
-  constructor(parts: Parts, source: BlockSource, span: Span, signal: Signal | undefined) {
-    this.parts = parts;
-    this.source = source;
-    this.span = span;
-    this.signal = signal;
+  constructor(
+    private readonly parts: Parts,
+    private readonly source: BlockSource,
+    private readonly span: Span,
+    private readonly signal: Signal | undefined,
+  ) {
     this.passed = this.offset = this.taken = this.horizon = span.start;
     this.pin = parts.copies.pin(source);
   }

@@ -17,13 +17,13 @@ export class RestFromStore {
   hasChanged = false;
   private offset: number;
   private readonly end: number;
-  private readonly signal: Signal | undefined;
-  private readonly context: Context;
 
-  constructor(rest: Span, signal: Signal | undefined, context: Context) {
+  constructor(
+    rest: Span,
+    private readonly signal: Signal | undefined,
+    private readonly context: Context,
+  ) {
     ({ start: this.offset, end: this.end } = rest);
-    this.signal = signal;
-    this.context = context;
   }
 
   /** With `versionId`, a versioned bucket can still serve the content after an overwrite. */

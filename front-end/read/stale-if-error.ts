@@ -16,11 +16,8 @@ export class StaleIfError {
   isFailing = false;
   private answeredAt = -Infinity;
   private nextProbeAt = -Infinity;
-  private readonly clock: Clock;
 
-  constructor(clock: Clock) {
-    this.clock = clock;
-  }
+  constructor(private readonly clock: Clock) {}
 
   /** `attempt` is told whether it is the probe, which must go on without its client to show how the store is. */
   async read(

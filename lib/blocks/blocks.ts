@@ -44,19 +44,19 @@ const ROOM_PER_CACHED_BYTE = 1 / 8;
  */
 export class Blocks {
   readonly room: ByteBudget;
-  readonly below: LowerTier | undefined;
   private readonly shelves = new Map<string, Shelf[]>();
-  private readonly cache: BlockCache;
-  private cacheBytes: number;
   private readonly keptFor = { hits: 0, misses: 0 };
   private readonly freeForMisses: number;
   private pinCount = 0;
 
   /** The cache's `onRemove` must call `removed`. */
-  constructor(cache: BlockCache, cacheBytes: number, inFlightBytes: number, clock: Clock, below?: LowerTier) {
-    this.below = below;
-    this.cache = cache;
-    this.cacheBytes = cacheBytes;
+  constructor(
+    private readonly cache: BlockCache,
+    private cacheBytes: number,
+    inFlightBytes: number,
+    clock: Clock,
+    readonly below?: LowerTier,
+  ) {
     this.freeForMisses = inFlightBytes / 2;
     this.room = new ByteBudget(inFlightBytes + cacheBytes * ROOM_PER_CACHED_BYTE, clock);
   }

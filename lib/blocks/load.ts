@@ -49,9 +49,6 @@ export class Load {
   fetched = false;
   /** How it failed. `lacking`: its source lacks the bytes. `stale`: it was left unread, and may have been closed. */
   failure: Trouble | 'lacking' | 'stale' | undefined;
-  readonly of: BlockSource;
-  readonly source: Source;
-  readonly supply: Supply;
   /** A reader waits for the bytes before this. */
   private urgent: { end: number; need: Need } = { end: 0, need: 'spare' };
   /** How long it has waited for its source in all. */
@@ -63,16 +60,15 @@ export class Load {
   private isSplit = false;
   private hasIdled = false;
   private readonly ended = new Cancellation();
-  private readonly blocks: Blocks;
-  private readonly clock: Clock;
 
-  constructor(of: BlockSource, source: Source, supply: Supply, blocks: Blocks, clock: Clock) {
-    this.of = of;
-    this.source = source;
-    this.supply = supply;
+  constructor(
+    readonly of: BlockSource,
+    readonly source: Source,
+    readonly supply: Supply,
+    private readonly blocks: Blocks,
+    private readonly clock: Clock,
+  ) {
     this.next = this.claimed = supply.start;
-    this.blocks = blocks;
-    this.clock = clock;
     this.onEnd(every(clock, CHECK_MS, () => this.check()));
     void supply.opened?.then((trouble) => trouble && this.end(trouble));
   }

@@ -14,13 +14,11 @@ import { gapsIn, runsOf } from './runs.ts';
 export class Loads {
   size = 0;
   private readonly byName = new Map<string, Set<Load>>();
-  private readonly blocks: Blocks;
-  private readonly clock: Clock;
 
-  constructor(blocks: Blocks, clock: Clock) {
-    this.blocks = blocks;
-    this.clock = clock;
-  }
+  constructor(
+    private readonly blocks: Blocks,
+    private readonly clock: Clock,
+  ) {}
 
   /** The bytes of a span within one block, from memory or else from the first source that has them. */
   async read(

@@ -18,11 +18,8 @@ export class Pin implements Span {
   start = 0;
   end = 0;
   private found: Span[] = [];
-  private readonly pinned: Pinned;
 
-  constructor(pinned: Pinned) {
-    this.pinned = pinned;
-  }
+  constructor(private readonly pinned: Pinned) {}
 
   /** Returns the runs of the span that are cached, and keeps them from now on. */
   survey(span: Span): Span[] {

@@ -35,11 +35,8 @@ export class ListedOrder {
   private weight = 0;
   /** Those that are being read in order. A hit looks only at these. */
   private readonly active = new Set<Page>();
-  private readonly view: FleetView;
 
-  constructor(view: FleetView) {
-    this.view = view;
-  }
+  constructor(private readonly view: FleetView) {}
 
   /** Remembers the objects of a listing on its way to a client. */
   watch({ bucket, params }: Target, response: HttpResponse): HttpResponse {

@@ -23,11 +23,8 @@ const MAX_OBJECTS = 4096;
  */
 export class RepeatedPasses {
   private readonly objects = new Cache<string, Passes>({ maxEntries: MAX_OBJECTS });
-  private readonly view: FleetView;
 
-  constructor(view: FleetView) {
-    this.view = view;
-  }
+  constructor(private readonly view: FleetView) {}
 
   noteMiss(of: BlockSource, span: Span): void {
     const { etag, size } = of.content;

@@ -26,11 +26,8 @@ const MAX_STREAMS_PER_OBJECT = 32;
  */
 export class SuccessiveRanges {
   private readonly streams = new Cache<string, Stream[]>({ maxEntries: MAX_OBJECTS });
-  private readonly view: FleetView;
 
-  constructor(view: FleetView) {
-    this.view = view;
-  }
+  constructor(private readonly view: FleetView) {}
 
   noteRead(of: BlockSource, span: Span, fetched: boolean): void {
     const streams = this.streams.size > 0 ? this.streams.get(of.name) : undefined;
