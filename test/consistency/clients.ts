@@ -158,8 +158,9 @@ export class Clients {
   /** One range after the other, as a program reads a file. */
   async readThrough(key: string) {
     const step = Math.ceil(sizeOf(key) / this.world.network.pick([3, 5, 7]));
+    const via = this.anyFrontEnd();
     for (let start = 0; start < sizeOf(key); start += step)
-      await this.get(key, {}, undefined, { start, end: Math.min(sizeOf(key), start + step) });
+      await this.get(key, via, undefined, { start, end: Math.min(sizeOf(key), start + step) });
   }
 
   async list(prefix = LISTED_PREFIX, habits?: Habits): Promise<{ outcome: Outcome; keys: string[] }> {
@@ -177,7 +178,13 @@ export class Clients {
 
   /** As `aws s3 sync` does. */
   async readInListedOrder() {
-    for (const key of (await this.list()).keys) await this.get(key);
+    const via = this.anyFrontEnd();
+    for (const key of (await this.list(LISTED_PREFIX, via)).keys) await this.get(key, via);
+  }
+
+  /** A client keeps its connection, and a front end guesses only from what it sees. */
+  private anyFrontEnd(): Habits {
+    return { via: this.world.network.pick([...this.world.frontEnds.keys()]) };
   }
 
   /** The upload and its part change no object, so only the completion goes through the cache. */

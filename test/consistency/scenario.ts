@@ -49,6 +49,7 @@ export async function simulate(seed: number) {
     faults.push(...(await heal(world, clients, plan)), ...(await leaksIn(world)));
     const stats = await Promise.all([...world.nodes.values()].map(({ running }) => running?.node.stats(0)));
     counts['bytes from disks'] = stats.reduce((sum, each) => sum + (each?.disk?.readBytes ?? 0), 0);
+    counts['bytes guessed and used'] = stats.reduce((sum, each) => sum + (each?.prefetchBytes.used ?? 0), 0);
   });
   const errors = world.errors.map((error) => ({ kind: 'error', detail: inspect(error) }));
   return { plan, accidents, history, counts, faults: [...judge(history), ...faults, ...errors] };
@@ -95,8 +96,16 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
   repeat(LEASE_MS / 3, () => clients.read(network.pick(SMALL_KEYS), habits()));
   repeat(2 * LEASE_MS, () => clients.list(network.pick([LISTED_PREFIX, ...SMALL_KEYS]), habits()));
   repeat(2 * LEASE_MS, () => clients.read(network.pick(LARGE_KEYS), { ...habits(), leases: network.pick([0, 1]) }));
-  repeat(8 * LEASE_MS, () => clients.readThrough(network.pick(LARGE_KEYS)));
-  repeat(8 * LEASE_MS, () => clients.readInListedOrder());
+  /** Reads that lead to guesses, beside a write of what will be guessed. */
+  function guessing(key: string, read: () => Promise<unknown>) {
+    if (network.chance(0.5)) clock.after(network.random(LEASE_MS / 10), () => round(key));
+    return read();
+  }
+  repeat(6 * LEASE_MS, () => {
+    const key = network.pick(LARGE_KEYS);
+    return guessing(key, () => clients.readThrough(key));
+  });
+  repeat(6 * LEASE_MS, () => guessing(network.pick(SMALL_KEYS.slice(3)), () => clients.readInListedOrder()));
   await sleep(clock, end - clock.now());
 }
 
