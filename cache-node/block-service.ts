@@ -68,7 +68,8 @@ export class BlockService {
     const known = this.pins.get(pinId);
     let cached: PinReply['cached'] = [];
     if (start >= end) this.pins.delete(pinId);
-    else if (known) known.move(request);
+    // A hit's survey has found all of its blocks, so it needs no window beyond the one that it is reading.
+    else if (known) known.move(request.forHit ? { start, end: start + 1 } : request);
     else {
       const pin = blocks.pin(source);
       this.pins.set(pinId, pin);

@@ -72,8 +72,9 @@ export class HeadService {
   }
 
   /** Whether `load` would spare a later read its request to the store. */
-  wouldFetch(name: string): boolean {
-    const { memory, rules } = this.parts;
+  wouldFetch(name: string, size: number): boolean {
+    const { memory, rules, settings } = this.parts;
+    if (size > (settings.CACHE_MAX_OBJECT_SIZE_BYTES ?? Infinity)) return false;
     return !this.refusalFor(name) && !rules.for(name).revalidate && !memory.hasOrFetches(name);
   }
 

@@ -87,7 +87,8 @@ export class CacheNode implements peer.Peer {
     };
     const guesses = new Guesses(settings.CACHE_MAX_SIZE_BYTES, () => memory.sizeBytes, metrics, clock);
     this.guesses = guesses;
-    this.loader = new Loader({ blocks, guesses, ...sources }, clock);
+    const belongsHere = (name: string, stripe: number): boolean => !ownership.otherFor(name, stripe);
+    this.loader = new Loader({ blocks, guesses, belongsHere, ...sources }, clock);
     this.contents = localContents(this.loader);
     this.blockService = new BlockService(this.loader, clock);
     const others = (): peer.Peer[] => ownership.others()?.flatMap((address) => otherAt(address) ?? []) ?? [];

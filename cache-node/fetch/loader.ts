@@ -2,8 +2,8 @@ import { Cancellation, type Signal, throwIfCancelled } from '../../lib/async/can
 import type { Clock } from '../../lib/async/clock.ts';
 import type { Blocks } from '../../lib/blocks/blocks.ts';
 import { type Piece, Trouble } from '../../lib/blocks/contents.ts';
-import { type BlockSource, BRIDGED_BYTES, toPages } from '../../lib/blocks/layout.ts';
-import type { Load, Source } from '../../lib/blocks/load.ts';
+import { type BlockSource, BRIDGED_BYTES, stripeAt, toPages } from '../../lib/blocks/layout.ts';
+import type { Load, Source, Supply } from '../../lib/blocks/load.ts';
 import { Loads } from '../../lib/blocks/loads.ts';
 import { gapsIn, runsOf } from '../../lib/blocks/runs.ts';
 import type { Span } from '../../lib/s3/range.ts';
@@ -18,6 +18,7 @@ export interface LoaderParts {
   owner: Source;
   store: FromStore;
   guesses: Guesses;
+  belongsHere(name: string, stripe: number): boolean;
 }
 
 /** With this many loads open, none is opened ahead of its reader. Each has a connection and its buffers. */
@@ -54,7 +55,7 @@ export class Loader {
 
   /** The missing pages of a span that are not on their way either. */
   unclaimedIn(of: BlockSource, span: Span): Span[] {
-    const coming = runsOf(this.loads.of(of).map(({ next, claimed }) => ({ start: next, end: claimed })));
+    const coming = runsOf(this.loads.of(of).map((load) => load.coming));
     return this.missingIn(of, span).flatMap((gap) => gapsIn(gap, coming));
   }
 
@@ -83,9 +84,7 @@ export class Loader {
       const piece = await this.loads.read(of, span, this.sources, signal, aheadEnd);
       if (!(piece instanceof Trouble && piece.reason === 'changed')) return piece;
       // A response that began before the overwrite still holds the old content.
-      const older = this.loads.of(of).find(({ next, supply }) => next <= span.start && supply.end >= span.end);
-      if (!older) return piece;
-      older.claim(span.end);
+      if (!this.loads.of(of).some((older) => older.goOnTo(span))) return piece;
     }
   }
 
@@ -110,13 +109,20 @@ export class Loader {
 
   /**
    * Takes over the response that brought an object's head, and keeps its bytes up to `claimEnd`. The rest stays open
-   * for as long as a download pins the object. False if too many are open.
+   * until the download that it began for ends. False if too many are open.
    */
   adopt(of: BlockSource, body: BodyReader, sent: Span, claimEnd: number, maySplit: boolean): boolean {
-    const { store } = this.parts;
+    const { store, belongsHere } = this.parts;
     if (this.loads.size >= MAX_OPEN_AHEAD) return false;
+    const supply = store.supplyFrom(of, sent, Promise.resolve(body));
+    const read = async (unit: Span): ReturnType<Supply['read']> => {
+      const piece = await supply.read(unit);
+      if (piece && !(piece instanceof Trouble))
+        piece.isPassing = !belongsHere(of.name, stripeAt(unit.start, of.blockSize));
+      return piece;
+    };
     // It reads nothing yet, or the first blocks could be evicted before their reader has pinned them.
-    this.loads.add(of, store, { ...store.supplyFrom(of, sent, Promise.resolve(body)), maySplit }).claimed = claimEnd;
+    this.loads.add(of, store, { ...supply, read, maySplit }).claimed = Math.min(claimEnd, sent.end);
     return true;
   }
 

@@ -58,7 +58,7 @@ export class Prefetcher {
     if (!rules.for(name).prefetch || this.running.guesses >= MAX_RUNNING.guesses || this.mustRest) return 'declined';
     // The other stripes of a whole object are guesses of their own nodes.
     const own = { start, end: of ? end : Math.min(end, stripeEnd(0, heads.blockSize)) };
-    const wanted = of ? loader.unclaimedIn(of, own) : heads.wouldFetch(name) ? [own] : [];
+    const wanted = of ? loader.unclaimedIn(of, own) : heads.wouldFetch(name, end) ? [own] : [];
     if (wanted.length === 0) return 'cached';
     if (!guesses.add(kind, name, wanted)) return 'declined';
     this.running.guesses++;

@@ -47,6 +47,7 @@ class RemoteHandle implements Handle, Source {
   private horizon: number;
   private cached: Span[] = [];
   private isHit = true;
+  private isOverwritten = false;
   private early: Piece | undefined;
   /** The memory of the piece that was given out last, unless `copies` counts it. */
   private borrowed = 0;
@@ -82,7 +83,7 @@ class RemoteHandle implements Handle, Source {
     this.cached = this.early?.fetched ? [] : runsOf(copied.concat(onNodes));
     this.isHit = gapsIn(span, this.cached).length === 0;
     if (this.isHit) this.horizon = span.end;
-    else this.movePin(this.placement.peers);
+    else void this.movePin(this.placement.peers);
     return this.cached;
   }
 
@@ -91,7 +92,7 @@ class RemoteHandle implements Handle, Source {
     this.horizon = run.end;
     const shares = this.placement.sharesOf({ start: Math.max(run.start, this.offset), end: run.end });
     const answers = shares.map(({ peer, start, end }) => {
-      this.movePin([peer]);
+      void this.movePin([peer]);
       const stripe = { start, end: Math.min(end, stripeEnd(start, source.blockSize)) };
       return askForBlocks(peer, source, stripe, { action: 'prepare', aheadEnd: end }, signal);
     });
@@ -120,7 +121,7 @@ class RemoteHandle implements Handle, Source {
     this.giveBack();
     this.pin.release();
     this.nodePin?.stopRenewing();
-    if (this.nodePin) this.movePin(this.placement.peers, { start: 0, end: 0 });
+    if (this.nodePin) void this.movePin(this.placement.peers, { start: 0, end: 0 });
   }
 
   /** For `loads`, which shares each block among all the handles that want it. */
@@ -176,10 +177,16 @@ class RemoteHandle implements Handle, Source {
   private async ask(span: Span, cachedOnly: boolean, signal?: Signal, joins = false): Promise<Piece | Trouble> {
     const { source, placement } = this;
     const terms = { action: 'send', aheadEnd: this.nodePin ? this.horizon : this.span.end, cachedOnly } as const;
-    let piece = await askForBlocks(placement.peerAt(span.start), source, span, terms, signal);
+    const { isOverwritten } = this;
+    const peer = placement.peerAt(isOverwritten ? 0 : span.start);
+    if (isOverwritten) await this.movePin([peer]);
+    const piece = await askForBlocks(peer, source, span, terms, signal);
     // The owner may still have the response open that brought the head, and that holds the old content.
-    if (piece instanceof Trouble && piece.reason === 'changed' && source.atOwner && this.passed > this.span.start)
-      piece = await askForBlocks(placement.peerAt(0), source, span, terms, signal);
+    const hasChanged = piece instanceof Trouble && piece.reason === 'changed';
+    if (hasChanged && !isOverwritten && source.atOwner && this.passed > this.span.start) {
+      this.isOverwritten = true;
+      return this.ask(span, cachedOnly, signal, joins);
+    }
     // A small piece would keep its whole network buffer alive. For a large one the waste is minor.
     if (!(piece instanceof Trouble) && (joins || piece.data.length <= PAGE_BYTES)) piece.data = unshared(piece.data);
     return piece;
@@ -191,7 +198,7 @@ class RemoteHandle implements Handle, Source {
     this.passed = this.offset;
     if (before === this.passed || this.passed % this.source.blockSize !== 0) return;
     this.pin.move({ start: this.passed, end: this.taken });
-    if (this.nodePin) this.movePin([this.placement.peerAt(before)]);
+    if (this.nodePin) void this.movePin([this.placement.peerAt(before)]);
   }
 
   private giveBack(): void {
@@ -202,7 +209,7 @@ class RemoteHandle implements Handle, Source {
   /** Returns the runs that the nodes have, and will keep. */
   private async pinOnNodes(): Promise<Span[]> {
     const { placement } = this;
-    const renew = (): void => this.movePin(placement.peers);
+    const renew = (): void => void this.movePin(placement.peers);
     const id = randomUUID();
     this.nodePin = { id, stopRenewing: every(this.parts.clock, PIN_LIFE_MS / RENEWALS_PER_LIFE, renew) };
     const surveys = await Promise.all(placement.peers.map((peer) => placement.survey(peer, id)));
@@ -210,10 +217,10 @@ class RemoteHandle implements Handle, Source {
   }
 
   /** Best effort: a node that misses this keeps too much until the next renewal, or has to fetch a block again. */
-  private movePin(peers: readonly (Peer | undefined)[], window?: Span): void {
+  private async movePin(peers: readonly (Peer | undefined)[], window?: Span): Promise<void> {
     if (!this.nodePin) return;
     const span = window ?? { start: this.passed, end: Math.max(this.horizon, this.passed + 1) };
     const request = this.placement.pinRequest(this.nodePin.id, span, this.isHit);
-    for (const peer of peers) peer?.pin(request).catch(() => {});
+    await Promise.allSettled(peers.map((peer) => peer?.pin(request)));
   }
 }

@@ -4,6 +4,8 @@ export interface Clock {
   now(): number;
   /** The wall clock, which keeps running while a Lambda is frozen. */
   date(): number;
+  /** How long the process has had nothing to do. Absent if work takes no time on this clock. */
+  idleMs?(): number;
   /** Runs `task` once, `ms` from now. Returns a function that cancels it. */
   after(ms: number, task: () => void): () => void;
   /** Like `after`, for a task that the process need not stay alive for. */
@@ -14,6 +16,7 @@ export interface Clock {
 
 export const systemClock: Clock = {
   now: (): number => performance.now(),
+  idleMs: (): number => performance.nodeTiming.idleTime,
   date: (): number => Date.now(),
   after(ms: number, task: () => void): () => void {
     const timer = setTimeout(task, ms);

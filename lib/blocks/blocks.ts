@@ -1,9 +1,10 @@
 import type { Clock } from '../async/clock.ts';
+import { ownTurn, Pace } from '../async/pace.ts';
 import type { Cache, RemovalCause } from '../cache/index.ts';
 import { ByteBudget } from '../memory/byte-budget.ts';
 import { type Bytes, partsOf, Rope } from '../memory/bytes.ts';
 import type { Content, ContentSource } from '../s3/content.ts';
-import { lengthOf, overlap, type Span } from '../s3/range.ts';
+import { lengthOf, type Span } from '../s3/range.ts';
 import type { Piece } from './contents.ts';
 import { type BlockSource, blockKey, isUnit, sameBlocks, sameLayout } from './layout.ts';
 import { Pin } from './pin.ts';
@@ -84,10 +85,8 @@ export class Blocks {
     return this.shelves.get(name)?.some((shelf) => shelf.hasBlocks) || (this.below?.hasBlocksOf(name) ?? false);
   }
 
-  /** Whether a pin's window overlaps the span, or with no span, whether the content has any pin. */
-  isPinned(source: BlockSource, span?: Span): boolean {
-    for (const pin of this.shelfOf(source)?.pins ?? []) if (!span || overlap(pin, span) > 0) return true;
-    return false;
+  pinsOf(source: BlockSource): Pin[] {
+    return [...(this.shelfOf(source)?.pins ?? [])];
   }
 
   /** Whether a block in the span is out of the cache and kept only for a miss, so that it counts against `room`. */
@@ -96,7 +95,9 @@ export class Blocks {
   }
 
   runsInMemory(source: BlockSource, span: Span): Span[] {
-    return runsOf(this.shelfOf(source)?.blocksIn(span) ?? []);
+    const blocks = this.shelfOf(source)?.within(span) ?? [];
+    // Block by block first, since one sort of all the pages of a large object would take long.
+    return blocks.length === 1 ? runsOf(blocks[0] as Block[]) : runsOf(blocks.flatMap((pages) => runsOf(pages)));
   }
 
   /** The cached runs that overlap the span. The time taken depends on what is cached, not on the span. */
@@ -115,7 +116,7 @@ export class Blocks {
   }
 
   /** Keeps a block or a page, and nothing that is only a part of one. Resolves when the disk has taken it. */
-  put(source: BlockSource, { start, end }: Span, { data, fetched }: Piece): Promise<void> | undefined {
+  put(source: BlockSource, { start, end }: Span, { data, fetched, isPassing }: Piece): Promise<void> | undefined {
     const span = { start, end };
     if (!isUnit(source, span) || this.shelfOf(source)?.covering(span)?.length === 1) return;
     const [key, shelf] = [blockKey(source, span), this.shelfFor(source)];
@@ -131,7 +132,7 @@ export class Blocks {
       wasSkipped: false,
     };
     shelf.add(block);
-    const written = fetched && this.below ? this.offer(block, this.below) : undefined;
+    const written = fetched && !isPassing && this.below ? this.offer(block, this.below) : undefined;
     if (!this.cache.set(key, block)) this.removed(block, 'refused');
     return written;
   }
@@ -161,10 +162,7 @@ export class Blocks {
   drop(name: string, only?: Content): boolean {
     const shelves = this.shelves.get(name)?.filter(({ content }) => !only || sameBlocks(content, only)) ?? [];
     const blocks = shelves.flatMap((shelf) => shelf.blocksIn({ start: 0, end: shelf.content.size }));
-    for (const block of blocks) {
-      this.cache.delete(block.key);
-      if (block.kept) block.kept.returns = false;
-    }
+    void this.free(blocks);
     return this.below?.drop(name, only && { name, versionId: '', content: only }) || blocks.length > 0;
   }
 
@@ -175,7 +173,7 @@ export class Blocks {
 
   removed(block: Block, cause: RemovalCause | 'refused'): void {
     if (cause === 'size') this.offerAgain(block);
-    const pins = block.shelf.pinsOn(block);
+    const pins = this.pinsOn(block);
     if (pins.length === 0) {
       block.shelf.delete(block);
       this.tidy(block.shelf);
@@ -212,11 +210,27 @@ export class Blocks {
     if (block.wasSkipped && this.below) void this.offer(block, this.below);
   }
 
+  /** What a pin has promised can wait on the disk, so that a slow client of a large object does not fill the memory. */
+  private pinsOn(block: Block): Pin[] {
+    const pins = [...block.shelf.pins].filter((pin) => pin.keeps(block));
+    return pins.length > 0 && this.below?.has(block.key) ? pins.filter((pin) => pin.hasInWindow(block)) : pins;
+  }
+
+  /** A block is never out of date, so those of a large object can go over several turns. */
+  private async free(blocks: Block[]): Promise<void> {
+    const pace = new Pace();
+    for (const block of blocks) {
+      this.cache.delete(block.key);
+      if (block.kept) block.kept.returns = false;
+      if (pace.isDue(1)) await ownTurn();
+    }
+  }
+
   private letGo(shelf: Shelf, span: Span): void {
     if (shelf.keptCount === 0) return;
     for (const block of shelf.blocksIn(span)) {
       const { kept } = block;
-      if (!kept || shelf.pinsOn(block).length > 0) continue;
+      if (!kept || this.pinsOn(block).length > 0) continue;
       block.kept = undefined;
       shelf.keptCount--;
       this.keptFor[kept.forHit ? 'hits' : 'misses'] -= lengthOf(block);

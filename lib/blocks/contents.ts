@@ -35,6 +35,8 @@ export interface Piece {
   data: Bytes;
   /** The bytes were not cached when they were asked for. */
   fetched: boolean;
+  /** They are on their way to another node, and so do not go to this one's disk. */
+  isPassing?: boolean;
 }
 
 /** The store's own error, to be passed on. */

@@ -2,10 +2,11 @@ import { Cancellation, orCancelled, type Signal } from '../async/cancellation.ts
 import { type Clock, every } from '../async/clock.ts';
 import type { ByteBudget } from '../memory/byte-budget.ts';
 import { MiB, NO_BYTES } from '../memory/bytes.ts';
-import { lengthOf, type Span } from '../s3/range.ts';
+import { lengthOf, overlap, type Span } from '../s3/range.ts';
 import type { Blocks } from './blocks.ts';
 import { type Piece, Trouble } from './contents.ts';
-import { type BlockSource, unitAt } from './layout.ts';
+import { type BlockSource, pageAt, toPages, unitAt } from './layout.ts';
+import type { Pin } from './pin.ts';
 
 /** A place that has blocks: a disk, another process or the store. */
 export interface Source {
@@ -37,6 +38,8 @@ const CHECK_MS = 250;
 /** S3 gives a connection less than half of this. */
 const FAST_BYTES_PER_MS = 200_000;
 const MIN_SPLIT_BYTES = 16 * MiB;
+/** A distant store sends about this much in the time that a new request takes. */
+const MAX_GUESSED_BEFORE = 2 * MiB;
 
 /**
  * Moves a supply into the cache, block by block, for all the readers that want it. It reads only as far as they have
@@ -51,13 +54,16 @@ export class Load {
   failure: Trouble | 'lacking' | 'stale' | undefined;
   /** A reader waits for the bytes before this. */
   private urgent: { end: number; need: Need } = { end: 0, need: 'spare' };
-  /** How long it has waited for its source in all. */
+  /** How long the process has had nothing better to do than wait for its source. */
   private waitedMs = 0;
   private readonly waiters = new Set<() => void>();
   /** At first true, so that what the store is sending anyway is kept even if no reader comes for it. */
   private wasAskedFor = true;
   private isReading = false;
-  private isSplit = false;
+  private isGuess = false;
+  private split: 'not yet' | 'done' | 'never';
+  /** The pins of the downloads that it began for. Its unclaimed bytes stay open for these alone. */
+  private beganFor: Pin[] | undefined;
   private hasIdled = false;
   private readonly ended = new Cancellation();
 
@@ -69,6 +75,7 @@ export class Load {
     private readonly clock: Clock,
   ) {
     this.next = this.claimed = supply.start;
+    this.split = supply.maySplit ? 'not yet' : 'never';
     this.onEnd(every(clock, CHECK_MS, () => this.check()));
     void supply.opened?.then((trouble) => trouble && this.end(trouble));
   }
@@ -82,14 +89,39 @@ export class Load {
    * further connections are worth the few MiB that the source has already sent beyond the claims.
    */
   get goesOn(): boolean {
-    const { start, end, maySplit } = this.supply;
+    const { start, end } = this.supply;
     const isSlow = this.isReading && this.next - start < this.waitedMs * FAST_BYTES_PER_MS;
-    if (maySplit && isSlow && end - this.claimed >= MIN_SPLIT_BYTES) this.isSplit = true;
-    return this.claimed < end && !this.isSplit;
+    if (this.split === 'not yet' && isSlow && end - this.claimed >= MIN_SPLIT_BYTES) this.split = 'done';
+    return this.claimed < end && this.split !== 'done';
+  }
+
+  /** The whole pages that are claimed and have not arrived. */
+  get coming(): Span {
+    const { of, next, claimed } = this;
+    const first = pageAt(of, next);
+    return {
+      start: first.start < next ? first.end : next,
+      end: claimed < of.content.size ? pageAt(of, claimed).start : claimed,
+    };
+  }
+
+  /** Whether a reader would get this byte sooner from a request of its own, since only a guess wants those before it. */
+  isSlowFor(offset: number): boolean {
+    return this.isGuess && offset - this.next > MAX_GUESSED_BEFORE;
+  }
+
+  /** If the download that it began for wants this span, makes it the source of that and of all that follows. */
+  goOnTo(span: Span): boolean {
+    const isWanted = this.beganFor?.some((pin) => overlap(pin, span) > 0) ?? false;
+    if (!isWanted || this.next > span.start || this.supply.end < span.end) return false;
+    this.split = 'never';
+    this.claim(toPages(this.of, span).end);
+    return true;
   }
 
   claim(end: number): void {
     this.wasAskedFor = true;
+    if (Math.max(end, this.claimed) < this.supply.end) this.beganFor ??= this.blocks.pinsOf(this.of);
     this.claimed = Math.max(this.claimed, Math.min(end, this.supply.end));
     void this.read();
   }
@@ -103,6 +135,7 @@ export class Load {
 
   /** Resolves when the byte at `offset` has arrived, or the load has failed. */
   async reach(offset: number, need: Need, signal: Signal | undefined): Promise<void> {
+    this.isGuess ||= need === 'spare';
     if (need !== 'spare' && offset >= this.urgent.end) this.urgent = { end: offset + 1, need };
     let waiter!: () => void;
     const reached = new Promise<void>((resolve) => {
@@ -121,6 +154,10 @@ export class Load {
     for (const waiter of this.waiters) waiter();
   }
 
+  private get idleMs(): number {
+    return this.clock.idleMs?.() ?? this.clock.now();
+  }
+
   private async read(): Promise<void> {
     if (this.isReading) return;
     this.isReading = true;
@@ -134,9 +171,9 @@ export class Load {
         if (this.urgent.need === 'any') room.charge(lengthOf(unit));
         else if (!(await room.take(lengthOf(unit), ROOM_PATIENCE_MS, this.ended))) return this.end(new Trouble('busy'));
       }
-      const began = this.clock.now();
+      const began = this.idleMs;
       const piece = await this.supply.read(unit);
-      this.waitedMs += this.clock.now() - began;
+      this.waitedMs += this.idleMs - began;
       await this.keep(unit, piece);
       room.giveBack(lengthOf(unit));
     }
@@ -157,8 +194,8 @@ export class Load {
   }
 
   private check(): void {
-    const coming = this.next < this.claimed ? { start: this.next, end: this.claimed } : undefined;
-    if (!this.wasAskedFor && this.waiters.size === 0 && !this.blocks.isPinned(this.of, coming)) this.end('stale');
+    const needs = (pin: Pin): boolean => overlap(pin, this.coming) > 0 || (this.beganFor?.includes(pin) ?? false);
+    if (!this.wasAskedFor && this.waiters.size === 0 && !this.blocks.pinsOf(this.of).some(needs)) this.end('stale');
     this.wasAskedFor = this.waiters.size > 0;
     this.hasIdled ||= !this.isReading;
     void this.read();

@@ -1,9 +1,9 @@
 import type { Signal } from '../async/cancellation.ts';
 import type { Clock } from '../async/clock.ts';
-import type { Span } from '../s3/range.ts';
+import { overlap, type Span } from '../s3/range.ts';
 import type { Blocks } from './blocks.ts';
 import { type Piece, Trouble } from './contents.ts';
-import { type BlockSource, sameLayout, toPages } from './layout.ts';
+import { type BlockSource, pageAt, sameLayout, toPages } from './layout.ts';
 import { Load, type Source, type Supply } from './load.ts';
 import { gapsIn, runsOf } from './runs.ts';
 
@@ -45,7 +45,7 @@ export class Loads {
         if (load.next > gap.start) continue;
         if (load.failure instanceof Trouble) return load.failure;
         if (load.failure === 'lacking') left = left.filter(({ kind }) => kind !== load.source.kind);
-        this.claim(of, { start: load.next, end: load.claimed }, left);
+        this.claim(of, load.coming, left);
       }
     } finally {
       pin.release();
@@ -54,9 +54,9 @@ export class Loads {
 
   /** Sees to it that a run of pages is on its way, and returns the loads that bring it. */
   claim(of: BlockSource, run: Span, sources: readonly Source[]): Load[] {
-    const loads = this.of(of).filter(({ next, claimed }) => next < run.end && claimed > run.start);
+    const loads = this.of(of).filter((load) => overlap(load.coming, run) > 0 && !load.isSlowFor(run.start));
     for (const load of loads) load.claim(run.start);
-    for (const gap of gapsIn(run, runsOf(loads.map(({ next, claimed }) => ({ start: next, end: claimed }))))) {
+    for (const gap of gapsIn(run, runsOf(loads.map(({ coming }) => coming)))) {
       for (let { start } = gap; start < gap.end; ) {
         const load =
           this.of(of).find((it) => it.claimed === start && it.goesOn) ??
@@ -64,7 +64,7 @@ export class Loads {
         if (!load) break;
         loads.push(load);
         load.claim(gap.end);
-        start = load.claimed;
+        start = Math.max(load.coming.end, pageAt(of, start).end);
       }
     }
     return loads;
@@ -91,10 +91,13 @@ export class Loads {
     for (const loads of this.byName.values()) for (const load of loads) load.end(new Trouble('failed'));
   }
 
+  /** The load that is nearest to this byte, among those that bring it. */
   bringing(of: BlockSource, offset: number, sources: readonly Source[]): Load | undefined {
-    return this.of(of).find(
-      (load) => load.next <= offset && offset < load.claimed && sources.some(({ kind }) => kind === load.source.kind),
-    );
+    const brings = ({ coming, source }: Load): boolean =>
+      coming.start <= offset && offset < coming.end && sources.some(({ kind }) => kind === source.kind);
+    return this.of(of)
+      .filter(brings)
+      .sort((a, b) => b.next - a.next)[0];
   }
 
   private begin(of: BlockSource, run: Span, sources: readonly Source[]): Load | undefined {

@@ -1,4 +1,4 @@
-import type { Span } from '../s3/range.ts';
+import { overlap, type Span } from '../s3/range.ts';
 import { includes } from './runs.ts';
 
 /** The blocks that a pin is about. */
@@ -44,7 +44,11 @@ export class Pin implements Span {
   }
 
   keeps(block: Span): boolean {
-    return (block.end > this.start && block.start < this.end && this.start < this.end) || this.hasPromised(block);
+    return this.hasInWindow(block) || this.hasPromised(block);
+  }
+
+  hasInWindow(block: Span): boolean {
+    return overlap(this, block) > 0;
   }
 
   /** Whether it has reported the block as cached, and has not passed it. */

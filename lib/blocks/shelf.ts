@@ -60,18 +60,19 @@ export class Shelf {
     return found;
   }
 
-  /** Those that overlap the span, in any order. Walks the span or the shelf, whichever is shorter. */
-  blocksIn(span: Span): Block[] {
-    const near: Block[] = [];
-    if (lengthOf(span) / this.blockSize > this.blocks.size) for (const some of this.blocks.values()) near.push(...some);
-    else
-      for (let i = this.numberAt(span.start); i * this.blockSize < span.end; i++)
-        near.push(...(this.blocks.get(i) ?? []));
-    return near.filter((block) => overlap(block, span) > 0);
+  /** For each block that the span overlaps, what the shelf has of it. Walks the span or the shelf, whichever is shorter. */
+  within(span: Span): Block[][] {
+    const [first, found] = [this.numberAt(span.start), [] as Block[][]];
+    const add = (some: Block[] | undefined): void => {
+      if (some) found.push(some.filter((block) => overlap(block, span) > 0));
+    };
+    if (lengthOf(span) / this.blockSize > this.blocks.size) this.blocks.forEach(add);
+    else for (let number = first; number * this.blockSize < span.end; number++) add(this.blocks.get(number));
+    return found;
   }
 
-  pinsOn(block: Block): Pin[] {
-    return [...this.pins].filter((pin) => pin.keeps(block));
+  blocksIn(span: Span): Block[] {
+    return this.within(span).flat();
   }
 
   private at(offset: number): readonly Block[] {

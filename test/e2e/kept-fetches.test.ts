@@ -4,7 +4,8 @@ import { expect, test, vi } from 'vitest';
 import { stripeAt } from '../../lib/blocks/layout.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
-import { download, madeUp } from '../rig/made-up.ts';
+import { begin, download, finish, madeUp } from '../rig/made-up.ts';
+import { gate } from '../rig/store.ts';
 import { systemForTest } from '../rig/system.ts';
 
 test('a node that has lost its cache keeps what it fetches, though the front end has copies', async () => {
@@ -52,4 +53,17 @@ test('the blocks of an object that was read just after its write outlast its hea
   const starts = system.store.requests(`GET /${name}`).map(({ headers }) => Number(/\d+/.exec(headers.range ?? '')));
   const fetchers = starts.slice(before).map((start) => view.current?.ring.nodeFor(name, stripeAt(start, 64 * KiB)));
   expect(new Set(fetchers)).toEqual(new Set([owner.address]));
+});
+
+test("the store's first response ends with its download, though a hit of the same object goes on", async () => {
+  const system = await systemForTest({ listed: true, env: { CACHE_BLOCK_SIZE_BYTES: '64KiB' } });
+  const [object, closed] = [madeUp(system, 24 * MiB), gate()];
+  system.store.intercept(object.name, (request) => {
+    if (!request.headers.range) request.outgoing.on('close', closed.open);
+    return object.answer(request);
+  });
+  await download(system.client, object.name);
+  const stalled = await begin((await system.addFrontEnd()).client, object.name);
+  await closed.opened;
+  expect(await finish(stalled)).toBe('HIT');
 });

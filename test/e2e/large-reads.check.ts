@@ -28,7 +28,7 @@ describe.each(SHAPES)('through $shape', ({ nodes, env }) => {
 });
 
 test('a lone server fetches a plain GET with one request, which an overwrite does not cut', async ({ skip }) => {
-  const { client, store, newName } = await systemForTest({ nodes: 0 });
+  const { client, store, newName } = await systemForTest({ nodes: 0, env: { CACHE_PREFETCH: 'false' } });
   skip(store.isMinio, MINIO.locks);
   const [name, body] = [newName(), randomBytes(48 * MiB)];
   await store.direct.put(name, body);

@@ -16,13 +16,14 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
     return name;
   }
 
-  test('an object of two stripes costs one request for each', async () => {
+  test('an object of two stripes costs one request for each node that they lie on', async () => {
     const body = randomBytes(10 * MiB);
     const name = await stored(body);
     expect(digest((await system.client.get(name)).body)).toBe(digest(body));
     const warm = await system.client.get(name);
     expect([warm.cache, digest(warm.body)]).toEqual(['HIT', digest(body)]);
-    expect(system.store.requests(name)).toHaveLength(2);
+    const nodes = new Set([0, 1].map((stripe) => system.view.current?.ring.nodeFor(name, stripe)));
+    expect(system.store.requests(name)).toHaveLength(nodes.size);
   });
 
   test.each([4 * KiB, 2 * MiB])(

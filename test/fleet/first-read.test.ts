@@ -38,7 +38,7 @@ function server(env: Environment = {}) {
     const outcomes: string[] = [];
     for (const { key, start, length } of gets) {
       const headers = start === undefined ? {} : { range: formatRange({ start, end: start + length }) };
-      outcomes.push(await get(key.split('/').map(encodeURIComponent).join('/'), headers, '', credentials));
+      outcomes.push(await get(key.split('/').map(encodeURIComponent).join('/'), headers, { credentials }));
       if (pauseMs) await sleep(clock, pauseMs);
     }
     return outcomes;
@@ -55,7 +55,7 @@ function server(env: Environment = {}) {
     );
     return { time: took / Math.max(...direct), bytes: (store.bytesSent - before) / bytesOf(clients.flat()) };
   }
-  const list = () => clock.run(get('', {}, 'list-type=2'));
+  const list = () => clock.run(get('', {}, { query: 'list-type=2' }));
   const guessed = async () => (await made.node.stats(0)).prefetchBytes;
   return { ...made, asked, client, cost, list, guessed };
 }

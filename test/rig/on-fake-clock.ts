@@ -27,13 +27,16 @@ export function serverOnFakeClock(env: Environment = {}, link = FAR, folderOn?: 
   onTestFinished(() => clock.run(node.close()));
   const signer = new Signer('us-east-1');
 
-  /** Resolves to X-Cache, once the clock has been run. */
-  async function get(key: string, headers: Record<string, string> = {}, query = '', credentials = CLIENT_KEY) {
+  function open(key: string, headers = {}, { query = '', credentials = CLIENT_KEY, gateway: to = gateway } = {}) {
     const request = { method: 'GET', path: `/b/${key}`, query, headers: { host: 'cache', ...headers } };
-    const signed = signer.sign({ ...request, payloadHash: EMPTY_SHA256 }, credentials);
-    const response = await gateway.handle({ ...request, headers: signed });
+    return to.handle({ ...request, headers: signer.sign({ ...request, payloadHash: EMPTY_SHA256 }, credentials) });
+  }
+
+  /** Resolves to X-Cache, once the clock has been run. */
+  async function get(...given: Parameters<typeof open>) {
+    const response = await open(...given);
     await writeBody(response.body, async () => {});
     return response.headers['x-cache'] ?? String(response.status);
   }
-  return { ...context, store, node, gateway, get };
+  return { ...context, settings, store, node, gateway, open, get };
 }
