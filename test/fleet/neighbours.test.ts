@@ -113,7 +113,7 @@ test('a write frees an object of very many pages over several turns', async () =
   const [data, count] = [Buffer.alloc(64 * KiB), 8192];
   const content = { etag: '"e"', size: count * data.length, lastModified: '' };
   for (let start = 0; start < content.size; start += data.length)
-    node.memory.blocks.put(
+    await node.memory.blocks.put(
       { name: 'b/o', versionId: '', blockSize: MiB, content },
       { start, end: start + data.length },
       { data, fetched: true },

@@ -1,6 +1,6 @@
 import { readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
-import { MiB } from '../../lib/memory/bytes.ts';
+import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { bytesIn, readAll, segmentsOf } from '../disk/objects.ts';
 import { entries, restarting, SIZES } from '../disk/restarting.ts';
 
@@ -18,8 +18,12 @@ describe.concurrent('after a restart', () => {
     ['while it runs', false],
     ['while it is stopped', true],
   ] as const)('files that are damaged, cut or removed %s cost only misses', async ([, isStopped], it) => {
-    // Nothing is left of the first five files, so there have to be many more.
-    const { system, folder, objects, first, start } = await restarting(it.onTestFinished, [...SIZES, 5 * MiB]);
+    // Nothing is left of the first five files, so there have to be many more. Those hold small objects, because a
+    // large one's blocks are never read if its head is lost.
+    const { system, folder, objects, first, start } = await restarting(it.onTestFinished, [
+      ...SIZES,
+      ...Array(130).fill(60 * KiB),
+    ]);
     if (isStopped) await first.close();
     for (const [i, path] of segmentsOf(folder).entries()) {
       const bytes = readFileSync(path);
