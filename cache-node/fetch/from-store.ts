@@ -1,6 +1,6 @@
 import { Cancellation, type Signal } from '../../lib/async/cancellation.ts';
 import { type Piece, Trouble } from '../../lib/blocks/contents.ts';
-import type { BlockSource } from '../../lib/blocks/layout.ts';
+import { type BlockSource, unitAt } from '../../lib/blocks/layout.ts';
 import type { Source, Supply } from '../../lib/blocks/load.ts';
 import type { ByteBudget } from '../../lib/memory/byte-budget.ts';
 import { requestForSpan, verdictOn } from '../../lib/s3/content.ts';
@@ -26,6 +26,19 @@ export class FromStore implements Source {
     this.context = context;
   }
 
+  /** The same store for a node that is short of memory: one block at a time, asked for only once there is room for it. */
+  readonly sparingly: Source = {
+    kind: 'store',
+    supply: (of, run): Supply => {
+      let begun: Supply | undefined;
+      const read = (unit: Span): ReturnType<Supply['read']> => {
+        begun = this.supply(of, unit);
+        return begun.read(unit);
+      };
+      return { ...unitAt(of, run), room: this.roomFor(of), read, close: () => begun?.close?.() };
+    },
+  };
+
   supply(of: BlockSource, run: Span): Supply {
     const unwanted = new Cancellation();
     return this.supplyFrom(of, run, this.request(of, run, unwanted), () => unwanted.cancel());
@@ -33,7 +46,7 @@ export class FromStore implements Source {
 
   /** For a response that was asked for with the object's head, and holds `run`. */
   supplyFrom(
-    { name }: BlockSource,
+    of: BlockSource,
     { start, end }: Span,
     answer: Promise<BodyReader | Trouble>,
     cancel?: () => void,
@@ -41,7 +54,7 @@ export class FromStore implements Source {
     return {
       start,
       end,
-      room: this.rooms.of(splitName(name).bucket),
+      room: this.roomFor(of),
       opened: answer.then((body) => (body instanceof Trouble ? body : undefined)),
       read: async (unit): Promise<Piece | Trouble> => {
         const body = await answer;
@@ -53,6 +66,10 @@ export class FromStore implements Source {
         cancel?.();
       },
     };
+  }
+
+  private roomFor({ name }: BlockSource): ByteBudget {
+    return this.rooms.of(splitName(name).bucket);
   }
 
   private async request(of: BlockSource, run: Span, signal: Signal): Promise<BodyReader | Trouble> {

@@ -6,6 +6,7 @@ import { type BlockSource, BRIDGED_BYTES, stripeAt, toPages } from '../../lib/bl
 import type { Load, Source, Supply } from '../../lib/blocks/load.ts';
 import { Loads } from '../../lib/blocks/loads.ts';
 import { gapsIn, runsOf } from '../../lib/blocks/runs.ts';
+import { KiB } from '../../lib/memory/bytes.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import type { Guesses } from '../prefetch/guesses.ts';
 import type { BodyReader } from './body-reader.ts';
@@ -21,9 +22,11 @@ export interface LoaderParts {
   belongsHere(name: string, stripe: number): boolean;
 }
 
-/** With this many loads open, none is opened ahead of its reader. Each has a connection and its buffers. */
-const MAX_OPEN_AHEAD = 256;
-
+/**
+ * Each load has a connection, whose buffers no budget counts. So their number follows the budget for bytes in flight.
+ * Beyond it, or beyond half of it when no memory is spare, none is opened before there is room for its bytes.
+ */
+const MAX_OPEN = { least: 64, most: 256, bytesForEach: 640 * KiB };
 const LOAD_PATIENCE_MS = 30_000;
 
 const ALREADY_FROM_STORE: Source = { kind: 'store', supply: () => undefined };
@@ -33,24 +36,24 @@ export class Loader {
   readonly blocks: Blocks;
   readonly guesses: Guesses;
   private readonly loads: Loads;
-  private readonly sources: Source[];
+  private readonly maxOpen: number;
   private readonly cached: Source[];
 
   constructor(
     private readonly parts: LoaderParts,
     private readonly clock: Clock,
   ) {
-    const { blocks, disk, owner, store } = parts;
+    const { blocks, disk } = parts;
     this.blocks = blocks;
     this.guesses = parts.guesses;
     this.loads = new Loads(blocks, clock);
+    this.maxOpen = Math.min(MAX_OPEN.most, Math.max(MAX_OPEN.least, blocks.room.capacity / MAX_OPEN.bytesForEach));
     this.cached = disk ? [disk] : [];
-    this.sources = [...this.cached, owner, store];
   }
 
   /** Whether readers have a use for all the memory and connections that can be spared. */
   get isBusy(): boolean {
-    return this.blocks.room.spare === 0 || this.loads.size >= MAX_OPEN_AHEAD / 2;
+    return this.blocks.room.spare === 0 || this.loads.size >= this.maxOpen / 2;
   }
 
   /** The missing pages of a span that are not on their way either. */
@@ -79,9 +82,10 @@ export class Loader {
   /** The bytes of a span within one block. If they have to be fetched, so is what is missing up to `aheadEnd`. */
   async read(of: BlockSource, span: Span, aheadEnd: number, signal?: Signal): Promise<Piece | Trouble> {
     throwIfCancelled(signal);
-    if (!this.parts.disk?.recordAt(of, span.start)) this.claim(of, { start: span.start, end: aheadEnd });
+    if (!this.parts.disk?.recordAt(of, span.start))
+      this.claim(of, { start: span.start, end: this.isShort ? span.end : aheadEnd });
     for (;;) {
-      const piece = await this.loads.read(of, span, this.sources, signal, aheadEnd);
+      const piece = await this.loads.read(of, span, [...this.cached, ...this.fetchers], signal, aheadEnd);
       if (!(piece instanceof Trouble && piece.reason === 'changed')) return piece;
       // A response that began before the overwrite still holds the old content.
       if (!this.loads.of(of).some((older) => older.goOnTo(span))) return piece;
@@ -91,7 +95,7 @@ export class Loader {
   /** Starts to fetch what is missing of a span, and resolves when the store has begun to answer. */
   async prepare(of: BlockSource, span: Span, signal?: Signal): Promise<Trouble | undefined> {
     throwIfCancelled(signal);
-    const loads = this.loads.size < MAX_OPEN_AHEAD ? this.claim(of, span) : [];
+    const loads = this.isShort ? [] : this.claim(of, span);
     return (await Promise.all(loads.map((load) => load.opened(signal)))).find((it) => it instanceof Trouble);
   }
 
@@ -113,7 +117,7 @@ export class Loader {
    */
   adopt(of: BlockSource, body: BodyReader, sent: Span, claimEnd: number, maySplit: boolean): boolean {
     const { store, belongsHere } = this.parts;
-    if (this.loads.size >= MAX_OPEN_AHEAD) return false;
+    if (this.loads.size >= this.maxOpen) return false;
     const supply = store.supplyFrom(of, sent, Promise.resolve(body));
     const read = async (unit: Span): ReturnType<Supply['read']> => {
       const piece = await supply.read(unit);
@@ -130,8 +134,17 @@ export class Loader {
     this.loads.close();
   }
 
+  private get isShort(): boolean {
+    return this.loads.size >= this.maxOpen / (this.blocks.room.spare > 0 ? 1 : 2);
+  }
+
+  private get fetchers(): Source[] {
+    const { owner, store } = this.parts;
+    return [owner, this.isShort ? store.sparingly : store];
+  }
+
   private claim(of: BlockSource, span: Span): Load[] {
-    const fetchers = this.sources.slice(this.cached.length);
+    const { fetchers } = this;
     return runsOf(this.missingIn(of, span), BRIDGED_BYTES).flatMap((run) => this.loads.claim(of, run, fetchers));
   }
 }
