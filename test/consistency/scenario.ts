@@ -141,7 +141,11 @@ async function heal(world: World, clients: Clients, { cachesListings }: Plan) {
   const writeAndRead = async (key: string) => {
     await Promise.all([clients.get(key), cachesListings && SMALL_KEYS.includes(key) && clients.list(key)]);
     expect((await clients.put(key)) === 'answered', `A write of ${key} failed at ${network.clock.now()}`);
-    await expectCached(key, () => clients.get(key));
+    await expectCached(key, async () => {
+      // A delete that began in the storm may come after that write, and a 404 need not be cached.
+      if (store.execute({ key }).status === 404) await clients.put(key);
+      return clients.get(key);
+    });
   };
   await Promise.all([...SMALL_KEYS, 'stripes'].map(writeAndRead));
   if (cachesListings) await expectCached('the listing', async () => (await clients.list(SMALL_KEYS[0])).outcome);
