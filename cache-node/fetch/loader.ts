@@ -82,8 +82,10 @@ export class Loader {
   /** The bytes of a span within one block. If they have to be fetched, so is what is missing up to `aheadEnd`. */
   async read(of: BlockSource, span: Span, aheadEnd: number, signal?: Signal): Promise<Piece | Trouble> {
     throwIfCancelled(signal);
-    if (!this.parts.disk?.recordAt(of, span.start))
-      this.claim(of, { start: span.start, end: this.isShort ? span.end : aheadEnd });
+    // Before any load from the store is joined: after a write, only a pin's records on the disk hold the content.
+    const onDisk = this.parts.disk?.recordAt(of, span.start) && (await this.readCached(of, span, signal));
+    if (onDisk && !(onDisk instanceof Trouble)) return onDisk;
+    this.claim(of, { start: span.start, end: this.isShort ? span.end : aheadEnd });
     for (;;) {
       const piece = await this.loads.read(of, span, [...this.cached, ...this.fetchers], signal, aheadEnd);
       if (!(piece instanceof Trouble && piece.reason === 'changed')) return piece;

@@ -85,6 +85,20 @@ test.each([false, true])(
   },
 );
 
+test('a hit takes its blocks from the disk after a write, though a miss is asking the store for them', async () => {
+  const env = { CACHE_MAX_SIZE_BYTES: '1MiB', CACHE_DISK_SIZE_BYTES: '64MiB', CACHE_DISK_DIR: 'unused' };
+  const server = serverOnFakeClock(env, FAR, () => new MemoryFiles().open());
+  const [key, size] = [`o-${4 * MiB}`, 4 * MiB];
+  await server.clock.run(server.get(key));
+  const { entry } = await server.node.inspect({ name: `b/${key}`, versionId: '' });
+  const resume = await paused(server, key, 0);
+  server.node.memory.drop(`b/${key}`);
+  overwrite(server);
+  const miss = { name: `b/${key}`, versionId: '', content: entry.head.content, blockSize: MiB, start: 0, end: size };
+  void server.node.blocks({ ...miss, action: 'prepare' });
+  expect(await resume()).toBe('whole');
+});
+
 test('a small read does not wait behind a guess', async () => {
   const server = serverOnFakeClock();
   const key = `o-${8 * MiB}`;
