@@ -128,6 +128,8 @@ export class HttpClient {
         incoming = response;
         // MinIO closes the connection after a 412 without saying so, which would fail the next request.
         if (response.statusCode === 412) outgoing.shouldKeepAlive = false;
+        // A body that fits in the socket's buffers counts as sent, although a server that refused it may never read it.
+        if (isStreamed && (response.statusCode ?? 0) >= 300) outgoing.shouldKeepAlive = false;
         // After an early refusal the rest of the request is never sent, so the connection cannot be used again.
         response.once('close', () => outgoing.writableFinished || outgoing.destroy());
         resolve(toResponse(response));

@@ -11,8 +11,8 @@ const ASKING = { unsignedHeaders: { expect: '100-continue' } };
 const REFUSAL = '<Error><Code>AccessDenied</Code></Error>';
 const answer = (status: number, body = '') => `HTTP/1.1 ${status} X\r\nContent-Length: ${body.length}\r\n\r\n${body}`;
 
-/** Answers 200 to each whole request, and says nothing before that unless `onHead` does. */
-async function before(onHead: (socket: Socket, asks: boolean) => unknown = () => {}) {
+/** Answers 200 to each whole request if it `accepts`, and says nothing before that unless `onHead` does. */
+async function before(onHead: (socket: Socket, asks: boolean) => unknown = () => {}, accepts = true) {
   const seen = { connections: 0, requests: 0, asked: 0 };
   const server = createServer((socket) => {
     let [head, missing] = ['', 0];
@@ -32,7 +32,7 @@ async function before(onHead: (socket: Socket, asks: boolean) => unknown = () =>
         if (asks) seen.asked++;
         onHead(socket, asks);
       }
-      if (missing === 0 && socket.writable) socket.write(answer(200));
+      if (accepts && missing === 0 && socket.writable) socket.write(answer(200));
     });
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
@@ -83,13 +83,19 @@ test('a client that asks first is refused before it has sent its body', async ()
   expect(await receive(/<\/Error>/)).toMatch(/^HTTP\/1.1 403 /);
 });
 
+test('a connection is not used again after a refusal, since the store may have left the body unread', async () => {
+  const { client, seen } = await before((socket) => setTimeout(() => socket.write(answer(403, REFUSAL)), 50), false);
+  for (const _ of [1, 2]) expect((await client.put('b/k', Buffer.alloc(100 * KiB))).code).toBe('AccessDenied');
+  expect(seen.connections).toBe(2);
+});
+
 test.each<[string, (socket: Socket) => unknown]>([
   ['reads on', (socket) => socket.write(answer(403, REFUSAL))],
   ['stops reading', (socket) => socket.pause().write(answer(403, REFUSAL))],
   ['closes at once', (socket) => socket.write(answer(403, REFUSAL), () => socket.destroy())],
   ['resets at once', (socket) => socket.write(answer(403, REFUSAL), () => socket.resetAndDestroy())],
 ])('the early refusal of a large body reaches the client, from a store that then %s', async (_, refuse) => {
-  const { client } = await before(refuse);
+  const { client } = await before(refuse, false);
   const [body, headers] = [Buffer.alloc(4 * MiB), { 'x-amz-content-sha256': 'UNSIGNED-PAYLOAD' }];
   for (let i = 0; i < 5; i++) expect((await client.put('b/k', body, { headers })).code).toBe('AccessDenied');
 });
