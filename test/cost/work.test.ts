@@ -1,4 +1,5 @@
 // What one request costs a node, counted in entries. bench/stalls.ts measures the time.
+
 import { setImmediate } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { CacheNode } from '../../cache-node/node.ts';
@@ -20,6 +21,7 @@ import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { newDisk, objectOf } from '../disk/new-disk.ts';
 import { IS_LONG } from '../rig/long.ts';
+import { PLAIN_READ } from '../rig/plain-read.ts';
 import { asUpstreamResponse } from '../rig/upstream.ts';
 
 const times = <T>(length: number, make: (i: number) => T) => Array.from({ length }, (_, i) => make(i));
@@ -57,8 +59,7 @@ async function nodeWith(objects: number) {
   const context = { clock: new FakeClock(), upstream, metrics: new Metrics(), log: createLog('silent') };
   const node = new CacheNode(loadSettings({ CACHE_RULES: '[{"prefix":"b/","listSeconds":60}]' }, 'node'), context);
   const view = viewOfOne(node, context);
-  const plain = { versionId: '', wantsBody: true, range: '', wantsChecksums: false, refresh: false, knownStamp: '' };
-  const read = (name: string, variant = '') => node.read({ ...plain, name, variant });
+  const read = (name: string, variant = '') => node.read({ ...PLAIN_READ, name, variant });
   for (let i = 0; i < objects; i++) await read(`b/${i}`);
   return {
     ...context,

@@ -1,4 +1,5 @@
 // One suite over both ways to an object's bytes.
+
 import { randomBytes } from 'node:crypto';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { startCore } from '../../cache-node/core.ts';
@@ -10,6 +11,7 @@ import { viewOfOne } from '../../lib/fleet/view.ts';
 import { joined, KiB } from '../../lib/memory/bytes.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import { digest } from '../rig/client.ts';
+import { PLAIN_READ } from '../rig/plain-read.ts';
 import { gate } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';
 
@@ -44,9 +46,9 @@ describe.each([
     const { contents } = commonParts(view, settings, context, own?.node.contents);
     const name = system.newName();
     await store.direct.put(name, BODY);
-    const request = { name, versionId: '', wantsBody: false, range: '', wantsChecksums: false, refresh: false };
+    const request = { ...PLAIN_READ, name, wantsBody: false };
     await view.ready();
-    const { head } = (await view.peerFor(name).read({ ...request, knownStamp: '' })) as Found;
+    const { head } = (await view.peerFor(name).read(request)) as Found;
     const handles: Handle[] = [];
     onTestFinished(async () => {
       for (const handle of handles) handle.close();

@@ -8,6 +8,7 @@ import { MiB } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
 import { runCli, spawnNode } from '../rig/cli.ts';
 import { digest, open, RawClient } from '../rig/client.ts';
+import { PLAIN_READ } from '../rig/plain-read.ts';
 import { gate } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
@@ -121,15 +122,7 @@ test('a frozen node costs one reader a deadline, and later readers do not wait f
 
   node.child.kill('SIGSTOP');
   expect(await client.get(name)).toMatchObject({ cache: 'BYPASS', text: 'text' });
-  const request = {
-    name,
-    versionId: '',
-    wantsBody: true,
-    range: '',
-    wantsChecksums: false,
-    refresh: false,
-    knownStamp: '',
-  };
+  const request = { ...PLAIN_READ, name };
   const first = await Promise.race([
     view
       .peerFor(name)
@@ -172,8 +165,6 @@ test('a node refuses to listen off loopback without a token', async () => {
 });
 
 describe('one stream of questions', () => {
-  const READ = { versionId: '', wantsBody: true, range: '', wantsChecksums: false, refresh: false, knownStamp: '' };
-
   test('goes on when one question takes too long, and that one is cancelled', async () => {
     const system = await systemForTest({ nodes: 1 });
     const [hung, slow, store, ended] = [system.newName(), system.newName(), gate(), gate()];
@@ -181,8 +172,8 @@ describe('one stream of questions', () => {
     system.store.intercept(slow, ({ pass }) => store.opened.then(() => pass()));
     const lane = new Lane(new Channel(system.nodes[0]?.address as string), 'test-token', system.context.clock, 1000);
     onTestFinished(() => lane.close(new Error('The test has ended')));
-    const overdue = lane.ask({ read: { ...READ, name: hung } });
-    const younger = setTimeout(700).then(() => lane.ask({ read: { ...READ, name: slow } }));
+    const overdue = lane.ask({ read: { ...PLAIN_READ, name: hung } });
+    const younger = setTimeout(700).then(() => lane.ask({ read: { ...PLAIN_READ, name: slow } }));
     await expect(overdue).rejects.toBeInstanceOf(Overdue);
     store.open();
     expect((await younger).storeError?.status).toBe(404);

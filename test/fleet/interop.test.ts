@@ -1,4 +1,5 @@
 // Our gRPC against grpc-js, which the first release and other people's programs use.
+
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
@@ -19,11 +20,11 @@ import { joined, KiB, MiB, Rope } from '../../lib/memory/bytes.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { ProtoGrpcType } from '../../proto/generated/cache.ts';
 import { digest } from '../rig/client.ts';
+import { PLAIN_READ } from '../rig/plain-read.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 
 const definition = loadSync('proto/cache.proto', { longs: Number, enums: String, defaults: true });
 const { CacheNode } = (grpc.loadPackageDefinition(definition) as unknown as ProtoGrpcType).s3cache.v1;
-const READ = { versionId: '', wantsBody: true, range: '', wantsChecksums: false, refresh: false, knownStamp: '' };
 const token = grpc.Metadata.fromHttp2Headers({ authorization: 'Bearer test-token' });
 
 function dial(Client, address, options = {}) {
@@ -74,7 +75,7 @@ describe('a client of grpc-js', () => {
     // grpc-js holds its sender back only once it has been asked for a message.
     stream.read(0);
     for (let id = 1; id <= 400; id++)
-      await setTimeout(1, stream.write({ questions: [{ id, read: { ...READ, name } }] }));
+      await setTimeout(1, stream.write({ questions: [{ id, read: { ...PLAIN_READ, name } }] }));
     expect(reads.mock.calls.length).toBeLessThan(200);
     let answered = 0;
     stream.on('data', ({ answers }) => {
@@ -132,7 +133,7 @@ test('a server of grpc-js is understood: its blocks, its refusals, its silence a
   expect(replies.map((reply) => [reply.missing, joined(reply.data).equals(data)])).toEqual(Array(3).fill([1, true]));
   expect(replies[0]?.data).toBeInstanceOf(Rope);
   // The first release answers a kind of question that it does not know with the id alone.
-  const read = { ...READ, name: 'b/k', variant: 'origin=x' };
+  const read = { ...PLAIN_READ, name: 'b/k', variant: 'origin=x' };
   for (const reply of [await peer.read(read), await peer.list({} as never)]) expect(reply.kind).toBe('refusal');
   expect(await peer.ping(1000)).toEqual({ leaseless: true, listPrefixes: [] });
   await expect(peer.stats(0)).rejects.toMatchObject({ unreachable: false, cause: { message: 'Who are you?' } });

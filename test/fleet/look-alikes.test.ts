@@ -1,4 +1,5 @@
 // Overwrites that keep the ETag and the size, and mostly the date too.
+
 import { expect, onTestFinished, test } from 'vitest';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import type { Surroundings } from '../../cache-node/node.ts';
@@ -9,6 +10,7 @@ import { joined, KiB } from '../../lib/memory/bytes.ts';
 import { formatContentRange, parseRange, resolveRange } from '../../lib/s3/range.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { MemoryFiles } from '../rig/memory-folder.ts';
+import { PLAIN_READ } from '../rig/plain-read.ts';
 import { asUpstreamResponse } from '../rig/upstream.ts';
 import { nodeWith } from './node-with.ts';
 
@@ -78,7 +80,7 @@ async function nodeWithLargeObject(delayMs = 0) {
   const { clock, object, startNode } = storeOfOne(size, delayMs);
   const { node, change } = await startNode();
   const open = async (wantsBody = true) => {
-    const request = { name: 'b/k', versionId: '', range: '', wantsChecksums: false, refresh: false, knownStamp: '' };
+    const request = { ...PLAIN_READ, name: 'b/k' };
     const { content, blockSize } = ((await clock.run(node.read({ ...request, wantsBody }))) as Found).head;
     return { name: 'b/k', versionId: '', content, blockSize, start: 0, end: size };
   };

@@ -7,6 +7,7 @@ import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { MemoryS3 } from '../../sandbox/s3/memory-s3.ts';
 import { respond } from '../../sandbox/s3/server.ts';
+import { PLAIN_READ } from '../rig/plain-read.ts';
 import { asUpstreamResponse } from '../rig/upstream.ts';
 
 /** A node on a fake clock, with no socket between it and a store that has the bucket `b`. */
@@ -21,16 +22,7 @@ export function nodeWith(env: Environment, surroundings?: Surroundings, clock = 
   };
   const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
   const node = new CacheNode(loadSettings(env, 'node'), context, surroundings);
-  const reply = (key: string) =>
-    node.read({
-      name: `b/${key}`,
-      versionId: '',
-      wantsBody: true,
-      range: '',
-      wantsChecksums: false,
-      refresh: false,
-      knownStamp: '',
-    });
+  const reply = (key: string) => node.read({ ...PLAIN_READ, name: `b/${key}` });
   return {
     ...context,
     node,
