@@ -18,7 +18,7 @@ import {
   systemClock,
 } from './options.ts';
 import { matches, type Predicate, Purges } from './purges.ts';
-import { S3Fifo } from './s3-fifo.ts';
+import { S3Fifo, type Standing } from './s3-fifo.ts';
 import { Table } from './table.ts';
 
 const ENTRIES_PER_SLICE = 1024;
@@ -97,8 +97,23 @@ export class Cache<K extends Key, V> {
     return this.#find(key) !== undefined;
   }
 
+  /** How much the entry has been read: 0 or 1 if only once, and up to 5. */
+  rankOf(key: K): number | undefined {
+    const slot = this.#find(key);
+    return slot === undefined ? undefined : this.#policy.standingOf(slot).rank;
+  }
+
   /** Returns whether the value was stored. Either way the old value is gone, and a load in flight is voided. */
   set(key: K, value: V): boolean {
+    return this.#store(key, value, undefined);
+  }
+
+  /** `set` for an entry that had this `rankOf` in another cache. It keeps that, and evicts only lower ranks. */
+  adopt(key: K, value: V, rank: number): boolean {
+    return this.#store(key, value, Math.floor(checkAmount('A rank', rank)));
+  }
+
+  #store(key: K, value: V, rank: number | undefined): boolean {
     const { admit, weigh, counts } = this.#options;
     const old = this.#table.find(key);
     const death = old === undefined ? undefined : this.#deathOf(old);
@@ -115,7 +130,9 @@ export class Cache<K extends Key, V> {
     this.#loads.void(key);
     const inherited = replaced === undefined ? undefined : this.#policy.standingOf(replaced);
     if (old !== undefined) this.#retire(old, death ?? 'replaced');
-    const standing = lifetimeMs > 0 ? this.#policy.admit(candidate, inherited) : undefined;
+    let standing: Standing | undefined;
+    if (lifetimeMs > 0)
+      standing = rank === undefined ? this.#policy.admit(candidate, inherited) : this.#policy.admitAt(candidate, rank);
     if (standing) {
       const slot = old === undefined ? this.#table.insert(key, value) : this.#table.replace(old, value);
       this.#policy.add(slot, candidate, standing);

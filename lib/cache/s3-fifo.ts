@@ -8,7 +8,7 @@ const SMALL = 0;
 const SPARE = 1;
 /** The lowest rank of an entry that has been read again. Each further hit raises it by one. */
 export const REUSED = 2;
-const TOP = 5;
+export const TOP = 5;
 
 /** The small queue's share of the cache. A loop over too much data gets no hits there, so it starts at the minimum. */
 const SMALL_SHARE = { min: 0.05, max: 0.5 };
@@ -135,6 +135,19 @@ export class S3Fifo {
     const standing = inherited ?? this.#judge(candidate);
     if (standing) this.#makeRoom(candidate, standing.rank === SMALL);
     return standing;
+  }
+
+  /** `admit` for an entry that earned its rank in another cache. It displaces only entries of a lower rank. */
+  admitAt({ weight, count }: Cost, earned: number): Standing | undefined {
+    const rank = Math.min(Math.max(earned, SPARE), TOP);
+    const lower = rank < REUSED ? [] : [this.#spare, this.#small, ...this.#queues.slice(REUSED, rank)];
+    const fitsWithout = (queues: Queue[]): boolean =>
+      queues.reduce((sum, queue) => sum - queue.weight, this.weight + weight) <= this.#limits.maxWeight &&
+      queues.reduce((sum, queue) => sum - queue.count, this.count + count) <= this.#limits.maxEntries;
+    if (!fitsWithout(lower)) return undefined;
+    for (const queue of lower) while (!queue.isEmpty && !fitsWithout([])) this.#evict(queue.oldest);
+    this.#now++;
+    return { rank };
   }
 
   add(slot: Slot, candidate: Candidate, standing: Standing): void {

@@ -104,3 +104,18 @@ describe('eviction', () => {
     expect([cache.get(1), cache.weight]).toEqual([5, 5]);
   });
 });
+
+describe('an entry from another cache', () => {
+  it('keeps its rank, and displaces only lower ranks', () => {
+    const cache = weighed({ maxWeight: 4 });
+    for (const [key, rank] of [3, 1, 2, 4].entries()) cache.adopt(key, 1, rank);
+    const keys = () => [...cache.entries()].map(([key]) => key).sort();
+
+    expect(cache.adopt(4, 1, 1)).toBe(false);
+    expect(cache.adopt(5, 3, 3)).toBe(false);
+    expect(keys()).toEqual([0, 1, 2, 3]);
+    expect(cache.adopt(6, 1, 3)).toBe(true);
+    expect(keys()).toEqual([0, 2, 3, 6]);
+    expect(keys().map((key) => cache.rankOf(key))).toEqual([3, 2, 4, 3]);
+  });
+});
