@@ -83,10 +83,9 @@ export class Gateway {
   }
 
   /** Never rejects: every failure is an S3 error document. */
-  async handle(request: HttpRequest): Promise<HttpResponse> {
+  async handle(request: HttpRequest, record = new RequestRecord()): Promise<HttpResponse> {
     const { clock, metrics } = this.context;
     const began = clock.now();
-    const record = new RequestRecord();
     let response: HttpResponse;
     try {
       response = await this.route(request, record);
@@ -126,7 +125,7 @@ export class Gateway {
     if (!operates && isFormUpload(request, params)) {
       record.operation = 'write-object';
       const target = this.targetOf(request, params);
-      return this.forms.answer(request, target, this.stores.of(target.bucket));
+      return this.forms.answer(request, target, this.stores.of(target.bucket), record);
     }
 
     const verified = this.verifier.verify(request, params);

@@ -5,6 +5,7 @@ import { type Live, liveClientKeys } from '../lib/settings/secrets.ts';
 import type { ClientKey, Settings } from '../lib/settings/settings.ts';
 import { createLog } from '../lib/telemetry/log.ts';
 import type { Context } from '../lib/wiring/context.ts';
+import { AccessLog } from './access-log.ts';
 import { Gateway } from './gateway.ts';
 
 export interface RunningGateway {
@@ -28,12 +29,12 @@ export async function startGateway(
   const view = traced ? new FleetView(fleet.source, traced, context) : fleet;
   const gateway = new Gateway(settings, view, context, local);
   const [keys] = await Promise.all([liveClientKeys(settings, log, (read) => gateway.setKeys(read)), view.ready()]);
-  let handle: HttpHandler = (request) => gateway.handle(request);
-  if (tracing) handle = tracing.frontEnd(handle);
-  if (settings.ACCESS_LOG) {
-    const { withAccessLog } = await import('./access-log.ts');
+  let accessLog: AccessLog | undefined;
+  const answer: HttpHandler = (request) => {
+    if (!settings.ACCESS_LOG) return gateway.handle(request);
     // It has its own switch, so LOG_LEVEL does not silence it.
-    handle = withAccessLog(handle, gateway, { clock, log: createLog('info') });
-  }
-  return { gateway, handle, view, keys };
+    accessLog ??= new AccessLog(gateway, settings.TRUSTED_PROXIES, clock, createLog('info'));
+    return accessLog.handle(request);
+  };
+  return { gateway, handle: tracing ? tracing.frontEnd(answer) : answer, view, keys };
 }

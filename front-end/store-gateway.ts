@@ -3,7 +3,7 @@ import type { Scope } from '../lib/fleet/peer.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
 import { filterHeaders, type HttpRequest, type HttpResponse } from '../lib/http/message.ts';
 import type { Verified } from '../lib/s3/auth/verifier.ts';
-import { MAX_DELETE_LIST_BYTES } from '../lib/s3/delete-list.ts';
+import { MAX_DELETE_LIST_BYTES, parseDeleteList } from '../lib/s3/delete-list.ts';
 import { openPayload, withoutFraming } from '../lib/s3/payload.ts';
 import { objectName, param, type Target } from '../lib/s3/target.ts';
 import type { UpstreamRequest } from '../lib/s3/upstream/upstream.ts';
@@ -37,6 +37,7 @@ interface Call {
   target: Target;
   operation: Operation;
   verified: Verified<ClientKey>;
+  record: RequestRecord;
 }
 
 /** Answers for the buckets of one store, once it is known who asks. It keeps to that store's share of every budget. */
@@ -91,7 +92,7 @@ export class StoreGateway {
     const operation = cacheable ? 'read-object' : classify(request, target);
     record.operation = operation;
     record.readsObject = read !== undefined;
-    const call = { request, target, verified, operation };
+    const call = { request, target, verified, operation, record };
     this.policy.check(verified.key, method, operation, target, headers);
     if (this.listings && operation === 'list-objects' && param(target.params, 'uploads') === undefined && !request.body)
       return this.listings
@@ -125,7 +126,7 @@ export class StoreGateway {
     reason: BypassReason | undefined,
     signal: Signal | undefined,
   ): Promise<HttpResponse> {
-    const { request, target, operation, verified } = call;
+    const { request, target, operation, verified, record } = call;
     const vouchedFor = this.policy.trusts(verified.key) ? verified.signedHeaders : [];
     const outgoing = toUpstream(request.method, target, withoutFraming(request.headers, verified), vouchedFor);
     outgoing.signal = signal;
@@ -134,9 +135,10 @@ export class StoreGateway {
     if (!payload) requireContentLength(request, target, operation);
     const authorise = (name: string): void => this.policy.checkObject(verified.key, name);
     const response = await (operation === 'delete-objects'
-      ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) =>
-          this.send(whole, deletedBy(outgoing, list, authorise)),
-        )
+      ? this.uploads.withWholeBody(outgoing, payload, MAX_DELETE_LIST_BYTES, (whole, list) => {
+          record.batch = parseDeleteList(list).map((object) => ({ bucket: target.bucket, ...object }));
+          return this.send(whole, deletedBy(outgoing, record.batch, authorise));
+        })
       : this.uploads.withBody(outgoing, payload, (ready) => this.send(ready, changedBy(outgoing, operation))));
     markBypassed(response.headers, reason);
     return withOwnLocation(response, request, target, this.settings.VIRTUAL_HOST_DOMAINS);

@@ -14,7 +14,8 @@ export function toRequest(event: FunctionUrlEvent): HttpRequest {
     headers['content-length'] ??= String(bytes.length);
   const doubtful = mayBeDamaged(event) && !hasDigest(headers);
   const body = Number(headers['content-length']) > 0 || bytes.length > 0 ? bodyOf(bytes, doubtful) : undefined;
-  return { method: event.requestContext.http.method, path: event.rawPath, query: event.rawQueryString, headers, body };
+  const { method, sourceIp: remoteAddress } = event.requestContext.http;
+  return { method, path: event.rawPath, query: event.rawQueryString, headers, body, remoteAddress };
 }
 
 /** In a text body, Lambda replaces what is not UTF-8. The length does not always show it: a cut emoji keeps its size. */

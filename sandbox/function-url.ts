@@ -98,14 +98,14 @@ function invoking(invoke: (event: FunctionUrlEvent) => Promise<HttpResponse>): H
 
 /** A version 2.0 event. */
 export function toEvent(request: HttpRequest, body: Buffer): FunctionUrlEvent & Record<string, unknown> {
-  const { method, path, query, headers: sent } = request;
+  const { method, path, query, headers: sent, remoteAddress: sourceIp = '127.0.0.1' } = request;
   const { cookie, ...rest } = Object.fromEntries(
     Object.entries(sent).map(([name, value]) => [name, fromHeaderValue(value)]),
   );
   const traceId = `Root=1-${Math.floor(Date.now() / 1000).toString(16)}-${randomUUID().replaceAll('-', '').slice(8)}`;
   const forwarded = {
     'x-amzn-trace-id': traceId,
-    'x-forwarded-for': '127.0.0.1',
+    'x-forwarded-for': sourceIp,
     // Lambda has only HTTPS, but a URL that the handler gives out has to lead back here.
     'x-forwarded-proto': schemeOf(request),
     'x-forwarded-port': '443',
@@ -117,7 +117,7 @@ export function toEvent(request: HttpRequest, body: Buffer): FunctionUrlEvent & 
     apiId: 'sandbox',
     domainName: rest.host,
     domainPrefix: 'sandbox',
-    http: { method, path, protocol: 'HTTP/1.1', sourceIp: '127.0.0.1', userAgent: rest['user-agent'] },
+    http: { method, path, protocol: 'HTTP/1.1', sourceIp, userAgent: rest['user-agent'] },
     requestId: randomUUID(),
     routeKey: '$default',
     stage: '$default',

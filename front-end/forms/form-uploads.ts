@@ -10,6 +10,7 @@ import type { Context } from '../../lib/wiring/context.ts';
 import { denied, inScope } from '../access/policy.ts';
 import { isAnonymous } from '../access/public-reads.ts';
 import type { RateLimits } from '../access/rate-limit.ts';
+import type { RequestRecord } from '../request-record.ts';
 import { Slots } from '../slots.ts';
 import type { StoreGateway } from '../store-gateway.ts';
 import { urlOf } from '../write/location.ts';
@@ -42,22 +43,40 @@ export class FormUploads {
     this.slots = new Slots(settings.MAX_REQUESTS * SHARE_FOR_FORMS);
   }
 
-  answer(request: HttpRequest, { bucket, key }: ObjectAddress, store: StoreGateway): Promise<HttpResponse> {
+  answer(
+    request: HttpRequest,
+    { bucket, key }: ObjectAddress,
+    store: StoreGateway,
+    record: RequestRecord,
+  ): Promise<HttpResponse> {
     if (bucket === '' || key !== '') throw denied("a form must be posted to the bucket's URL");
     return this.slots.run(async () => {
-      const response = await withForm(request, (form) => this.upload(request, form, bucket, store)).catch((error) =>
-        error instanceof StoreRefusal ? error.answer : this.parts.refuse(error, request),
+      const response = await withForm(request, (form) => this.upload(request, form, bucket, store, record)).catch(
+        (error) => (error instanceof StoreRefusal ? error.answer : this.parts.refuse(error, request)),
       );
       return { ...response, headers: { ...response.headers, ...(await corsHeaders(request, bucket, store)) } };
     });
   }
 
-  private async upload(request: HttpRequest, form: Form, bucket: string, store: StoreGateway): Promise<HttpResponse> {
-    const signer = signerOf(form.fields, this.parts.keyOf, this.settings.CLIENT_SIGNATURE_V2);
-    this.parts.rateLimits.spend(signer);
-    const policy = parsePolicy(requiredField(form.fields, 'policy'));
+  private async upload(
+    request: HttpRequest,
+    form: Form,
+    bucket: string,
+    store: StoreGateway,
+    record: RequestRecord,
+  ): Promise<HttpResponse> {
     // The URL says where the file goes, whatever a field may say.
     const fields = withFilename(form).set('bucket', bucket);
+    const objectKey = fields.get('key');
+    record.form = { objectKey };
+    const keyOf = (accessKeyId: string, sessionToken?: string): ClientKey => {
+      const claimedKey = this.parts.keyOf(accessKeyId, sessionToken);
+      record.form = { claimedKey, objectKey };
+      return claimedKey;
+    };
+    const signer = signerOf(form.fields, keyOf, this.settings.CLIENT_SIGNATURE_V2);
+    this.parts.rateLimits.spend(signer);
+    const policy = parsePolicy(requiredField(form.fields, 'policy'));
     const object = { bucket, key: requiredField(fields, 'key') };
     checkFields(policy, fields, Date.now());
     checkObjectKey(object, signer);

@@ -1,5 +1,5 @@
 import type { Scope } from '../../lib/fleet/peer.ts';
-import { parseDeleteList } from '../../lib/s3/delete-list.ts';
+import type { DeletedObject } from '../../lib/s3/delete-list.ts';
 import { isAlias, spellingsOf } from '../../lib/s3/spellings.ts';
 import { objectName } from '../../lib/s3/target.ts';
 import type { UpstreamRequest } from '../../lib/s3/upstream/upstream.ts';
@@ -28,9 +28,9 @@ export function changedBy(request: UpstreamRequest, operation: Operation): Scope
 }
 
 /** What a batch delete may change. `authorise` throws for an object that the client may not delete. */
-export function deletedBy(request: UpstreamRequest, list: Buffer, authorise: (name: string) => void): Scope {
+export function deletedBy(request: UpstreamRequest, list: DeletedObject[], authorise: (name: string) => void): Scope {
   const { bucket } = request;
-  const names = parseDeleteList(list).map(({ key }) => objectName({ bucket, key }));
+  const names = list.map(({ key }) => objectName({ bucket, key }));
   for (const name of names) authorise(name);
   return {
     names: [...new Set(names.flatMap(spellingsOf))],

@@ -9,7 +9,7 @@ export interface FunctionUrlEvent {
   cookies?: string[];
   body?: string;
   isBase64Encoded: boolean;
-  requestContext: { http: { method: string } };
+  requestContext: { http: { method: string; sourceIp?: string } };
 }
 
 export interface ResponsePrelude {

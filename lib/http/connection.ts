@@ -29,6 +29,7 @@ export class Connection {
   /** Ends the connection, once the requests so far have their answers. */
   private ending: (() => void) | undefined;
   private readonly departure: Signal;
+  private readonly remoteAddress: string | undefined;
   private readonly parse: (chunk: Buffer) => void;
 
   /** Call right after node:http has attached its parser to the socket. `answer` must not reject. */
@@ -37,6 +38,8 @@ export class Connection {
     private readonly answer: Answer,
   ) {
     this.departure = departureOf(socket);
+    // A socket that has closed can tell its address only if it was asked before.
+    this.remoteAddress = socket.remoteAddress;
     [this.parse] = socket.listeners('data') as [(chunk: Buffer) => void];
     socket.on('data', (chunk: Buffer) => this.receive(chunk)).off('data', this.parse);
     // node:http would close the connection as soon as the client has finished sending.
@@ -87,7 +90,8 @@ export class Connection {
       this.socket.pause().unshift(chunk);
       return;
     }
-    const request = this.isIdle && this.socket.writable ? readPlainRequest(chunk, this.departure) : undefined;
+    const request =
+      this.isIdle && this.socket.writable ? readPlainRequest(chunk, this.departure, this.remoteAddress) : undefined;
     this.isBusy = request !== undefined;
     if (request) void this.answer(request, this).then(this.answered);
     else this.passOn(chunk);

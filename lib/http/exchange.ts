@@ -37,7 +37,7 @@ export function toRequest(
   if (expects && !hasBody) outgoing.writeContinue();
   const body = hasBody ? readBody(incoming, expects ? outgoing : undefined, terms) : undefined;
   const { method = 'GET', url = '/', socket } = incoming;
-  return requestFor(method, url, headers, body, departureOf(socket), 'encrypted' in socket);
+  return requestFor(method, url, headers, body, departureOf(socket), 'encrypted' in socket, socket.remoteAddress);
 }
 
 const departures = new WeakMap<Socket, Signal>();

@@ -16,6 +16,8 @@ export interface HttpRequest {
   signal?: Signal | undefined;
   /** Judged only by the request line and our own socket. `schemeOf` also looks at a load balancer's headers. */
   isHttps?: boolean;
+  /** The other end of the connection, which may be a load balancer. */
+  remoteAddress?: string | undefined;
 }
 
 /** A whole URL, as clients send it to a proxy. One with a user name in it is an error (RFC 9110, section 4.2.4). */
@@ -29,13 +31,14 @@ export function requestFor(
   body: HttpRequest['body'],
   signal: Signal | undefined,
   isHttps = false,
+  remoteAddress?: string,
 ): HttpRequest {
   const absolute = target.startsWith('/') ? null : ABSOLUTE_FORM.exec(target);
   if (absolute) {
     const [, secure, authority = '', rest] = absolute;
     // boto3 signs the host without a default port, and sends it to a proxy with one.
     const host = authority.replace(secure ? /:443$/ : /:80$/, '');
-    return requestFor(method, `/${rest}`, { ...headers, host }, body, signal, secure !== '');
+    return requestFor(method, `/${rest}`, { ...headers, host }, body, signal, secure !== '', remoteAddress);
   }
   const mark = target.indexOf('?');
   return {
@@ -46,6 +49,7 @@ export function requestFor(
     body,
     signal,
     isHttps,
+    remoteAddress,
   };
 }
 

@@ -13,7 +13,11 @@ const MAX_BYTES = 8 * KiB;
 const PLAIN = /^(?:GET|HEAD) \/[!-~]* HTTP\/1\.1\r\n(?:[A-Za-z0-9-]+: [!-~](?:[ -~]*[!-~])?\r\n)+\r\n$/;
 
 /** Undefined unless the bytes are exactly one whole GET or HEAD, with no body, that keeps the connection alive. */
-export function readPlainRequest(bytes: Buffer, signal: Signal | undefined): HttpRequest | undefined {
+export function readPlainRequest(
+  bytes: Buffer,
+  signal: Signal | undefined,
+  remoteAddress?: string,
+): HttpRequest | undefined {
   if (bytes.length > MAX_BYTES) return undefined;
   const text = bytes.toString('latin1');
   if (!PLAIN.test(text)) return undefined;
@@ -31,7 +35,7 @@ export function readPlainRequest(bytes: Buffer, signal: Signal | undefined): Htt
   if (headers.host === undefined) return undefined;
   const method = text.startsWith('G') ? 'GET' : 'HEAD';
   const target = text.slice(method.length + 1, firstLineEnd - ' HTTP/1.1'.length);
-  return requestFor(method, target, headers, undefined, signal);
+  return requestFor(method, target, headers, undefined, signal, false, remoteAddress);
 }
 
 /** Whether a header leaves the framing and the connection alone. */

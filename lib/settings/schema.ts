@@ -132,6 +132,7 @@ export const SCHEMA = z.object({
   OTEL_METRIC_EXPORT_INTERVAL: z.prefault(read.wholeNumber(100, 86_400_000), '60000'),
   OTEL_TRACE_RATIO: z.prefault(read.ratio, '0'),
   ACCESS_LOG: z.prefault(read.flag, 'false'),
+  TRUSTED_PROXIES: z.optional(read.networkList),
   SECRETS_REFRESH_SECONDS: z.prefault(read.seconds(0.1, 86_400), '300'),
   CLOUDWATCH_SERVICE: z.optional(read.text),
   LOG_LEVEL: z.prefault(read.oneOf(LOG_LEVELS, { warning: 'warn', off: 'silent' }), 'info'),

@@ -2,6 +2,7 @@
 
 import * as z from 'zod/mini';
 import { type Address, parseAddress } from '../net/address.ts';
+import { parseNetwork } from '../net/client-address.ts';
 import { addressOf, identityOf, parseEntry } from '../net/node-entry.ts';
 import { principalOf } from '../s3/auth/principal.ts';
 import { meansSomethingToS3 } from '../s3/parameters.ts';
@@ -120,6 +121,11 @@ export const addressList: Reader<string[]> = entryList.check(
   z.refine(differIn(identityOf), { error: 'must not give two nodes the same name' }),
   z.refine(differIn(addressOf), { error: 'must not list one address under two names, or with and without one' }),
 );
+
+export const networkList: Reader<string[]> = reader('a list of addresses or networks such as 10.0.0.0/8', (value) => {
+  const networks = items(value);
+  return networks?.every(parseNetwork) ? networks : undefined;
+});
 
 export const unknownParams: Reader<string[]> = reader(
   'a list of query parameters such as v,t, none of which means something to S3',

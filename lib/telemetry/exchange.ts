@@ -6,7 +6,11 @@ const CREDENTIALS = /(x-amz-(signature|credential|security-token)|(awsaccesskeyi
 
 /** The path as it was sent. The query is never recorded, because it may hold a signature. */
 export function recordablePath({ path }: HttpRequest): string {
-  return path.replace(CREDENTIALS, '[redacted]');
+  return withoutCredentials(path);
+}
+
+export function withoutCredentials(text: string): string {
+  return text.replace(CREDENTIALS, '[redacted]');
 }
 
 export function bypassReason({ headers }: Pick<HttpResponse, 'headers'>): string | undefined {

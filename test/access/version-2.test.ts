@@ -1,8 +1,8 @@
 // What Signature Version 2 leaves unsigned. Rights are in rights.test.ts, and real clients in test/clients.
 import { hash } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { withAccessLog } from '../../front-end/access-log.ts';
-import { requestFor, toHeaderValue } from '../../lib/http/message.ts';
+import { AccessLog } from '../../front-end/access-log.ts';
+import { requestFor, toHeaderValue, writeBody } from '../../lib/http/message.ts';
 import { type Answer, CLIENT_KEY, exchange, type RequestOptions, uniqueName, V2_SIGNINGS } from '../rig/client.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
@@ -159,8 +159,9 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
 
     test('is in the access log with its access key, and without its signature', async () => {
       const { path, headers } = await client().sign('GET', name);
-      const logged = withAccessLog(async () => ({ status: 200, headers: {} }), system.gateway, system.context);
-      await logged(requestFor('GET', path, headers, undefined, undefined));
+      const logged = new AccessLog(system.gateway, [], system.context.clock, system.context.log);
+      const { body } = await logged.handle(requestFor('GET', path, headers, undefined, undefined));
+      await writeBody(body, async () => {});
       expect(system.logs.findLast(({ msg }) => msg === 'Request')).toMatchObject({
         accessKeyId: 'client',
         path: path.split('?')[0],

@@ -38,6 +38,7 @@ export function readJsonLog({ chunks }: TraceText, visit: Visit, notebook: Noteb
 function requestOf(record: Fields): LoggedRequest | undefined {
   if ('eventName' in record) return fromCloudTrail(record);
   if ('operation' in record && ('key_name' in record || 'bucket_name' in record)) return fromS3(record);
+  if (record.msg === 'Object in a batch') return { ...fromCache(record), operation: 'DeleteObject' };
   if ('msg' in record) return record.msg === 'Request' ? fromCache(record) : undefined;
   throw new TraceError("the record is not from an S3 access log, from CloudTrail or from the cache's access log");
 }
@@ -76,15 +77,16 @@ function fromCloudTrail(record: Fields): LoggedRequest {
 
 function fromCache(record: Fields): LoggedRequest {
   const path = percentDecodeLoosely(textOf(record.path).slice(1));
-  const { bucket, key } = record.bucket ? { bucket: textOf(record.bucket), key: path } : splitName(path);
+  const address = record.bucket ? { bucket: textOf(record.bucket), key: path } : splitName(path);
+  const [bucket, key] = [address.bucket, String(record.key ?? address.key)];
   const method = textOf(record.method);
   const range = textOf(record.range);
   const sent = numberIn(record, 'bytes') ?? 0;
   const request = { bucket, key, range, sent, status: numberIn(record, 'status'), time: timeIn(record, 'time') };
   // The log has no query string. A GET such as `?tagging` shows as a bypass with no reason.
   const isRead = method === 'GET' || method === 'HEAD';
-  if (isRead && record.cache === 'BYPASS' && NEVER_CACHED.test(textOf(record.reason)))
-    return { ...request, operation: '' };
+  if (!isRead) return { ...request, operation: textOf(record.operation) || method };
+  if (record.cache === 'BYPASS' && NEVER_CACHED.test(textOf(record.reason))) return { ...request, operation: '' };
   if (record.complete === false && request.status === 200 && method === 'GET')
     return { ...request, operation: method, status: 206, range: 'bytes=0-' };
 
