@@ -1,5 +1,6 @@
 // Hits from the disk, and how soon its index is back. Name scenarios to run only those. `restart` writes 20 GiB twice.
 import { type ChildProcess, execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -83,6 +84,27 @@ async function hits(size: number, count: number): Promise<string> {
   ].join('\n');
 }
 
+/** Both servers have far less memory than the objects take. */
+async function encrypted(size: number, count: number): Promise<string> {
+  const paths = Array.from({ length: count }, (_, i) => `/bench/${size}/${i}`);
+  const start = (name: string, CACHE_DISK_KEY: string): Promise<Server> =>
+    startCache(origin.url, 0, { ...onDisk(`${name}-${size}`), CACHE_MAX_SIZE_BYTES: '64MiB', CACHE_DISK_KEY });
+  const servers = await Promise.all([start('clear', ''), start('encrypted', randomBytes(32).toString('hex'))]);
+  const rate = async ({ url }: Server): Promise<number> => (await wrk(url, paths, 1)).perSecond;
+  for (const server of [...servers, ...servers]) {
+    await inParallel(paths.length, size < MiB ? 32 : 2, (i) => send(server.url, paths[i] as string));
+    await rate(server);
+  }
+  const found = await measure(async () => {
+    const clear = await rate(servers[0]);
+    return { clear, share: (await rate(servers[1])) / clear };
+  });
+  const [stats] = await statsOf(servers[1].url);
+  check((stats?.disk?.readBytes ?? 0) > (stats?.bytesFromCache ?? 0) / 2, 'most hits to come from the disk');
+  await Promise.all(servers.map(stop));
+  return `${size / KiB} KiB with CACHE_DISK_KEY: ${found.share.toFixed(2)} of ${found.clear.toFixed(0)} hits a second ${noise(found)}`;
+}
+
 /** The files are made without a server, which would take minutes to fetch so many objects. */
 async function restart(size: number): Promise<string> {
   const [folder, env] = [join(root, 'restart'), onDisk('restart', Math.ceil(RESTART_BYTES * 1.1))];
@@ -113,5 +135,6 @@ async function restart(size: number): Promise<string> {
 await runScenarios({
   large: () => hits(MiB, 512),
   small: () => hits(16 * KiB, 16_384),
+  encrypted: async () => `${await encrypted(MiB, 512)}\n${await encrypted(16 * KiB, 16_384)}`,
   restart: async () => `${await restart(MiB)}\n${await restart(16 * KiB)}`,
 });

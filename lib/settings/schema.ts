@@ -112,6 +112,7 @@ export const SCHEMA = z.object({
   CACHE_STALE_IF_ERROR_SECONDS: z.prefault(read.seconds(0), '0'),
   CACHE_DISK_DIR: z.optional(read.text),
   CACHE_DISK_SIZE_BYTES: z.optional(read.bytes(MIN_DISK_BYTES)),
+  CACHE_DISK_KEY: z.optional(read.hexKey),
   CACHE_RULES: z.optional(read.json(z.array(cacheRule, { error: 'must be a JSON list' }))),
 
   FLEET_ROSTER: z.optional(read.objectUrl),

@@ -35,6 +35,10 @@ export const accessKeyId: Reader<string> = reader('printable ASCII with no comma
   /^[ -~]+$/.test(value) && !value.includes(',') ? value : undefined,
 );
 
+export const hexKey: Reader<string> = reader('64 hexadecimal digits, as from openssl rand -hex 32', (value) =>
+  /^[0-9a-f]{64}$/i.test(value) ? value : undefined,
+);
+
 export const flag: Reader<boolean> = reader('true or false', (value) => {
   if (/^(true|1|yes|y|on)$/i.test(value)) return true;
   return /^(false|0|no|n|off)$/i.test(value) ? false : undefined;

@@ -8,13 +8,20 @@ import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { type FileOperation, MemoryFiles } from '../rig/memory-folder.ts';
 
 /** A disk in memory, on a fake clock. `trouble.before` may delay its operations. It must keep to its size. */
-export function newDisk({ size = 64 * MiB, memoryBytes = 64 * MiB, blockSize = MiB, files = new MemoryFiles() } = {}) {
+export function newDisk({
+  size = 64 * MiB,
+  memoryBytes = 64 * MiB,
+  blockSize = MiB,
+  files = new MemoryFiles(),
+  key = undefined as string | undefined,
+} = {}) {
   const [clock, trouble] = [new FakeClock(), { before: (_: FileOperation): unknown => undefined }];
   const settings = {
     CACHE_DISK_SIZE_BYTES: size,
     CACHE_MAX_SIZE_BYTES: memoryBytes,
     CACHE_BLOCK_SIZE_BYTES: blockSize,
     CACHE_TTI_SECONDS: 0,
+    CACHE_DISK_KEY: key,
   };
   const folder = files.open((operation) => trouble.before(operation));
   const disk = new Disk(folder, settings, { clock, metrics: new Metrics(), log: createLog('silent') });

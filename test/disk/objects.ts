@@ -45,7 +45,7 @@ export async function askedDuring({ store, bucket }: Pick<System, 'store' | 'buc
 }
 
 export const segmentsOf = (folder: string) =>
-  readdirSync(folder).flatMap((name) => (name.startsWith('s3-cache-1-') ? [join(folder, name)] : []));
+  readdirSync(folder).flatMap((name) => (name.endsWith('.segment') ? [join(folder, name)] : []));
 
 export const bytesIn = (folder: string) =>
   segmentsOf(folder).reduce((sum, path) => sum + (statSync(path, { throwIfNoEntry: false })?.size ?? 0), 0);

@@ -1,6 +1,6 @@
 // The rules that keep a record on the disk from answering for something that it is not.
 import { expect, test } from 'vitest';
-import { encodeFront } from '../../cache-node/storage/disk/format.ts';
+import { CLEAR_FORMAT } from '../../cache-node/storage/disk/format-1.ts';
 import { DiskHeads } from '../../cache-node/storage/disk/heads.ts';
 import type { HeadEntry } from '../../cache-node/storage/head-entry.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
@@ -39,7 +39,7 @@ test('a record that holds another key is a miss, as when two keys have the same 
   await clock.advance(0);
   expect((await disk.read('b/a'))?.body.toString()).toBe('mine');
   const [[{ bytes }], other] = [files.files.values(), recordOf('b/b', 'hers')];
-  Buffer.concat([encodeFront(other), other.body]).copy(bytes);
+  Buffer.concat(CLEAR_FORMAT.codecFor('00000000').encode(other, 0)).copy(bytes);
   expect([await disk.read('b/a'), disk.has('b/a'), disk.stats.faults]).toEqual([undefined, false, {}]);
 });
 

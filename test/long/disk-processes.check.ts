@@ -69,7 +69,7 @@ describe.concurrent('a real server', () => {
     onTestFinished,
   }) => {
     const folder = temporaryFolder(onTestFinished);
-    const others = ['notes.txt', 's3-cache-2-0-0000000001-00000000.segment', 's3-cache-00000000.lock'];
+    const others = ['notes.txt', 's3-cache-3-0-0000000001-00000000.segment', 's3-cache-00000000.lock'];
     for (const name of [...others, 's3-cache-1-3-0000000001-00000000.segment']) writeFileSync(join(folder, name), name);
     const [link, subfolder] = [1, 2].map((id) => `s3-cache-1-0-000000000${id}-00000000.segment`);
     symlinkSync('notes.txt', join(folder, link));

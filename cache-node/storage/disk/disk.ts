@@ -17,10 +17,11 @@ import { DiskFaults } from './faults.ts';
 import type { Folder } from './folder.ts';
 import { type DiskRecord, recordBytes } from './format.ts';
 import { ReadQueue } from './read-queue.ts';
+import { formatFor } from './segment-files.ts';
 import { Segments, segmentBytesFor } from './segments.ts';
 import { Writer } from './writer.ts';
 
-export type DiskSettings = Partial<Pick<Settings, 'CACHE_DISK_SIZE_BYTES'>> &
+export type DiskSettings = Partial<Pick<Settings, 'CACHE_DISK_SIZE_BYTES' | 'CACHE_DISK_KEY'>> &
   Pick<Settings, 'CACHE_MAX_SIZE_BYTES' | 'CACHE_BLOCK_SIZE_BYTES' | 'CACHE_TTI_SECONDS'>;
 
 const TICK_MS = 250;
@@ -68,7 +69,8 @@ export class Disk implements LowerTier {
       maxWeight: Math.max(maxBytes / 2, maxBytes - spareBytes),
       maxEntries: Math.floor((memoryBytes * MAX_INDEX_SHARE_OF_MEMORY) / INDEX_ENTRY_BYTES),
     });
-    this.segments = new Segments(folder, maxBytes, this.index, this.faults);
+    const format = formatFor(settings.CACHE_DISK_KEY);
+    this.segments = new Segments(folder, format, maxBytes, this.index, this.faults, instruments.log);
     const queueBytes = Math.max(MIN_UNWRITTEN_BYTES, inFlightBytes(memoryBytes));
     const limits = { queueBytes, waitingBytes: queueBytes + memoryBytes * WAITING_SHARE_OF_MEMORY };
     this.writer = new Writer(this.segments, this.index, limits, this.faults, this.clock);
@@ -215,7 +217,7 @@ export class Disk implements LowerTier {
   }
 
   private admit(record: DiskRecord): Entry | undefined {
-    const entry = this.index.add(record.key, recordBytes(record));
+    const entry = this.index.add(record.key, recordBytes(record, this.segments.format));
     if (entry && this.idleLimitMs > 0) this.readAt.set(entry.slot, this.clock.now());
     return entry;
   }

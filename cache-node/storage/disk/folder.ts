@@ -2,8 +2,8 @@ import { type FileHandle, open, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 
 export interface DiskFile {
-  /** Shorter than `length` where the file ends. */
-  read(position: number, length: number): Promise<Buffer>;
+  /** Shorter than `length` where the file ends. The bytes are put at the start of `into`, if that is given. */
+  read(position: number, length: number, into?: Buffer): Promise<Buffer>;
   write(position: number, parts: Buffer[]): Promise<void>;
   close(): Promise<void>;
 }
@@ -16,19 +16,29 @@ export interface Folder {
   close(): Promise<void>;
 }
 
-/** The 1 is the format. A file with any other name, such as that of a later format, is never touched. */
-const NAME = /^s3-cache-1-(\d{1,2})-(\d{10}-[0-9a-f]{8})\.segment$/;
+/** The first number is the format. A file with any other name, such as that of a later format, is never touched. */
+const NAME = /^s3-cache-[12]-(\d{1,2})-(\d{10}-(?:[0-9a-f]{8}|[0-9a-f]{48}))\.segment$/;
+
+/** The formats have salts of different lengths. */
+export function formatNumberOf(stem: string): number {
+  return /-.{8}$/.test(stem) ? 1 : 2;
+}
+
+export function fileNameOf(part: number, stem: string): string {
+  return `s3-cache-${formatNumberOf(stem)}-${part}-${stem}.segment`;
+}
 
 export async function segmentsIn(directory: string): Promise<{ path: string; part: number; stem: string }[]> {
   return (await readdir(directory, { withFileTypes: true })).flatMap((entry) => {
     const [, part, stem] = (entry.isFile() && NAME.exec(entry.name)) || [];
-    return stem ? [{ path: join(directory, entry.name), part: Number(part), stem }] : [];
+    const isOurs = stem && entry.name === fileNameOf(Number(part), stem);
+    return isOurs ? [{ path: join(directory, entry.name), part: Number(part), stem }] : [];
   });
 }
 
 /** Workers share a directory, and each has one part of it. */
 export function folderOf(directory: string, part: number): Folder {
-  const pathOf = (stem: string): string => join(directory, `s3-cache-1-${part}-${stem}.segment`);
+  const pathOf = (stem: string): string => join(directory, fileNameOf(part, stem));
   return {
     async list(): Promise<{ stem: string; size: number }[]> {
       const found = [];
@@ -45,9 +55,9 @@ export function folderOf(directory: string, part: number): Folder {
 
 function toDiskFile(handle: FileHandle): DiskFile {
   return {
-    async read(position, length): Promise<Buffer> {
-      const { buffer, bytesRead } = await handle.read(Buffer.allocUnsafeSlow(length), 0, length, position);
-      return bytesRead === length ? buffer : buffer.subarray(0, bytesRead);
+    async read(position, length, into = Buffer.allocUnsafeSlow(length)): Promise<Buffer> {
+      const { bytesRead } = await handle.read(into, 0, length, position);
+      return bytesRead === into.length ? into : into.subarray(0, bytesRead);
     },
     async write(position, parts): Promise<void> {
       const { bytesWritten } = await handle.writev(parts, position);

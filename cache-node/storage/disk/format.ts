@@ -1,8 +1,5 @@
-// Format 1 of a segment file: records, followed by a list of them and a trailer once the file is sealed (complete).
-// docs/disk.md has the layout.
-import { createCipheriv } from 'node:crypto';
-import { crc32 } from 'node:zlib';
-import { KiB } from '../../../lib/memory/bytes.ts';
+// What the formats of a segment file share. A file has records, followed by a list of them and a trailer once it is
+// sealed (complete). CONTRIBUTING.md has the layouts.
 
 export interface DiskRecord {
   /** A cache key, as lib/blocks/layout.ts makes it. */
@@ -20,97 +17,80 @@ export interface Listed {
   length: number;
 }
 
-/**
- * The state is outside the checksum, so that it can be changed in place. One bad byte cannot make another valid mark.
- */
-const MARKS = { young: Buffer.from('new!'), settled: Buffer.from('good'), erased: Buffer.from('XXXX') };
-const STATES = new Map(
-  Object.entries(MARKS).map(([state, mark]) => [mark.readUInt32LE(), state as DiskRecord['state']]),
-);
-
-const CHECKSUM_AT = 4;
-const LENGTHS_AT = 8;
-/** The lengths of the key, the meta and the body. These and the key make up a record's entry in the listing. */
-const LENGTHS_BYTES = 12;
-const HEADER_BYTES = LENGTHS_AT + LENGTHS_BYTES;
-export const TRAILER_BYTES = 8;
-
-/**
- * Large records use GMAC as their checksum: it is slower to set up than CRC-32, but then two to four times as fast. It
- * protects no secret here, so its key is zeros.
- */
-const GMAC = { fromBytes: 64 * KiB, key: Buffer.alloc(16), iv: Buffer.alloc(12) };
-
-export function markOf(state: DiskRecord['state']): Buffer {
-  return MARKS[state];
+export interface Format {
+  /** What a record has before its fields. It begins with the mark of its state, which can be changed in place. */
+  readonly headerBytes: number;
+  /** What follows the listing. It begins with the listing's length. */
+  readonly trailerBytes: number;
+  /** Whether a decoded record shares no memory with the bytes that were read. */
+  readonly copies: boolean;
+  /** The random end of a new file's name. */
+  newSalt(): string;
+  /** Undefined if the file with this salt is of another format, or has another key. */
+  codecFor(salt: string): Codec | undefined;
 }
 
-export function recordBytes({ key, meta, body }: DiskRecord): number {
-  return HEADER_BYTES + Buffer.byteLength(key) + Buffer.byteLength(meta) + body.length;
+/** Reads and writes the parts of one file. An `offset` is where the part lies in that file. */
+export interface Codec {
+  encode(record: DiskRecord, offset: number): Buffer[];
+  /** Undefined if the bytes are not one whole, undamaged record. */
+  decode(bytes: Buffer, offset: number): DiskRecord | undefined;
+  markOf(state: DiskRecord['state'], offset: number): Buffer;
+  /** The listing entry of the record that starts at `offset`, if one does. `read` gives the bytes from there on. */
+  entryAt(offset: number, read: (length: number) => Promise<Buffer>): Promise<Buffer | undefined>;
+  /** The listing as it is stored, which is no longer for that, and the trailer. */
+  encodeListing(listing: Buffer, offset: number): Buffer[];
+  decodeListing(stored: Buffer, trailer: Buffer, offset: number): Buffer | undefined;
+}
+
+/**
+ * A record's fields are the lengths of its key, meta and body, and then those three. The lengths and the key make up
+ * its entry in the listing.
+ */
+const LENGTHS_BYTES = 12;
+
+export function recordBytes({ key, meta, body }: DiskRecord, format: Format): number {
+  return format.headerBytes + listedBytes(key) + Buffer.byteLength(meta) + body.length;
 }
 
 export function listedBytes(key: string): number {
   return LENGTHS_BYTES + Buffer.byteLength(key);
 }
 
-/** Encodes everything before a record's body. The body is written after it unchanged. */
-export function encodeFront(record: DiskRecord): Buffer {
-  const { key, state, meta, body } = record;
-  const front = Buffer.allocUnsafe(recordBytes(record) - body.length);
-  const keyBytes = front.write(key, HEADER_BYTES);
-  const lengths = [keyBytes, front.write(meta, HEADER_BYTES + keyBytes), body.length];
-  for (const [i, length] of lengths.entries()) front.writeUInt32LE(length, LENGTHS_AT + 4 * i);
-  front.writeUInt32LE(checksumOf([front.subarray(LENGTHS_AT), body], front.length + body.length), CHECKSUM_AT);
-  MARKS[state].copy(front);
-  return front;
+/** All of the fields but the body, which follows them unchanged. */
+export function encodeFields({ key, meta, body }: DiskRecord): Buffer {
+  const fields = Buffer.allocUnsafe(listedBytes(key) + Buffer.byteLength(meta));
+  const keyBytes = fields.write(key, LENGTHS_BYTES);
+  const lengths = [keyBytes, fields.write(meta, LENGTHS_BYTES + keyBytes), body.length];
+  for (const [i, length] of lengths.entries()) fields.writeUInt32LE(length, 4 * i);
+  return fields;
 }
 
-/** Undefined if the bytes are not one whole, undamaged record. */
-export function decodeRecord(bytes: Buffer): DiskRecord | undefined {
-  if (bytes.length < HEADER_BYTES || lengthAt(bytes, LENGTHS_AT) !== bytes.length) return undefined;
-  const state = STATES.get(bytes.readUInt32LE());
-  if (!state || checksumOf([bytes.subarray(LENGTHS_AT)], bytes.length) !== bytes.readUInt32LE(CHECKSUM_AT))
-    return undefined;
-  const keyEnd = HEADER_BYTES + bytes.readUInt32LE(LENGTHS_AT);
-  const metaEnd = keyEnd + bytes.readUInt32LE(LENGTHS_AT + 4);
-  const [key, meta] = [bytes.toString('utf8', HEADER_BYTES, keyEnd), bytes.toString('utf8', keyEnd, metaEnd)];
-  return { key, state, meta, body: bytes.subarray(metaEnd) };
+export function decodeFields(fields: Buffer, state: DiskRecord['state']): DiskRecord | undefined {
+  if (fields.length < LENGTHS_BYTES || fieldsBytes(fields) !== fields.length) return undefined;
+  const keyEnd = LENGTHS_BYTES + fields.readUInt32LE();
+  const metaEnd = keyEnd + fields.readUInt32LE(4);
+  const [key, meta] = [fields.toString('utf8', LENGTHS_BYTES, keyEnd), fields.toString('utf8', keyEnd, metaEnd)];
+  return { key, state, meta, body: fields.subarray(metaEnd) };
 }
 
-/** The listing entry and the length of the record that starts at these bytes. Undefined if no record does. */
-export function entryOf(front: Buffer): { entry: Buffer; length: number } | undefined {
-  if (front.length < HEADER_BYTES || !STATES.has(front.readUInt32LE())) return undefined;
-  const keyEnd = HEADER_BYTES + front.readUInt32LE(LENGTHS_AT);
-  if (keyEnd > front.length) return undefined;
-  return { entry: front.subarray(LENGTHS_AT, keyEnd), length: lengthAt(front, LENGTHS_AT) };
+/** A copy of the listing entry with which these fields begin. Undefined if they end before it does. */
+export function entryIn(fields: Buffer): Buffer | undefined {
+  const keyEnd = fields.length < LENGTHS_BYTES ? Infinity : LENGTHS_BYTES + fields.readUInt32LE();
+  return keyEnd > fields.length ? undefined : Buffer.from(fields.subarray(0, keyEnd));
 }
 
-export function* readListing(listing: Buffer): Generator<Listed> {
+/** The length of all the fields of the record whose entry starts at `at`. */
+export function fieldsBytes(entries: Buffer, at = 0): number {
+  return LENGTHS_BYTES + entries.readUInt32LE(at) + entries.readUInt32LE(at + 4) + entries.readUInt32LE(at + 8);
+}
+
+export function* readListing(listing: Buffer, format: Format): Generator<Listed> {
   for (let at = 0, offset = 0; at < listing.length; ) {
-    const [keyEnd, length] = [at + LENGTHS_BYTES + listing.readUInt32LE(at), lengthAt(listing, at)];
+    const keyEnd = at + LENGTHS_BYTES + listing.readUInt32LE(at);
+    const length = format.headerBytes + fieldsBytes(listing, at);
     yield { key: listing.toString('utf8', at + LENGTHS_BYTES, keyEnd), offset, length };
     offset += length;
     at = keyEnd;
   }
-}
-
-/** Each file has its own `salt`, or an object that ends like a trailer could pass its bytes off as records. */
-export function encodeTrailer(listing: Buffer, salt: number): Buffer {
-  const trailer = Buffer.alloc(TRAILER_BYTES);
-  trailer.writeUInt32LE(listing.length);
-  trailer.writeUInt32LE(crc32(listing, salt), 4);
-  return trailer;
-}
-
-function checksumOf(parts: Buffer[], recordLength: number): number {
-  // Skip empty parts: zlib resets the checksum when it is given a null buffer.
-  if (recordLength < GMAC.fromBytes) return parts.reduce((sum, part) => (part.length > 0 ? crc32(part, sum) : sum), 0);
-  const gmac = createCipheriv('aes-128-gcm', GMAC.key, GMAC.iv);
-  for (const part of parts) gmac.setAAD(part);
-  gmac.final();
-  return gmac.getAuthTag().readUInt32LE();
-}
-
-function lengthAt(bytes: Buffer, at: number): number {
-  return HEADER_BYTES + bytes.readUInt32LE(at) + bytes.readUInt32LE(at + 4) + bytes.readUInt32LE(at + 8);
 }

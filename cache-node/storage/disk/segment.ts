@@ -1,39 +1,48 @@
-import { type Links, List } from '../../../lib/cache/columns.ts';
-import { KiB, MiB } from '../../../lib/memory/bytes.ts';
+import { Links, List } from '../../../lib/cache/columns.ts';
+import { KiB, MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
 import type { DiskFile, Folder } from './folder.ts';
-import { type DiskRecord, encodeFront, encodeTrailer, entryOf, markOf, TRAILER_BYTES } from './format.ts';
+import { type Codec, type DiskRecord, encodeFields, entryIn, type Format, fieldsBytes, recordBytes } from './format.ts';
 
 /** A listing this long takes a few milliseconds to index, and the event loop should not be blocked for longer. */
 const FULL_LISTING_BYTES = 256 * KiB;
 /** Far more than a full listing plus the last batch. A longer one is taken to be damaged. */
 const MAX_LISTING_BYTES = 8 * MiB;
 const SCAN_WINDOW_BYTES = 256 * KiB;
-/** Far more than a header and the longest cache key. */
-const MAX_FRONT_BYTES = 16 * KiB;
+/** Enough for a block of the default size with its key. */
+const SCRATCH_BYTES = MiB + 16 * KiB;
+
+/** Buffers for records that are copied as they are decoded. There are only as many as reads have run at once. */
+const idleScratch: Buffer[] = [];
+
+/** What the segments of one folder have in common. */
+export interface SegmentHome {
+  folder: Folder;
+  format: Format;
+  links?: Links;
+}
 
 /** One file. Records are added at its end until it is sealed, and it is removed whole. */
 export class Segment {
-  readonly stem: string;
   /** The index slots of this file's live records. `liveBytes` is their total size. */
   readonly slots: List;
   liveBytes = 0;
-  length: number;
   /** The listing, until it has been written. */
   private unsealed: Buffer[] | undefined;
   private unsealedBytes = 0;
   private file: DiskFile | undefined;
-  private readonly folder: Folder;
 
-  constructor(folder: Folder, stem: string, length: number, links: Links) {
-    this.folder = folder;
-    this.stem = stem;
-    this.length = length;
-    this.slots = new List(links);
+  constructor(
+    private readonly home: SegmentHome,
+    private readonly codec: Codec,
+    readonly stem: string,
+    public length: number,
+  ) {
+    this.slots = new List(home.links ?? new Links());
   }
 
   /** The file's size, including the listing and trailer that sealing will add. */
   get claimedBytes(): number {
-    return this.length + (this.unsealed ? this.unsealedBytes + TRAILER_BYTES : 0);
+    return this.length + (this.unsealed ? this.unsealedBytes + this.home.format.trailerBytes : 0);
   }
 
   isFull(maxBytes: number): boolean {
@@ -41,30 +50,40 @@ export class Segment {
   }
 
   async open(which: 'existing' | 'new'): Promise<void> {
-    this.file = await this.folder.open(this.stem, which);
+    this.file = await this.home.folder.open(this.stem, which);
     if (which === 'new') this.unsealed = [];
   }
 
-  read(offset: number, length: number): Promise<Buffer> {
-    return this.opened.read(offset, length);
+  /** Undefined if the bytes there are not one whole, undamaged record. */
+  async read(offset: number, length: number): Promise<DiskRecord | undefined> {
+    const usesScratch = this.home.format.copies && length <= SCRATCH_BYTES;
+    const scratch = usesScratch ? (idleScratch.pop() ?? Buffer.allocUnsafeSlow(SCRATCH_BYTES)) : undefined;
+    const record = this.codec.decode(await this.opened.read(offset, length, scratch), offset);
+    if (scratch) idleScratch.push(scratch);
+    return record;
   }
 
   /** After a failure nothing more may be appended, since the file may hold part of the batch. */
   async append(records: readonly DiskRecord[]): Promise<void> {
-    const fronts = records.map(encodeFront);
-    await this.extend(fronts.flatMap((front, i) => [front, (records[i] as DiskRecord).body]));
-    this.list(fronts.map((front) => entryOf(front)?.entry as Buffer));
+    const parts: Buffer[] = [];
+    let offset = this.length;
+    for (const record of records) {
+      parts.push(...this.codec.encode(record, offset));
+      offset += recordBytes(record, this.home.format);
+    }
+    await this.extend(parts);
+    this.list(records.map((record) => entryIn(encodeFields(record)) as Buffer));
   }
 
   mark(offset: number, state: DiskRecord['state']): Promise<void> {
-    return this.opened.write(offset, [markOf(state)]);
+    return this.opened.write(offset, [this.codec.markOf(state, offset)]);
   }
 
   async seal(): Promise<void> {
     if (!this.unsealed) return;
     const listing = Buffer.concat(this.unsealed);
     [this.unsealed, this.unsealedBytes] = [undefined, 0];
-    await this.extend([listing, encodeTrailer(listing, this.salt)]);
+    await this.extend(this.codec.encodeListing(listing, this.length));
   }
 
   /** The list of the file's records. If the file was never sealed or its list is damaged, the records are scanned. */
@@ -85,10 +104,6 @@ export class Segment {
     return this.file;
   }
 
-  private get salt(): number {
-    return Number.parseInt(this.stem.slice(-8), 16);
-  }
-
   private extend(parts: Buffer[]): Promise<void> {
     const position = this.length;
     for (const part of parts) this.length += part.length;
@@ -103,25 +118,31 @@ export class Segment {
   }
 
   private async sealedListing(): Promise<Buffer | undefined> {
-    const end = this.length - TRAILER_BYTES;
-    const trailer = await this.read(Math.max(0, end), TRAILER_BYTES);
-    const length = trailer.length === TRAILER_BYTES ? trailer.readUInt32LE() : 0;
+    const { trailerBytes } = this.home.format;
+    const end = this.length - trailerBytes;
+    const trailer = await this.opened.read(Math.max(0, end), trailerBytes);
+    const length = trailer.length === trailerBytes ? trailer.readUInt32LE() : 0;
     if (length === 0 || length > Math.min(end, MAX_LISTING_BYTES)) return undefined;
-    const listing = await this.read(end - length, length);
-    return encodeTrailer(listing, this.salt).equals(trailer) ? listing : undefined;
+    return this.codec.decodeListing(await this.opened.read(end - length, length), trailer, end - length);
   }
 
   /** Rebuilds the listing by walking the records, up to the first that is truncated or invalid. */
   private async scan(): Promise<void> {
     const entries: Buffer[] = [];
-    let window = { start: 0, bytes: await this.read(0, SCAN_WINDOW_BYTES) };
-    for (let offset = 0; ; ) {
-      if (offset + MAX_FRONT_BYTES > window.start + SCAN_WINDOW_BYTES)
-        window = { start: offset, bytes: await this.read(offset, SCAN_WINDOW_BYTES) };
-      const found = entryOf(window.bytes.subarray(offset - window.start));
-      if (!found || offset + found.length > this.length) break;
-      entries.push(Buffer.from(found.entry));
-      offset += found.length;
+    let offset = 0;
+    let window = { start: 0, end: 0, bytes: NO_BYTES };
+    const read = async (length: number): Promise<Buffer> => {
+      if (offset + length > window.end) {
+        const size = Math.max(length, SCAN_WINDOW_BYTES);
+        window = { start: offset, end: offset + size, bytes: await this.opened.read(offset, size) };
+      }
+      return window.bytes.subarray(offset - window.start, offset - window.start + length);
+    };
+    for (;;) {
+      const entry = await this.codec.entryAt(offset, read);
+      offset += entry ? this.home.format.headerBytes + fieldsBytes(entry) : Infinity;
+      if (!entry || offset > this.length) break;
+      entries.push(entry);
     }
     this.list(entries);
   }

@@ -1,13 +1,14 @@
-import { randomBytes } from 'node:crypto';
 import { ownTurn, Pace, workFor } from '../../../lib/async/pace.ts';
 import { isBlockKey } from '../../../lib/blocks/layout.ts';
 import { Column, Links, type Slot } from '../../../lib/cache/columns.ts';
 import { GiB, MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
+import type { Log } from '../../../lib/telemetry/log.ts';
 import type { DiskIndex, Entry } from './disk-index.ts';
 import type { DiskFaults } from './faults.ts';
 import type { Folder } from './folder.ts';
-import { type DiskRecord, decodeRecord, listedBytes, readListing, recordBytes, TRAILER_BYTES } from './format.ts';
-import { Segment } from './segment.ts';
+import { type DiskRecord, type Format, listedBytes, readListing, recordBytes } from './format.ts';
+import type { Segment, SegmentHome } from './segment.ts';
+import { createSegment, findSegments, numberOf } from './segment-files.ts';
 
 export interface Unwritten extends Entry {
   record: DiskRecord;
@@ -44,16 +45,19 @@ export class Segments {
   private readonly open: { fresh?: Segment | undefined; kept?: Segment | undefined } = {};
   private readonly segmentOf: (Segment | undefined)[] = [];
   private readonly offsets = new Column(Int32Array);
-  private readonly links = new Links();
+  private readonly home: SegmentHome;
   private nextId = 0;
   private readonly segmentBytes: number;
 
   constructor(
-    private readonly folder: Folder,
+    folder: Folder,
+    readonly format: Format,
     private readonly maxBytes: number,
     private readonly index: DiskIndex,
     private readonly faults: DiskFaults,
+    private readonly log: Log,
   ) {
+    this.home = { folder, format, links: new Links() };
     this.segmentBytes = segmentBytesFor(maxBytes);
     this.batchBytes = Math.min(MAX_BATCH_BYTES, this.segmentBytes);
   }
@@ -79,10 +83,10 @@ export class Segments {
 
   /** Indexes what an earlier process left, oldest first. */
   async load(): Promise<void> {
-    const found = (await this.folder.list()).sort((a, b) => (a.stem < b.stem ? -1 : 1));
-    this.nextId = Number.parseInt(found.at(-1)?.stem ?? '0', 10) + 1;
+    const found = await findSegments(this.home, this.log);
+    this.nextId = Math.max(0, ...found.slice(-1).map(numberOf)) + 1;
     this.all.clear();
-    for (const { stem, size } of found) this.all.add(new Segment(this.folder, stem, size, this.links));
+    for (const segment of found) this.all.add(segment);
     for (const oldest of this.all) {
       if (this.sizeBytes <= this.maxBytes) break;
       await this.remove(oldest);
@@ -91,7 +95,7 @@ export class Segments {
     for (const segment of this.all) {
       try {
         await segment.open('existing');
-        for (const { key, offset, length } of readListing(await segment.listing())) {
+        for (const { key, offset, length } of readListing(await segment.listing(), this.format)) {
           this.inherit(key, length, { segment, offset });
           if (pace.isDue(workFor(key))) await ownTurn();
         }
@@ -111,7 +115,7 @@ export class Segments {
       if (!this.all.has(segment)) continue;
       const listing = await segment.listing().catch((error: unknown) => this.faults.report('read', error));
       const visited = new Set<Slot | undefined>();
-      for (const { key } of readListing(listing ?? NO_BYTES)) {
+      for (const { key } of readListing(listing ?? NO_BYTES, this.format)) {
         visited.add(visit(key));
         if (pace.isDue(workFor(key))) await ownTurn();
       }
@@ -124,7 +128,7 @@ export class Segments {
 
   /** False if nothing was written, because pinned records leave no room. */
   async write(batch: Unwritten[]): Promise<boolean> {
-    const needed = bytesOf(batch) + this.segmentBytes;
+    const needed = bytesOf(batch, this.format) + this.segmentBytes;
     const hasRoom = (): boolean =>
       this.all.size === 0 || (this.sizeBytes + needed <= this.maxBytes && this.all.size < MAX_SEGMENTS);
     const worth = (segment: Segment): number => (this.isOpen(segment) ? 2 : segment.liveBytes / (segment.length || 1));
@@ -152,7 +156,7 @@ export class Segments {
     if (!place) return undefined;
     let failure: unknown;
     try {
-      const record = decodeRecord(await place.segment.read(place.offset, this.index.lengthOf(entry.slot)));
+      const record = await place.segment.read(place.offset, this.index.lengthOf(entry.slot));
       if (record) return record;
     } catch (error) {
       failure = error;
@@ -190,7 +194,7 @@ export class Segments {
     for (const entry of batch) {
       if (this.index.isCurrent(entry)) this.place(entry.slot, { segment, offset });
       else if (!isBlockKey(entry.record.key)) dropped.push(offset);
-      offset += recordBytes(entry.record);
+      offset += recordBytes(entry.record, this.format);
     }
     if (kind === 'kept') for (const { record } of batch) this.onCopied(record.key);
     for (const at of dropped) await segment.mark(at, 'erased');
@@ -199,9 +203,7 @@ export class Segments {
   }
 
   private async create(): Promise<Segment> {
-    const stem = `${String(this.nextId++).padStart(10, '0')}-${randomBytes(4).toString('hex')}`;
-    const segment = new Segment(this.folder, stem, 0, this.links);
-    await segment.open('new');
+    const segment = await createSegment(this.home, this.nextId++);
     this.all.add(segment);
     return segment;
   }
@@ -232,7 +234,7 @@ export class Segments {
     let batchBytes = 0;
     for (const entry of wanted.map((slot) => this.index.entryAt(slot))) {
       const record = this.index.lengthOf(entry.slot) <= allowance ? await this.read(entry) : undefined;
-      const bytes = record ? bytesOf([{ record }]) : Infinity;
+      const bytes = record ? bytesOf([{ record }], this.format) : Infinity;
       if (!record || bytes > allowance) continue;
       allowance -= bytes;
       batch.push({ ...entry, record });
@@ -253,12 +255,15 @@ export class Segments {
     this.dropRecords(segment);
     for (const kind of ['fresh', 'kept'] as const) if (this.open[kind] === segment) this.open[kind] = undefined;
     await segment.close();
-    await this.folder.remove(segment.stem);
+    await this.home.folder.remove(segment.stem);
     this.all.delete(segment);
   }
 }
 
 /** The most that a batch can add to the disk, including its listing entries and a new segment's trailer. */
-function bytesOf(batch: Pick<Unwritten, 'record'>[]): number {
-  return batch.reduce((sum, { record }) => sum + recordBytes(record) + listedBytes(record.key), TRAILER_BYTES);
+function bytesOf(batch: Pick<Unwritten, 'record'>[], format: Format): number {
+  return batch.reduce(
+    (sum, { record }) => sum + recordBytes(record, format) + listedBytes(record.key),
+    format.trailerBytes,
+  );
 }
