@@ -66,14 +66,14 @@ test.each(['stopped', 'killed'])(
     const read = await Promise.all(records.map(({ key }) => disk.read(key)));
     expect(read.map((record) => record?.state)).toEqual([undefined, 'settled', 'young', 'young', 'young']);
     for (const i of [1, 2, 3, 4]) expect(read[i].body.equals(records[i].body)).toBe(true);
-    // This fills it with files that are half live, so that the one live record of the first is copied to another.
+    // This fills it with files that are a third live, so that the one live record of the first is copied to another.
     const [firstFile] = options.files.files.keys();
     disk.remove('b/2');
     for (let i = 0; i < 300; i++) {
       disk.put(recordOf(`b/more/${i}`, Buffer.alloc(60 * KiB)));
       disk.touch('b/1');
       await clock.advance(0);
-      if (i % 2) disk.remove(`b/more/${i}`);
+      if (i % 3 > 0) disk.remove(`b/more/${i}`);
     }
     expect((await disk.read('b/1')).body).toEqual(records[1].body);
     expect([options.files.files.has(firstFile), disk.stats.faults]).toEqual([false, {}]);
