@@ -32,7 +32,8 @@ export class SdkClient extends Client {
   constructor(connection: Connection) {
     super(connection);
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
-    const agent = { maxSockets: Infinity };
+    // Node would give each address of a distant host only 250 ms.
+    const agent = { maxSockets: Infinity, autoSelectFamilyAttemptTimeout: 2000 };
     this.s3 = new sdk.S3Client({
       endpoint: connection.endpoint.origin,
       region: connection.region,

@@ -8,7 +8,7 @@ import {
 import type { AddressInfo } from 'node:net';
 import { systemClock, within } from '../async/clock.ts';
 import { KiB, MiB } from '../memory/bytes.ts';
-import { type Address, formatAddress } from '../net/address.ts';
+import { type Address, formatAddress, listenOptions } from '../net/address.ts';
 import { Connections, FIRST_SETTINGS } from './connections.ts';
 import {
   GrpcError,
@@ -77,7 +77,7 @@ export class Server {
   listen(address: Address): Promise<number> {
     return new Promise((resolve, reject) => {
       this.http2.on('error', (cause) => reject(new Error(`Cannot listen on ${formatAddress(address)}`, { cause })));
-      this.http2.listen(address, () => resolve((this.http2.address() as AddressInfo).port));
+      this.http2.listen(listenOptions(address), () => resolve((this.http2.address() as AddressInfo).port));
     });
   }
 

@@ -7,6 +7,8 @@ import { filterHeaders, flattenHeaders, type Headers, HOP_BY_HOP, joinHeaders } 
 import { type Way, wayTo } from './way.ts';
 
 export interface OutgoingRequest {
+  /** A host under the endpoint's name, with its scheme and port. Without it, the endpoint itself. */
+  server?: URL | undefined;
   method: string;
   /** Includes the query, and is sent unchanged. */
   path: string;
@@ -51,7 +53,7 @@ const CONTINUE_PATIENCE_MS = 1000;
 const DRAINABLE_BYTES = 128 * KiB;
 const MAX_HEADER_BYTES = 128 * KiB;
 
-/** A pool of connections to one fixed host. It follows no redirect and decodes no body. */
+/** A pool of connections to one fixed endpoint. It follows no redirect and decodes no body. */
 export class HttpClient {
   private readonly way: Way;
   private readonly pool: http.Agent;
@@ -61,7 +63,10 @@ export class HttpClient {
   /** False once the server, or a proxy before it, has refused or ignored `Expect: 100-continue`. */
   private continues = true;
 
-  constructor(endpoint: URL, proxy?: URL) {
+  constructor(
+    private readonly endpoint: URL,
+    proxy?: URL,
+  ) {
     this.way = wayTo(endpoint, proxy);
     this.pool = this.way.createAgent({ keepAlive: true, timeout: IDLE_CONNECTION_MS });
     this.pool.on('free', (socket: Duplex) => this.usedAt.set(socket, Date.now()));
@@ -70,8 +75,8 @@ export class HttpClient {
 
   send(request: OutgoingRequest): Promise<IncomingResponse> {
     const { method, body, timeoutMs: timeout, signal } = request;
-    const { way } = this;
-    const path = way.pathPrefix + request.path;
+    const hop = this.way.to(request.server ?? this.endpoint);
+    const path = hop.pathPrefix + request.path;
     return new Promise((resolve, reject) => {
       throwIfCancelled(signal);
       const agent = request.onNewConnection ? this.unpooled : this.pool;
@@ -80,11 +85,12 @@ export class HttpClient {
       const asksFirst = isStreamed && request.asksFirst === true && this.continues;
       const headers = flattenHeaders({
         ...request.headers,
-        ...way.headers,
+        ...hop.headers,
         ...(asksFirst && { expect: '100-continue' }),
       });
-      const options = { ...way.address, agent, method, path, timeout, maxHeaderSize: MAX_HEADER_BYTES };
-      const outgoing = way.transport.request({ ...options, headers });
+      const patience = { timeoutMs: timeout, signal };
+      const options = { ...hop.address, agent, method, path, timeout, patience, maxHeaderSize: MAX_HEADER_BYTES };
+      const outgoing = this.way.transport.request({ ...options, headers });
       let incoming: http.IncomingMessage | undefined;
       let [connected, bodyStarted] = [false, !asksFirst];
       outgoing.once('socket', (socket) => {
@@ -92,11 +98,7 @@ export class HttpClient {
         socket.setDefaultEncoding('latin1');
         if (!outgoing.reusedSocket) readOnAfterReset(socket);
         if (isStreamed) outgoing.flushHeaders();
-        connected = !socket.connecting;
-        if (!connected)
-          socket.once('connect', () => {
-            connected = true;
-          });
+        connected = true;
       });
 
       const onSilence = (): void => {
@@ -140,15 +142,15 @@ export class HttpClient {
         void pipeline(reportingFailure(body, reject), outgoing).catch(() => outgoing.destroy());
       if (!asksFirst) return sendBody();
       const stopWaiting = (wasInvited: boolean): void => {
-        clearTimeout(patience);
+        clearTimeout(waiting);
         if (incoming || outgoing.destroyed) return;
         this.continues = wasInvited;
         if (bodyStarted) return;
         bodyStarted = true;
         sendBody();
       };
-      const patience = setTimeout(stopWaiting, CONTINUE_PATIENCE_MS, false);
-      outgoing.once('continue', () => stopWaiting(true)).once('close', () => clearTimeout(patience));
+      const waiting = setTimeout(stopWaiting, CONTINUE_PATIENCE_MS, false);
+      outgoing.once('continue', () => stopWaiting(true)).once('close', () => clearTimeout(waiting));
     });
   }
 

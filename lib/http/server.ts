@@ -3,7 +3,7 @@ import https from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { KiB } from '../memory/bytes.ts';
-import { type Address, formatAddress } from '../net/address.ts';
+import { type Address, formatAddress, listenOptions } from '../net/address.ts';
 import { Connection } from './connection.ts';
 import { drain, send, toRequest } from './exchange.ts';
 import type { ErrorDialect, Fault } from './faults.ts';
@@ -143,7 +143,7 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
 
   // The listener stays: a failed accept, as when files run out, is an error too and must not end the process.
   await new Promise<void>((resolve, reject) =>
-    server.on('error', reject).listen({ ...address, backlog: 4096 }, resolve),
+    server.on('error', reject).listen({ ...listenOptions(address), backlog: 4096 }, resolve),
   );
   const bound = { host: address.host, port: (server.address() as AddressInfo).port };
   return {

@@ -1,22 +1,30 @@
-// How requests reach one server: directly, or through a proxy.
+// How requests reach a server: directly, or through a proxy.
 
 import http from 'node:http';
 import https from 'node:https';
+import type { Socket, TcpNetConnectOpts } from 'node:net';
 import { unescape as percentDecode } from 'node:querystring';
-import type { Duplex } from 'node:stream';
-import tls from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
+import { connectToAny, type Patience } from '../net/connect.ts';
 import type { Headers } from './message.ts';
 
 export interface Way {
   transport: typeof http | typeof https;
-  /** The first hop of a request. */
+  /** For the endpoint, or for another host with its scheme and port. */
+  to(server: URL): Hop;
+  /** Its requests must have a `patience` among their options. */
+  createAgent(options: http.AgentOptions): http.Agent;
+}
+
+interface Hop {
   address: Pick<http.RequestOptions, 'hostname' | 'port'>;
   /** What goes before a request's path. `headers` are added to its own. */
   pathPrefix: string;
   headers: Headers;
-  createAgent(options: http.AgentOptions): http.Agent;
 }
+
+/** A request's options, as its agent gets them. */
+type Destination = TcpNetConnectOpts & { patience: Patience };
 
 const TUNNEL_PATIENCE_MS = 10_000;
 
@@ -24,56 +32,65 @@ const TUNNEL_PATIENCE_MS = 10_000;
  * A proxy gets an HTTP request in full. For HTTPS it only opens a tunnel, so we still check the server's certificate.
  */
 export function wayTo(endpoint: URL, proxy: URL | undefined): Way {
-  if (!proxy) return directWay(endpoint);
+  if (!proxy) return wayOver(endpoint, connectDirectly);
   // Unlike decodeURIComponent, it leaves a `%` as it is where people have not encoded their password.
   const auth = proxy.username && percentDecode(`${proxy.username}:${proxy.password}`);
   const headers: Headers = auth ? { 'proxy-authorization': `Basic ${Buffer.from(auth).toString('base64')}` } : {};
-  const toProxy = { ...directWay(new URL(proxy.origin)), headers };
-  if (endpoint.protocol === 'http:') return { ...toProxy, pathPrefix: endpoint.origin };
-  return { ...directWay(endpoint), createAgent: (options) => new TunnelAgent(endpoint, toProxy, options) };
+  const toProxy = wayOver(proxy, connectDirectly);
+  const hop = { ...toProxy.to(new URL(proxy.origin)), headers };
+  if (endpoint.protocol === 'http:') return { ...toProxy, to: (server) => ({ ...hop, pathPrefix: server.origin }) };
+  return wayOver(endpoint, (destination) => tunnel(destination, toProxy, hop));
 }
 
-function directWay(server: URL): Way {
-  const transport = server.protocol === 'https:' ? https : http;
-  const { hostname, port } = urlToHttpOptions(server);
-  const createAgent = (options: http.AgentOptions): http.Agent => new transport.Agent(options);
-  return { transport, address: { hostname, port }, pathPrefix: '', headers: {}, createAgent };
+function wayOver({ protocol }: URL, connect: (destination: Destination) => Promise<Socket>): Way {
+  const transport = protocol === 'https:' ? https : http;
+  return {
+    transport,
+    to(server): Hop {
+      const { hostname, port } = urlToHttpOptions(server);
+      return { address: { hostname, port }, pathPrefix: '', headers: {} };
+    },
+    createAgent(options): http.Agent {
+      const agent = new transport.Agent(options);
+      const startTls = agent.createConnection.bind(agent) as (options: object) => Socket;
+      const open = async (destination: Destination): Promise<Socket> => {
+        const socket = await connect(destination);
+        const ready = transport === https ? startTls({ ...destination, socket: socket.setTimeout(0) }) : socket;
+        return ready.setTimeout(destination.timeout ?? 0);
+      };
+      agent.createConnection = (destination, done): undefined =>
+        void open(destination as Destination).then((socket) => done?.(null, socket), done as (error: Error) => void);
+      return agent;
+    },
+  };
 }
 
-/**
- * Tunnels through a proxy. Unlike the usual libraries, it reports the proxy's refusal as a failure to connect, and not
- * as the server's answer.
- */
-class TunnelAgent extends https.Agent {
-  private readonly authority: string;
-  private readonly proxy: Way;
+function connectDirectly(destination: Destination): Promise<Socket> {
+  return connectToAny(destination, destination.patience);
+}
 
-  constructor(endpoint: URL, proxy: Way, options: http.AgentOptions) {
-    super(options);
-    this.authority = `${endpoint.hostname}:${endpoint.port || 443}`;
-    this.proxy = proxy;
-  }
-
-  override createConnection(options: object, done: (error: Error | null, socket?: Duplex) => void): undefined {
-    const { transport, address, headers } = this.proxy;
-    const { authority: path } = this;
-    const request = transport.request({
-      ...address,
-      method: 'CONNECT',
-      path,
-      headers: { ...headers, host: path },
-      servername: address.hostname?.match(/^[^:]*[a-z][^:]*$/)?.[0] ?? '',
-      agent: false,
-      timeout: TUNNEL_PATIENCE_MS,
-    });
+/** Unlike the usual libraries, it reports the proxy's refusal as a failure to connect, and not as the server's answer. */
+function tunnel({ host = '', port }: Destination, proxy: Way, { address, headers }: Hop): Promise<Socket> {
+  const path = `${host.includes(':') ? `[${host}]` : host}:${port}`;
+  const options = {
+    ...address,
+    method: 'CONNECT',
+    path,
+    headers: { ...headers, host: path },
+    servername: address.hostname?.match(/^[^:]*[a-z][^:]*$/)?.[0] ?? '',
+    agent: proxy.createAgent({}),
+    timeout: TUNNEL_PATIENCE_MS,
+    patience: { timeoutMs: TUNNEL_PATIENCE_MS },
+  };
+  return new Promise((resolve, reject) => {
+    const request = proxy.transport.request(options);
     request.once('timeout', () => request.destroy(new Error('The proxy was silent')));
-    request.once('error', (cause) => done(new Error('The proxy could not be used', { cause })));
+    request.once('error', (cause) => reject(new Error('The proxy could not be used', { cause })));
     request.once('connect', ({ statusCode }, socket) => {
-      socket.setTimeout(0);
-      if (statusCode === 200) return done(null, tls.connect({ ...options, socket }));
+      if (statusCode === 200) return resolve(socket);
       socket.destroy();
-      done(new Error(`The proxy answered ${statusCode}`));
+      reject(new Error(`The proxy answered ${statusCode}`));
     });
     request.end();
-  }
+  });
 }

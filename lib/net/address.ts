@@ -1,16 +1,23 @@
 import { once } from 'node:events';
-import { type AddressInfo, BlockList, createServer, isIP } from 'node:net';
+import { type AddressInfo, BlockList, createServer, isIP, type ListenOptions } from 'node:net';
 
 export interface Address {
   host: string;
   port: number;
+  /** It was given with no host, so a server listens on IPv6 as well, if the machine has that. */
+  isEverywhere?: true;
 }
 
 /** Reads `host:port`, `[::1]:port`, or `:port` for every interface. */
 export function parseAddress(text: string): Address | undefined {
   const [, bracketed, plain, port] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]*)):(\d{1,5})$/i.exec(text) ?? [];
   if (port === undefined || Number(port) > 65535) return undefined;
-  return { host: (bracketed ?? (plain || '0.0.0.0')).toLowerCase(), port: Number(port) };
+  const host = (bracketed ?? plain)?.toLowerCase();
+  return host ? { host, port: Number(port) } : { host: '0.0.0.0', port: Number(port), isEverywhere: true };
+}
+
+export function listenOptions({ host, port, isEverywhere }: Address): ListenOptions {
+  return isEverywhere ? { port } : { host, port };
 }
 
 export function formatAddress({ host, port }: Address): string {

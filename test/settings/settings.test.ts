@@ -55,7 +55,7 @@ describe('as people type them', () => {
     ['CACHE_MAX_ENTRIES', '10_000_000', 1e7],
     ['CACHE_TTL_SECONDS', '15m', 900],
     ['CACHE_TTI_SECONDS', 'off', 0],
-    ['LISTEN_ADDR', ':9000', { host: '0.0.0.0', port: 9000 }],
+    ['LISTEN_ADDR', ':9000', { host: '0.0.0.0', port: 9000, isEverywhere: true }],
     ['LISTEN_ADDR', '[::1]:9000', { host: '::1', port: 9000 }],
     ['FLEET_NODES', 'a:1, B:2,a:1,', ['a:1', 'b:2']],
     ['FLEET_NODES', 'One@A:1, two@[::1]:2,c:3', ['one@a:1', 'two@[::1]:2', 'c:3']],
