@@ -30,6 +30,8 @@ export async function credentials({ endpoint, timeout, profile }: CredentialsFla
 async function findIdentity(profile: string | undefined): Promise<Credentials> {
   if (process.env[SEARCHING]) throw new Error('This profile is that of the cache, and has no AWS identity');
   process.env[SEARCHING] = 'true';
+  // With AWS_PROFILE set, the SDK would skip the identity in the environment. The AWS CLI takes that one first.
+  if (process.env.AWS_ACCESS_KEY_ID && process.env.AWS_SECRET_ACCESS_KEY) delete process.env.AWS_PROFILE;
   return defaultProvider(profile ? { profile } : {})().catch((cause: unknown) => {
     throw new Error('Found no AWS identity. Name the profile that has one with --profile', { cause });
   });

@@ -8,7 +8,7 @@ import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import { type ObjectAddress, objectName, type Params, splitName } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
 import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
-import { adviceOn } from '../../lib/settings/advice.ts';
+import { adviceOn, skewWarning } from '../../lib/settings/advice.ts';
 import { type Role, type Settings, SettingsError } from '../../lib/settings/settings.ts';
 import { PerStore, rosterAccess, type Store } from '../../lib/settings/store.ts';
 import { describeError } from '../../lib/telemetry/log.ts';
@@ -86,8 +86,10 @@ function bucketsIn(settings: Settings): Map<string, string> {
 async function probeStore(store: Store, buckets: [bucket: string, setting: string][]): Promise<Probe[]> {
   const fields = { store: store.endpoint.origin };
   const probes: Probe[] = [];
+  const onSkew = (aheadMs: number): void => void probes.push({ verdict: 'doubtful', ...skewWarning(store, aheadMs) });
+  const upstream = new HttpUpstream({ ...store, timeoutMs: TIMEOUT_MS, onSkew });
   for (const [bucket, setting] of buckets.length > 0 ? buckets : [['', ''] as const]) {
-    const { fault } = await ask(store, { bucket, key: '' }, [[bucket ? 'max-keys' : 'max-buckets', '1']]);
+    const { fault } = await ask(upstream, { bucket, key: '' }, [[bucket ? 'max-keys' : 'max-buckets', '1']]);
     const isHomePage = !store.credentials && bucket === '' && typeof fault === 'string';
     if (fault === undefined || fault === 'AccessDenied' || isHomePage) continue;
     if (fault !== 'NoSuchBucket') return [failure('The store cannot be used', fault, store, fields)];
@@ -102,7 +104,7 @@ async function probeStore(store: Store, buckets: [bucket: string, setting: strin
 
 async function probeRoster(store: Store, object: ObjectAddress): Promise<Probe> {
   const fields = { roster: `s3://${objectName(object)}` };
-  const { fault, body } = await ask(store, object, []);
+  const { fault, body } = await ask(new HttpUpstream({ ...store, timeoutMs: TIMEOUT_MS }), object, []);
   if (fault !== undefined && fault !== 'NoSuchKey') return failure('FLEET_ROSTER cannot be read', fault, store, fields);
   const roster = fault ? { nodes: [] } : parseRoster(body);
   if (typeof roster === 'string')
@@ -126,9 +128,12 @@ function failure(message: string, fault: unknown, store: Store, fields: Finding[
 }
 
 /** A fault is the store's error code, or why there was no answer. */
-async function ask(store: Store, object: ObjectAddress, params: Params): Promise<{ fault?: unknown; body: string }> {
+async function ask(
+  upstream: HttpUpstream,
+  object: ObjectAddress,
+  params: Params,
+): Promise<{ fault?: unknown; body: string }> {
   try {
-    const upstream = new HttpUpstream({ ...store, timeoutMs: TIMEOUT_MS });
     const response = await upstream.send({ method: 'GET', ...object, params, headers: {}, onNewConnection: true });
     if (response.status === 200 && object.key === '' && /xml/.test(response.headers['content-type'] ?? 'xml')) {
       response.discard();

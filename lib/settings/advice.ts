@@ -17,8 +17,12 @@ const ADVICE: [fault: RegExp, advice: (names: Names) => string][] = [
     /^(PermanentRedirect|AuthorizationHeaderMalformed)$/,
     ({ region }) => `The bucket is in another region. Check ${region}`,
   ],
+  [
+    /^(SecondLevelDomainForbidden|PathStyleDomainForbidden|VirtualHostDomainRequired|InvalidPathAccess)$/,
+    ({ virtualHosts }) => `The store wants the bucket's name in the host. Set ${virtualHosts} to true`,
+  ],
   [/^RequestTimeTooSkewed$/, () => "This machine's clock differs from the store's. Set it"],
-  [/Could not load credentials/, ({ key }) => `The cache has no identity for the store. Set ${key}`],
+  [/Could not load credentials/, ({ newKey }) => `The cache has no identity for the store. Set ${newKey}`],
   [/^The proxy/, () => 'Check HTTPS_PROXY, HTTP_PROXY and NO_PROXY'],
   [
     /wrong version number|packet length too long/,
@@ -42,6 +46,19 @@ const ADVICE: [fault: RegExp, advice: (names: Names) => string][] = [
 export function adviceOn(fault: unknown, { settingNames }: Pick<Store, 'settingNames'>): string | undefined {
   const text = describeError(fault);
   return ADVICE.find(([pattern]) => pattern.test(text))?.[1](settingNames);
+}
+
+/** The message and the fields of a warning that a store's clock is this far ahead of ours. */
+export function skewWarning(
+  { endpoint }: Store,
+  aheadMs: number,
+): { message: string; fields: Record<string, unknown> } {
+  const clock = `${Math.round(Math.abs(aheadMs) / 60_000)} minutes ${aheadMs > 0 ? 'slow' : 'fast'}`;
+  const advice = "Set it. Requests to the store are signed by the store's clock, but clients are judged by this one";
+  return {
+    message: "This machine's clock differs from the store's",
+    fields: { store: endpoint.origin, clock, advice },
+  };
 }
 
 /** For a server that is starting on the address of this setting. */

@@ -1,13 +1,19 @@
 // UPSTREAM_ROUTES: which buckets are on other stores.
 
+import { isIP } from 'node:net';
 import * as z from 'zod/mini';
 import * as read from './values.ts';
 
 /** S3's own host names, and those of its VPC endpoints. A load balancer or an API that is named `s3-…` is not one. */
-const AWS_HOST = /(^|\.)s3(-[a-z0-9-]+)?(\.dualstack)?(\.[a-z]+(-[a-z]+)+-\d+)?(\.vpce)?\.amazonaws\.com(\.cn)?$/;
+const AWS_HOST = /(^|\.)s3(-[a-z0-9-]+)?(\.dualstack)?(\.[a-z]+(-[a-z]+)+-\d+)?(\.vpce)?\.amazonaws\.(com|com\.cn|eu)$/;
 
 export function isAwsEndpoint(endpoint: URL | undefined): boolean {
   return !endpoint || AWS_HOST.test(endpoint.hostname);
+}
+
+/** A bucket's name cannot be put before an IP address. */
+export function takesVirtualHosts(endpoint: URL | undefined): boolean {
+  return !endpoint || !(isIP(endpoint.hostname) || endpoint.hostname.startsWith('['));
 }
 
 /** A template may leave a field as "", which counts as left out, as an empty variable does. */
@@ -25,8 +31,9 @@ const fields = z.strictObject(
     secretAccessKey: unlessBlank(read.text),
     keySecret: unlessBlank(read.text),
     anonymous: z.optional(read.trueOrFalse),
+    virtualHosts: z.optional(read.trueOrFalse),
   },
-  read.onlyFields('buckets, endpoint, region, accessKeyId, secretAccessKey, keySecret, anonymous'),
+  read.onlyFields('buckets, endpoint, region, accessKeyId, secretAccessKey, keySecret, anonymous, virtualHosts'),
 );
 
 export type Route = z.output<typeof fields>;
@@ -39,6 +46,9 @@ const route = fields.check(
     error: 'must not have an access key if it is anonymous',
   }),
   z.refine((it) => !(it.keySecret && it.accessKeyId), { error: 'must not have both an access key and keySecret' }),
+  z.refine((it) => !it.virtualHosts || takesVirtualHosts(it.endpoint), {
+    error: 'must have a host name in its endpoint, and not an IP address, if it has virtualHosts',
+  }),
   // With neither, it would be sent the process's AWS identity.
   z.refine((it) => isAwsEndpoint(it.endpoint) || it.anonymous || it.keySecret || it.accessKeyId || it.secretAccessKey, {
     error: 'must have an access key or "anonymous": true, since its endpoint is not AWS',

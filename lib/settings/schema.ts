@@ -88,6 +88,7 @@ export const SCHEMA = z.object({
   UPSTREAM_SECRET_ACCESS_KEY: z.optional(read.text),
   UPSTREAM_KEY_SECRET: z.optional(read.text),
   UPSTREAM_ANONYMOUS: z.prefault(read.flag, 'false'),
+  UPSTREAM_VIRTUAL_HOSTS: z.prefault(read.flag, 'false'),
   UPSTREAM_ROUTES: z.optional(read.json(routeList)),
   UPSTREAM_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 3600), '30'),
   UPSTREAM_HEDGE_RATIO: z.prefault(read.ratio, '0.05'),

@@ -1,7 +1,7 @@
 // Settings that come from AWS Secrets Manager, and change while the process runs.
 import * as z from 'zod/mini';
 import type { Credentials } from '../s3/auth/sigv4.ts';
-import { createLog, type Log } from '../telemetry/log.ts';
+import type { Log } from '../telemetry/log.ts';
 import { clientKeyList } from './schema.ts';
 import type { SecretVersion, Stage } from './secrets-manager.ts';
 import { type ClientKey, clientKeys, type Settings } from './settings.ts';
@@ -59,10 +59,10 @@ export async function liveTokens(settings: Settings, log: Log): Promise<Live<rea
 }
 
 /** The cache's key for a store, from the secret that `setting` names. */
-export function upstreamKey(setting: string, id: string, settings: Settings): () => Promise<Credentials> {
-  const load = async (): Promise<Credentials> =>
-    parse(UPSTREAM_KEY, await current(id), 'JSON with accessKeyId and secretAccessKey');
-  return cached(setting, load, refreshMs(settings), createLog(settings.LOG_LEVEL));
+export function loadUpstreamKey(setting: string, id: string): Promise<Credentials> {
+  return current(id)
+    .then((version) => parse(UPSTREAM_KEY, version, 'JSON with accessKeyId and secretAccessKey'))
+    .catch((cause: unknown) => Promise.reject(unusable(setting, cause)));
 }
 
 /** A front end starts and serves without these, so a secret that cannot be had costs only its own keys. */
@@ -124,7 +124,7 @@ function cached<T>(setting: string, load: () => Promise<T>, periodMs: number, lo
     try {
       known = { value: await load(), dueAt: began + periodMs };
     } catch (error) {
-      if (!known) throw new Error(`Cannot use the secret that ${setting} names`, { cause: error });
+      if (!known) throw unusable(setting, error);
       log.warn({ setting, error }, 'A secret cannot be refreshed, so its last value stays in use');
       known.dueAt = Date.now() + Math.min(periodMs, RETRY_MS);
     }
@@ -137,6 +137,10 @@ function cached<T>(setting: string, load: () => Promise<T>, periodMs: number, lo
     });
     return loading;
   };
+}
+
+function unusable(setting: string, cause: unknown): Error {
+  return new Error(`Cannot use the secret that ${setting} names`, { cause });
 }
 
 /** The SDK is slow to load, so only a process that has a secret loads it. */

@@ -1,5 +1,6 @@
 import { type Address, isLoopback, isWildcard, parseAddress } from '../net/address.ts';
 import { PROXY_VARIABLES } from './proxy.ts';
+import { takesVirtualHosts } from './routes.ts';
 import { type ClientKey, SCHEMA, type Settings } from './schema.ts';
 
 export type { CacheRule, ClientKey, ClientRole, Settings } from './schema.ts';
@@ -32,7 +33,7 @@ export function loadSettings(environment: Environment, role: Role): Settings {
     ...(result.error?.issues ?? []).map(({ path, message }) => `${formatPath(path)} ${message}`),
     ...conflicts(given, role, environment),
     ...repeatedKeys(given),
-    ...(result.success ? identityConflicts(result.data) : []),
+    ...(result.success ? storeConflicts(result.data) : []),
     ...(result.success && role === 'front-end' ? roleConflicts(result.data) : []),
   ];
   if (!result.success || problems.length > 0) throw new SettingsError(problems);
@@ -118,11 +119,13 @@ function repeatedKeys(given: Given): string[] {
   return repeats ? ['CLIENT_KEYS must not repeat an accessKeyId, nor that of CLIENT_ACCESS_KEY_ID'] : [];
 }
 
-function* identityConflicts(settings: Settings): Generator<string> {
+function* storeConflicts(settings: Settings): Generator<string> {
   const { UPSTREAM_ANONYMOUS, FLEET_ROSTER: roster } = settings;
   for (const name of ['UPSTREAM_ACCESS_KEY_ID', 'UPSTREAM_KEY_SECRET'] as const) {
     if (UPSTREAM_ANONYMOUS && settings[name]) yield `UPSTREAM_ANONYMOUS and ${name} are alternatives: set only one`;
   }
+  if (settings.UPSTREAM_VIRTUAL_HOSTS && !takesVirtualHosts(settings.UPSTREAM_ENDPOINT))
+    yield 'UPSTREAM_VIRTUAL_HOSTS needs a host name in UPSTREAM_ENDPOINT, and not an IP address';
   if (!roster || settings.FLEET_ROSTER_REGION || settings.FLEET_ROSTER_ENDPOINT) return;
   const route = settings.UPSTREAM_ROUTES?.find(({ buckets }) => buckets.includes(roster.bucket));
   if (route ? route.anonymous : UPSTREAM_ANONYMOUS)

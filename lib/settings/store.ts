@@ -2,9 +2,11 @@
 
 import type { Credentials } from '../s3/auth/sigv4.ts';
 import type { StoreAccess } from '../s3/upstream/http-upstream.ts';
+import { createLog } from '../telemetry/log.ts';
 import { proxyFor } from './proxy.ts';
+import { RenewedKey } from './renewed-key.ts';
 import { isAwsEndpoint, type Route } from './routes.ts';
-import { upstreamKey } from './secrets.ts';
+import { loadUpstreamKey } from './secrets.ts';
 import type { Settings } from './settings.ts';
 
 export interface Store extends StoreAccess {
@@ -17,28 +19,36 @@ export interface Store extends StoreAccess {
   writable: readonly string[] | undefined;
   /** Buckets that are known to exist, so that nobody needs the right to create them. */
   existing: readonly string[];
-  /** For messages that say what to change. */
-  settingNames: Record<'endpoint' | 'region' | 'key' | 'secret', string>;
+  settingNames: SettingNames;
 }
+
+/** For messages that say what to change. `newKey` is for a process that has no identity at all. */
+type SettingNames = Record<'endpoint' | 'region' | 'key' | 'secret' | 'newKey' | 'keySecret' | 'virtualHosts', string>;
 
 export const MAIN_NAMES = {
   endpoint: 'UPSTREAM_ENDPOINT',
   region: 'UPSTREAM_REGION',
   key: 'UPSTREAM_ACCESS_KEY_ID',
   secret: 'UPSTREAM_SECRET_ACCESS_KEY',
+  newKey: 'UPSTREAM_ACCESS_KEY_ID',
+  keySecret: 'UPSTREAM_KEY_SECRET',
+  virtualHosts: 'UPSTREAM_VIRTUAL_HOSTS',
 };
 const ROUTE_NAMES = {
   endpoint: 'its endpoint in UPSTREAM_ROUTES',
   region: 'its region in UPSTREAM_ROUTES',
   key: 'its accessKeyId in UPSTREAM_ROUTES',
   secret: 'its secretAccessKey in UPSTREAM_ROUTES',
+  newKey: 'its accessKeyId in UPSTREAM_ROUTES',
+  keySecret: 'UPSTREAM_ROUTES',
+  virtualHosts: 'its virtualHosts in UPSTREAM_ROUTES',
 };
-const OWN_IDENTITY = "the process's AWS identity";
+const OWN_IDENTITY = "the process's AWS identity, which comes from AWS_ACCESS_KEY_ID, a profile or a role";
 const ROSTER_NAMES = {
+  ...ROUTE_NAMES,
   endpoint: 'FLEET_ROSTER_ENDPOINT',
   region: 'FLEET_ROSTER_REGION',
-  key: OWN_IDENTITY,
-  secret: OWN_IDENTITY,
+  newKey: 'AWS_ACCESS_KEY_ID',
 };
 
 /** So that two sick stores still leave room for the others. */
@@ -77,6 +87,7 @@ export function storesOf(settings: Settings): Store[] {
     },
     keySecret: settings.UPSTREAM_KEY_SECRET,
     anonymous: settings.UPSTREAM_ANONYMOUS,
+    virtualHosts: settings.UPSTREAM_VIRTUAL_HOSTS,
   });
   return [main, ...routes.map((route) => toStore(settings, ROUTE_NAMES, route))];
 }
@@ -89,19 +100,21 @@ export function rosterAccess(settings: Settings, bucket: string): Store {
 }
 
 export function awsEndpoint(service: 's3' | 'sts', region: string): URL {
-  return new URL(`https://${service}.${region}.amazonaws.com${region.startsWith('cn-') ? '.cn' : ''}`);
+  const topLevel = region.startsWith('cn-') ? 'com.cn' : region.startsWith('eusc-') ? 'eu' : 'com';
+  return new URL(`https://${service}.${region}.amazonaws.${topLevel}`);
 }
 
-function toStore(settings: Settings, settingNames: Store['settingNames'], route: Route): Store {
+function toStore(settings: Settings, names: SettingNames, route: Route): Store {
   const region = route.region ?? settings.UPSTREAM_REGION;
   const endpoint = route.endpoint ?? awsEndpoint('s3', region);
   return {
     buckets: route.buckets,
-    settingNames,
+    settingNames: namesInUse(names, route),
     endpoint,
     region,
+    virtualHosts: route.virtualHosts,
     proxy: proxyFor(endpoint, settings),
-    credentials: route.anonymous ? undefined : credentialSource(route, settings),
+    credentials: route.anonymous ? undefined : credentialSource(route, names, settings),
     isAws: isAwsEndpoint(endpoint),
     share: settings.UPSTREAM_ROUTES?.length ? SHARE_OF_ONE_AMONG_SEVERAL : 1,
     writable: settings.WRITABLE_PREFIXES,
@@ -109,16 +122,28 @@ function toStore(settings: Settings, settingNames: Store['settingNames'], route:
   };
 }
 
-/** The SDK's chain remembers temporary credentials, and renews them in the background before they expire. */
-function credentialSource(route: Route, settings: Settings): () => Promise<Credentials> {
-  const { buckets, keySecret } = route;
-  if (keySecret)
-    return upstreamKey(buckets.length > 0 ? 'UPSTREAM_ROUTES' : 'UPSTREAM_KEY_SECRET', keySecret, settings);
-  let chain: Promise<() => Promise<Credentials>> | undefined;
-  return async () => {
+function credentialSource(route: Route, names: SettingNames, settings: Settings): StoreAccess['credentials'] {
+  const { keySecret } = route;
+  const renewed = new RenewedKey(
+    keySecret ? () => loadUpstreamKey(names.keySecret, keySecret) : findAwsIdentity,
+    settings.SECRETS_REFRESH_SECONDS * 1000,
+    (error) =>
+      createLog(settings.LOG_LEVEL).warn({ error }, "The store's key cannot be renewed, so the last one stays in use"),
+  );
+  return async (refused) => {
     const { accessKeyId, secretAccessKey } = route;
-    if (accessKeyId && secretAccessKey) return { accessKeyId, secretAccessKey };
-    chain ??= import('@aws-sdk/credential-provider-node').then(({ defaultProvider }) => defaultProvider());
-    return (await chain)();
+    return accessKeyId && secretAccessKey ? { accessKeyId, secretAccessKey } : renewed.get(refused);
   };
+}
+
+/** A chain of the SDK never reads a profile twice, so each search takes a new one. */
+async function findAwsIdentity(): Promise<Credentials> {
+  const { defaultProvider } = await import('@aws-sdk/credential-provider-node');
+  return defaultProvider({ ignoreCache: true })();
+}
+
+/** Advice about a key must name the place that it came from. */
+function namesInUse(names: SettingNames, { accessKeyId, keySecret }: Route): SettingNames {
+  const source = keySecret ? `the secret that ${names.keySecret} names` : OWN_IDENTITY;
+  return accessKeyId ? names : { ...names, key: source, secret: source };
 }

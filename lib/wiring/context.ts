@@ -1,14 +1,15 @@
 import { type Clock, systemClock } from '../async/clock.ts';
+import { EncodingCheck } from '../s3/upstream/encodings.ts';
 import { HttpUpstream } from '../s3/upstream/http-upstream.ts';
 import { meteredUpstream } from '../s3/upstream/metered.ts';
 import { Retries } from '../s3/upstream/retries.ts';
 import { tracedUpstream } from '../s3/upstream/traced.ts';
 import type { Upstream } from '../s3/upstream/upstream.ts';
-import { adviceOn } from '../settings/advice.ts';
+import { adviceOn, skewWarning } from '../settings/advice.ts';
 import type { Settings } from '../settings/settings.ts';
 import { PerStore } from '../settings/store.ts';
 import type { Instruments } from '../telemetry/instruments.ts';
-import { createLog, type Log } from '../telemetry/log.ts';
+import { createLog, type Log, seldom } from '../telemetry/log.ts';
 import { Metrics } from '../telemetry/metrics.ts';
 import { measureProcess } from '../telemetry/process.ts';
 import type { Tracing } from '../telemetry/tracing.ts';
@@ -30,14 +31,20 @@ export function createContext(
   const metrics = createMetrics(settings);
   const instruments = { clock: outside?.clock ?? systemClock, metrics, log };
   const timeoutMs = settings.UPSTREAM_TIMEOUT_SECONDS * 1000;
+  const warn = seldom(log, instruments.clock);
   const stores = new PerStore(settings, (store) => {
-    const way = outside?.store ?? new HttpUpstream({ ...store, timeoutMs });
+    const onSkew = (aheadMs: number): void => {
+      const { message, fields } = skewWarning(store, aheadMs);
+      warn(fields, message);
+    };
+    const way = outside?.store ?? new HttpUpstream({ ...store, timeoutMs, onSkew });
     const metered = meteredUpstream(way, instruments, (fault) => adviceOn(fault, store));
-    return new Retries(
+    const retried = new Retries(
       tracing ? tracedUpstream(metered, tracing) : metered,
       settings.UPSTREAM_HEDGE_RATIO,
       instruments,
     );
+    return store.isAws ? retried : new EncodingCheck(retried);
   });
   return { ...instruments, upstream: { send: (request) => stores.of(request.bucket).send(request) }, tracing };
 }

@@ -1,7 +1,7 @@
 // CLIENT_ROLES. The AWS CLI and boto3 use it in test/clients/roles.check.ts.
 import { connect } from 'node:net';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
-import { withAccessLog } from '../../front-end/access-log.ts';
+import { AccessLog } from '../../front-end/access-log.ts';
 import { requestFor } from '../../lib/http/message.ts';
 import { makeProof } from '../../lib/s3/auth/identity-proof.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
@@ -60,6 +60,8 @@ test('the command prints a key that lasts an hour at most, and the operating com
   expect(printed).toMatchObject({ Version: 1, AccessKeyId: expect.any(String) });
   expect(Date.parse(printed.Expiration) - Date.now()).toSatisfy((ms) => ms > 3000_000 && ms <= 3600_000);
   expect((await runCli(['stats'], asEnv(await keyOf(operator)))).status).toBe(0);
+  const inProfile = { ...asEnv(sts.identity(operator)), AWS_PROFILE: 'cache', AWS_CONFIG_FILE: '/dev/null' };
+  expect(await runCli(['credentials'], inProfile)).toMatchObject({ status: 0, stderr: '' });
   const refused = await runCli(['credentials'], asEnv(sts.identity(sessionArn('stranger'))));
   expect(refused).toMatchObject({ status: 1, stdout: '', stderr: expect.stringContaining(roleArn('stranger')) });
 });
@@ -185,8 +187,8 @@ test('proofs that are sent slowly leave room for signed clients, and are given u
 
 test('the access log names the role and its session, and no log holds a secret', async () => {
   const key = await keyOf(sessionArn('reader'));
-  const logged = withAccessLog(system.handle, system.gateway, system.context);
-  await logged(
+  const logged = new AccessLog(system.gateway, [], system.context.clock, system.context.log);
+  await logged.handle(
     requestFor('GET', await system.client.as(key).presign('GET', `${bucket}/team/a`), { host }, undefined, undefined),
   );
   expect(system.logs.at(-1)).toMatchObject({ status: 200, role: roleArn('reader'), caller: sessionArn('reader') });

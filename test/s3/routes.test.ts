@@ -144,6 +144,11 @@ test.each(['s3', 's3-fips.dualstack.us-gov-west-1', 's3-eu-west-1', 'bucket.vpce
   (host) => expect(storesOf(load([{ buckets: ['a'], endpoint: `https://${host}.amazonaws.com` }]))[1].isAws).toBe(true),
 );
 
+test("AWS's European Sovereign Cloud has a domain of its own", () => {
+  const [, store] = storesOf(load([{ buckets: ['a'], region: 'eusc-de-east-1' }]));
+  expect([store.endpoint.host, store.isAws]).toEqual(['s3.eusc-de-east-1.amazonaws.eu', true]);
+});
+
 test('fields that are left empty count as left out', () => {
   const empty = { endpoint: '', accessKeyId: '', secretAccessKey: '', anonymous: false };
   const [, store] = storesOf(load([{ buckets: ['s3://a/'], region: 'eu-west-1', ...empty }]));
@@ -158,6 +163,8 @@ test.each([
   [[{ buckets: ['a'], ...STORE_KEY, anonymous: true }], {}, 'if it is anonymous'],
   [[{ buckets: ['a'] }, { buckets: ['a'] }], {}, 'twice'],
   [[{ buckets: ['a/prefix'] }], {}, 'UPSTREAM_ROUTES[0].buckets[0] must be the name of a bucket'],
+  [[{ buckets: ['a'], ...STORE_KEY, endpoint: 'http://[::1]', virtualHosts: true }], {}, 'not an IP address'],
+  [[], { UPSTREAM_ENDPOINT: 'http://127.0.0.1', UPSTREAM_VIRTUAL_HOSTS: 'true' }, 'not an IP address'],
   [[{ bucket: 'a' }], {}, 'only these fields'],
   [
     [{ buckets: ['a'], anonymous: true }],

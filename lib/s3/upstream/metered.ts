@@ -16,7 +16,7 @@ export function meteredUpstream(
   const refused = (document: Buffer, { bucket }: UpstreamRequest): void => {
     const code = errorCodeOf(document);
     const advice = code && adviceOn(code);
-    if (advice) warn({ bucket, code, advice }, 'The store rejects the credentials or the region of the cache itself');
+    if (advice) warn({ bucket, code, advice }, 'The store rejects the credentials or a setting of the cache itself');
   };
   const failed = (error: unknown, { method, bucket, key }: UpstreamRequest): never => {
     // A pooled connection that has closed is no fault of the store's.
