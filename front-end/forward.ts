@@ -25,6 +25,9 @@ export function toUpstream(
   // A store that copied a line break into a header would split its response, on a connection that clients share.
   if (target.params.some(([name, value]) => BECOMES_A_HEADER.test(name) && /[\0\r\n]/.test(name + value)))
     throw new S3Error('InvalidArgument', 'A parameter that stands for a header cannot hold a line break.');
+  // Some stores unzip an object unless its reader accepts gzip. Listings and results stay plain, since we read those.
+  const readsObject = (method === 'GET' || method === 'HEAD') && target.key !== '';
+  const passed = readsObject ? [...vouchedFor, 'accept-encoding'] : vouchedFor;
   return {
     method,
     bucket: target.bucket,
@@ -37,7 +40,7 @@ export function toUpstream(
       (name) =>
         !NEVER_FORWARDED.test(name) &&
         !HOP_BY_HOP.has(name) &&
-        (name.startsWith('x-amz-') || STANDARD_FIELD.test(name) || vouchedFor.includes(name)),
+        (name.startsWith('x-amz-') || STANDARD_FIELD.test(name) || passed.includes(name)),
     ),
   };
 }

@@ -1,5 +1,6 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
 import type { HttpRequest, HttpResponse } from '../../lib/http/message.ts';
+import { meansSomethingToS3 } from '../../lib/s3/parameters.ts';
 import { objectName, type Params, type Target } from '../../lib/s3/target.ts';
 import type { Upstream } from '../../lib/s3/upstream/upstream.ts';
 import type { ClientKey } from '../../lib/settings/settings.ts';
@@ -43,7 +44,9 @@ export class PublicReads {
     this.bypasses = new Slots(parts.maxBypasses * ANONYMOUS_SHARE);
   }
 
-  answer({ method, headers, body, signal }: HttpRequest, target: Target): Promise<HttpResponse> {
+  answer({ method, headers, body, signal }: HttpRequest, asked: Target): Promise<HttpResponse> {
+    // Links pick up parameters such as `fbclid` as they are passed around. The store never sees those.
+    const target = { ...asked, params: asked.params.filter(([name]) => meansSomethingToS3(name)) };
     const isPlain =
       !mayNameItsBucket(target) &&
       body === undefined &&

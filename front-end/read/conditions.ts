@@ -13,6 +13,10 @@ export function judgeConditions(headers: Headers, content: Content, now: number)
   if (unmodifiedSince !== undefined && isModifiedSince(unmodifiedSince, content, Infinity) !== false)
     return 'ask-store';
 
+  // Some stores ignore If-Range, so they agree only if it holds.
+  const { 'if-range': ifRange } = headers;
+  if (ifRange !== undefined && !isCurrent(ifRange, content)) return 'ask-store';
+
   const { 'if-none-match': noneMatch, 'if-modified-since': modifiedSince } = headers;
   if (noneMatch === undefined && modifiedSince === undefined) return 'send';
   const unchanged = new Set<boolean | undefined>();
@@ -25,6 +29,20 @@ export function judgeConditions(headers: Headers, content: Content, now: number)
   return unchanged.has(true) ? 'not-modified' : 'send';
 }
 
+/** Most stores answer 404 whatever the conditions. SeaweedFS first fails an If-Match, and a date that it cannot read. */
+export function mayFailBeforeNotFound(headers: Headers): boolean {
+  const dates = [headers['if-modified-since'], headers['if-unmodified-since']];
+  return headers['if-match'] !== undefined || dates.some((date) => date !== undefined && !isHttpDate(date));
+}
+
+function isCurrent(validator: string, { etag, lastModified }: Content): boolean {
+  return (validator === etag && etag.startsWith('"')) || (validator === lastModified && isHttpDate(validator));
+}
+
+function isHttpDate(text: string): boolean {
+  return new Date(text).toUTCString() === text && Date.parse(text) > 0;
+}
+
 function isEtag(header: string, { etag }: Content): boolean | undefined {
   if (header === etag || `"${header}"` === etag) return true;
   // Ceph compares only as many characters as the ETag has.
@@ -34,6 +52,6 @@ function isEtag(header: string, { etag }: Content): boolean | undefined {
 /** AWS ignores an If-Modified-Since in the future, and Ceph does not. */
 function isModifiedSince(header: string, { lastModified }: Content, latest: number): boolean | undefined {
   const [since, modified] = [Date.parse(header), Date.parse(lastModified)];
-  const plain = new Date(since).toUTCString() === header && since > 0 && since <= latest && !Number.isNaN(modified);
+  const plain = isHttpDate(header) && since <= latest && !Number.isNaN(modified);
   return plain ? modified > since : undefined;
 }

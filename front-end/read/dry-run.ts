@@ -25,7 +25,7 @@ export async function dryRun(
 
   const compare = async (digest: string): Promise<void> => {
     const expected = await cachedDigest;
-    if (cached.fetched || truth.status >= 500 || expected === undefined) return;
+    if (cached.fetched || truth.status >= 500 || expected === undefined || isZippedOnTheWay(cached, truth)) return;
     const differences = cached.status === truth.status ? differingHeaders(cached, storeHeaders) : ['status'];
     // Error bodies are not compared, because each has its own request id.
     if (truth.status < 300 && expected !== digest) differences.push('body');
@@ -35,6 +35,11 @@ export async function dryRun(
     log.warn({ ...where, differences }, 'Dry run: the cache would have answered differently');
   };
   return { ...truth, body: async (write): Promise<void> => compare(await digestOf(truth.body, write)) };
+}
+
+/** A proxy before the store may compress its answer for a client that accepts that. The cache never does. */
+function isZippedOnTheWay(cached: CachedResponse, { headers }: HttpResponse): boolean {
+  return !cached.headers['content-encoding'] && !!headers['content-encoding'] && !headers['content-length'];
 }
 
 async function digestOf(body: HttpResponse['body'], write: WriteChunk): Promise<string> {

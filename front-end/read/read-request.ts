@@ -73,7 +73,6 @@ export function parseRead(method: string, target: Target, headers: Headers): Rea
     else return undefined;
   }
 
-  understood &&= headers['if-range'] === undefined;
   // The C++ SDK, and so pyarrow, writes it in lower case.
   understood &&= checksumMode === undefined || checksumMode === 'ENABLED' || checksumMode === 'enabled';
   if (headers.range !== undefined) {

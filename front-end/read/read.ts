@@ -13,7 +13,7 @@ import type { Context } from '../../lib/wiring/context.ts';
 import { Bypass, type BypassReason, markCached, markStale } from '../outcome.ts';
 import type { RelayBudget } from '../relay-budget.ts';
 import type { Slots } from '../slots.ts';
-import { judgeConditions } from './conditions.ts';
+import { judgeConditions, mayFailBeforeNotFound } from './conditions.ts';
 import { Download } from './download.ts';
 import { dryRun } from './dry-run.ts';
 import type { Guesser } from './guess/guesser.ts';
@@ -100,6 +100,8 @@ export class Read {
     const asked = await this.parts.heads.get(request, terms);
     if (asked instanceof Bypass) return asked;
     const { owner, reply: found } = asked;
+    if (found.kind === 'store-error' && found.status === 404 && mayFailBeforeNotFound(request.headers))
+      return new Bypass('request');
     if (found.kind === 'store-error') return this.counted(request, owner, failureResponse(found, request.wantsBody));
 
     const { head, body } = found;

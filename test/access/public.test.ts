@@ -26,7 +26,15 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
     expect((await ask('GET', `${OPEN}-missing`)).code).toBe('NoSuchKey');
   });
 
-  const SUBRESOURCES = 'versionId=null tagging acl attributes torrent retention uploadId=1 annotation w=1 list-type=2';
+  test('parameters that mean nothing to S3 are dropped from a public link', async () => {
+    const link = `${OPEN}?fbclid=abc&utm_source=mail&lock`;
+    expect(await ask('GET', link)).toMatchObject({ text: OPEN, cache: 'HIT' });
+    expect(await ask('GET', link, { 'cache-control': 'no-store' })).toMatchObject({ text: OPEN, cache: 'BYPASS' });
+    expect(system.store.requests(OPEN).at(-1)?.url).toBe(OPEN);
+  });
+
+  const SUBRESOURCES =
+    'versionId=null tagging acl attributes torrent retention uploadId=1 annotation w=1&ACL list-type=2';
   const OTHER_WAYS = [
     '../secret',
     '%2e%2e/secret',

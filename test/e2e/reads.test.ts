@@ -73,6 +73,10 @@ describe.each(ENTRY_POINTS)('reads through $entry', ({ mode }) => {
     expect(await outcome({ 'if-modified-since': modified })).toBe('304 HIT');
     expect(await outcome({ 'if-unmodified-since': modified })).toBe('200 HIT');
     expect(await outcome({ 'if-match': '"other"' })).toBe('412 BYPASS');
+    for (const current of [etag, modified])
+      expect(await outcome({ 'if-range': current, range: 'bytes=0-3' })).toBe('206 HIT');
+    for (const other of ['"other"', `W/${etag}`, 'Fri, 01 Jan 2100 00:00:00 GMT'])
+      expect(await outcome({ 'if-range': other, range: 'bytes=0-3' })).toMatch(/^20[06] BYPASS$/);
   });
 
   test('each version is an entry of its own', async () => {
