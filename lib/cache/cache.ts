@@ -2,7 +2,7 @@ import type { Slot } from './columns.ts';
 import { Expiry } from './expiry.ts';
 import { fingerprint } from './fingerprint.ts';
 import { type Loader, Loads, type LoadTicket } from './loads.ts';
-import { checkNames, LIMIT_NAMES, LOAD_NAMES, OPTION_NAMES } from './option-names.ts';
+import { checkNames, LIMIT_NAMES, LOAD_NAMES, OPTION_NAMES, REVIEW_NAMES } from './option-names.ts';
 import {
   type CacheLimits,
   type CacheOptions,
@@ -17,20 +17,20 @@ import {
   type RemovalCause,
   systemClock,
 } from './options.ts';
+import { Policy } from './policy.ts';
 import { matches, type Predicate, Purges } from './purges.ts';
-import { S3Fifo, type Standing } from './s3-fifo.ts';
 import { Table } from './table.ts';
 
 const ENTRIES_PER_SLICE = 1024;
 
 /**
- * A bounded in-memory cache on S3-FIFO, with expiry, shared loads and purges.
+ * A bounded in-memory cache on S3-FIFO, with quotas, expiry, shared loads and purges.
  * Loaders and `onRemove` may do anything to it. Other callbacks run mid-operation, and may only `peek` and `has`.
  */
 export class Cache<K extends Key, V> {
   readonly #options: CacheOptions<K, V>;
   readonly #table: Table<K, V>;
-  readonly #policy: S3Fifo;
+  readonly #policy: Policy;
   readonly #expiry: Expiry<K, V> | undefined;
   readonly #purges: Purges<K, V>;
   readonly #loads = new Loads<K, V>((key, value) => this.set(key, value));
@@ -44,13 +44,15 @@ export class Cache<K extends Key, V> {
   /** Removals that `onRemove` has not been called for yet. */
   readonly #unreported: [K, V, RemovalCause][] = [];
   #reporting = false;
+  #cancelReview: (() => void) | undefined;
 
   constructor(options: CacheOptions<K, V>) {
     checkNames(options, OPTION_NAMES);
     const clock = options.clock ?? systemClock;
     this.#options = { ...options };
     this.#table = new Table(options.shards ?? 1);
-    this.#policy = new S3Fifo(checkLimits(options), (slot) => this.#remove(slot, this.#deathOf(slot) ?? 'size'));
+    const evict = (slot: Slot): void => this.#remove(slot, this.#deathOf(slot) ?? 'size');
+    this.#policy = new Policy(checkLimits(options), evict, options.quotaOf);
     this.#purges = new Purges(this.#table, options.pathOf ?? String, clock, (slots) => this.#drop(slots, 'explicit'));
     const expires = (options.ttlMs ?? options.ttiMs ?? options.expiry) !== undefined;
     this.#expiry = expires ? new Expiry(options, clock, (slots) => this.#drop(slots, 'expired')) : undefined;
@@ -73,6 +75,11 @@ export class Cache<K extends Key, V> {
   /** The limits in force; Infinity where there is none. */
   get limits(): Required<CacheLimits> {
     return { ...this.#policy.limits };
+  }
+
+  /** The weight of each group that has entries. */
+  get groupWeights(): Map<string, number> {
+    return this.#policy.groupWeights;
   }
 
   /** A snapshot of the counters. */
@@ -114,7 +121,7 @@ export class Cache<K extends Key, V> {
   }
 
   #store(key: K, value: V, rank: number | undefined): boolean {
-    const { admit, weigh, counts } = this.#options;
+    const { admit, counts, groupOf } = this.#options;
     const old = this.#table.find(key);
     const death = old === undefined ? undefined : this.#deathOf(old);
     const replaced = death ? undefined : old;
@@ -122,20 +129,19 @@ export class Cache<K extends Key, V> {
     const wanted = !admit || admit(key, value);
     const lifetimeMs = wanted ? (this.#expiry?.lifetimeOf(key, value, replaced) ?? Infinity) : 0;
     const candidate = {
-      weight: weigh && wanted ? checkAmount('A weight', weigh(key, value)) : 1,
+      weight: wanted ? this.#weigh(key, value) : 1,
       count: !counts || counts(key, value) ? 1 : 0,
       fingerprint: fingerprint(key),
+      group: groupOf?.(key),
     };
 
     this.#loads.void(key);
     const inherited = replaced === undefined ? undefined : this.#policy.standingOf(replaced);
     if (old !== undefined) this.#retire(old, death ?? 'replaced');
-    let standing: Standing | undefined;
-    if (lifetimeMs > 0)
-      standing = rank === undefined ? this.#policy.admit(candidate, inherited) : this.#policy.admitAt(candidate, rank);
-    if (standing) {
+    const placement = lifetimeMs > 0 ? this.#policy.admit(candidate, inherited, rank) : undefined;
+    if (placement) {
       const slot = old === undefined ? this.#table.insert(key, value) : this.#table.replace(old, value);
-      this.#policy.add(slot, candidate, standing);
+      this.#policy.add(slot, candidate, placement);
       this.#expiry?.written(slot, lifetimeMs);
       this.#purges.written(slot);
     } else {
@@ -143,7 +149,7 @@ export class Cache<K extends Key, V> {
       this.#stats.refusals++;
     }
     this.#report();
-    return standing !== undefined;
+    return placement !== undefined;
   }
 
   /**
@@ -230,6 +236,20 @@ export class Cache<K extends Key, V> {
     this.#report();
   }
 
+  /**
+   * Asks `groupOf`, `quotaOf` and `weigh` again, for new entries at once and for the others in the background. A new
+   * `ttiMs` counts from about now for the entries that are there. It needs a cache that has some kind of expiry.
+   */
+  review(changes: Pick<CacheOptions<K, V>, 'ttiMs'> = {}): void {
+    checkNames(changes, REVIEW_NAMES);
+    if (changes.ttiMs !== undefined) {
+      if (!this.#expiry) throw new TypeError('ttiMs can change only in a cache that has ttlMs, ttiMs or expiry');
+      this.#expiry.changeIdleLimit(changes.ttiMs);
+    }
+    this.#policy.forgetQuotas();
+    this.#reviewSlice(this.#table.slots());
+  }
+
   /** The live entries, without touching them. The cache may change while this is paused. */
   *entries(): IterableIterator<[K, V]> {
     for (const slot of this.#table.slots()) {
@@ -254,6 +274,26 @@ export class Cache<K extends Key, V> {
   close(): void {
     this.#expiry?.close();
     this.#purges.close();
+    this.#cancelReview?.();
+  }
+
+  #weigh(key: K, value: V): number {
+    const { weigh } = this.#options;
+    return weigh ? checkAmount('A weight', weigh(key, value)) : 1;
+  }
+
+  #reviewSlice(slots: Iterator<Slot, void>): void {
+    const { groupOf, clock = systemClock } = this.#options;
+    this.#cancelReview?.();
+    for (let visited = 1, next = slots.next(); !next.done; visited++, next = slots.next()) {
+      const key = this.#table.keyAt(next.value);
+      this.#expiry?.review(next.value);
+      this.#policy.reassign(next.value, groupOf?.(key), this.#weigh(key, this.#table.valueAt(next.value)));
+      if (visited < ENTRIES_PER_SLICE) continue;
+      this.#cancelReview = clock.after(0, () => this.#reviewSlice(slots));
+      break;
+    }
+    this.#report();
   }
 
   #find(key: K): Slot | undefined {

@@ -5,7 +5,8 @@ import { TimerWheel } from './timer-wheel.ts';
 /** Tracks each entry's deadline: the earliest of its TTL, its idle time and the limit from the `expiry` hooks. */
 export class Expiry<K, V> {
   readonly #ttlMs: number;
-  readonly #ttiMs: number;
+  #ttiMs: number;
+  #idleLimitGrew = false;
   readonly #policy: ExpiryPolicy<K, V>;
   readonly #clock: CacheClock;
   readonly #wheel: TimerWheel;
@@ -42,6 +43,18 @@ export class Expiry<K, V> {
     const lifetimeMs = this.#policy.onRead?.(key, value, this.#policyDeadlines.get(slot) - now);
     if (lifetimeMs !== undefined) this.#policyDeadlines.set(slot, now + lifetime(lifetimeMs));
     this.#wheel.move(slot, this.#deadlineOf(slot, now), now);
+  }
+
+  changeIdleLimit(ttiMs: number): void {
+    this.#idleLimitGrew = checkAmount('ttiMs', ttiMs) > this.#ttiMs;
+    this.#ttiMs = ttiMs;
+  }
+
+  /** The time of an entry's last read is not kept, so a changed idle limit counts from now. */
+  review(slot: Slot): void {
+    const now = this.#clock.now();
+    const [old, fresh] = [this.#wheel.deadlineOf(slot), this.#deadlineOf(slot, now)];
+    if (old > now && (fresh < old || this.#idleLimitGrew)) this.#wheel.move(slot, fresh, now);
   }
 
   isDue(slot: Slot): boolean {

@@ -11,5 +11,6 @@ export type {
   ExpiryPolicy,
   Loaded,
   LoadOptions,
+  Quota,
   RemovalCause,
 } from './options.ts';

@@ -15,12 +15,16 @@ export const OPTION_NAMES: Hints<CacheOptions<never, never>> = {
   weigh: /^we|size|length/,
   counts: /count/,
   pathOf: /path|prefix/,
+  groupOf: /group|tenant|partition/,
+  quotaOf: /quota|reserv/,
   shards: /shard/,
   admit: /^adm/,
   expiry: /^exp/,
   onRemove: /remov|dispose|evict|delete/,
   clock: /clock|now/,
 };
+
+export const REVIEW_NAMES = { ttiMs: OPTION_NAMES.ttiMs };
 
 export const LOAD_NAMES: Hints<LoadOptions<never>> = { reloadIf: /^re/, keepWhileLoading: /keep|stale/ };
 

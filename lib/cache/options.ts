@@ -20,6 +20,12 @@ export interface CacheLimits {
   maxWeight?: number;
 }
 
+/** The most that a group of entries may take, and what it can count on. */
+export interface Quota extends CacheLimits {
+  /** While the group weighs no more than this, nobody else evicts its entries. What it does not use is free. */
+  reservedWeight?: number;
+}
+
 /** Each hook returns how many more milliseconds the entry may live. `remainingMs` is what earlier hooks left it. */
 export interface ExpiryPolicy<K, V> {
   /** `undefined` sets no limit. */
@@ -44,6 +50,10 @@ export interface CacheOptions<K, V> extends CacheLimits {
   counts?: (key: K, value: V) => boolean;
   /** The text of a key that `deleteUnder` compares with its prefix. Default the key itself. */
   pathOf?: (key: K) => string;
+  /** The group that an entry belongs to, if any. */
+  groupOf?: (key: K) => string | undefined;
+  /** Groups that get the same object share one quota. */
+  quotaOf?: (group: string) => Quota | undefined;
   /** How many tables the index is split into. Default 1. */
   shards?: number;
   /** A value that this refuses is not stored, though callers of `getOrLoad` still get it. */

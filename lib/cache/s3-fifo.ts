@@ -32,7 +32,7 @@ const PROTECTED = 0.5;
 const HEAVY = 0.1;
 
 /** What an entry, or a whole queue, takes from the two limits. */
-interface Cost {
+export interface Cost {
   weight: number;
   count: number;
 }
@@ -48,6 +48,16 @@ export interface Standing {
 
 const ON_TRIAL: Standing = { rank: SMALL };
 const TRUSTED: Standing = { rank: REUSED };
+
+/** What is known of each entry. Policies can share this if no entry is in two of them. */
+export class Marks {
+  readonly links = new Links();
+  readonly weights = new Column(Float64Array);
+  readonly counts = new Column(Uint8Array);
+  readonly fingerprints = new Column(Int32Array);
+  readonly ranks = new Column(Uint8Array);
+  readonly readAt = new Column(Float64Array);
+}
 
 /** The entries of one rank, in the order of their last reads. */
 class Queue extends List implements Cost {
@@ -65,7 +75,8 @@ export class S3Fifo {
   size = 0;
   weight = 0;
   count = 0;
-  #limits: Required<CacheLimits>;
+  /** Lower ones take effect at the next `makeRoom` or `admit`. */
+  limits: Readonly<Required<CacheLimits>>;
   #smallShare = SMALL_SHARE.min;
   /** The limit that last forced an eviction. Queue sizes are measured against it. Unset until the cache has filled. */
   #scarce: keyof Cost | undefined;
@@ -77,31 +88,53 @@ export class S3Fifo {
   #scanned = 0;
   readonly #evict: (slot: Slot) => void;
 
-  readonly #links = new Links();
-  readonly #queues = Array.from({ length: TOP + 1 }, () => new Queue(this.#links));
-  readonly #small = this.#queue(SMALL);
-  readonly #spare = this.#queue(SPARE);
+  readonly #queues: Queue[];
+  readonly #small: Queue;
+  readonly #spare: Queue;
   readonly #ghosts = new Ghosts();
 
-  readonly #weights = new Column(Float64Array);
-  readonly #counts = new Column(Uint8Array);
-  readonly #fingerprints = new Column(Int32Array);
-  readonly #ranks = new Column(Uint8Array);
-  readonly #readAt = new Column(Float64Array);
+  readonly #weights: Column;
+  readonly #counts: Column;
+  readonly #fingerprints: Column;
+  readonly #ranks: Column;
+  readonly #readAt: Column;
 
   /** `evict` must take the slot out with `remove`. */
-  constructor(limits: Required<CacheLimits>, evict: (slot: Slot) => void) {
-    this.#limits = limits;
+  constructor(limits: Required<CacheLimits>, evict: (slot: Slot) => void, marks: Marks) {
+    this.limits = limits;
     this.#evict = evict;
+    this.#queues = Array.from({ length: TOP + 1 }, () => new Queue(marks.links));
+    this.#small = this.#queue(SMALL);
+    this.#spare = this.#queue(SPARE);
+    this.#weights = marks.weights;
+    this.#counts = marks.counts;
+    this.#fingerprints = marks.fingerprints;
+    this.#ranks = marks.ranks;
+    this.#readAt = marks.readAt;
   }
 
-  get limits(): Readonly<Required<CacheLimits>> {
-    return this.#limits;
+  fits({ weight, count }: Cost): boolean {
+    return this.weight + weight <= this.limits.maxWeight && this.count + count <= this.limits.maxEntries;
   }
 
-  resize(limits: Required<CacheLimits>): void {
-    this.#limits = limits;
-    this.#makeRoom({ weight: 0, count: 0 }, false);
+  /** Evicts until the cost fits, or nothing is left. */
+  makeRoom(cost: Cost, inSmall = false): void {
+    while (this.size > 0 && !this.fits(cost)) {
+      this.#scarce = this.weight + cost.weight > this.limits.maxWeight ? 'weight' : 'count';
+      this.#step(inSmall ? this.#shareOf(cost.weight, cost.count) : 0);
+    }
+  }
+
+  evictOne(): void {
+    for (const before = this.size; this.size === before && before > 0; ) this.#step(0);
+  }
+
+  candidateAt(slot: Slot): Candidate {
+    return {
+      weight: this.#weights.get(slot),
+      count: this.#counts.get(slot),
+      fingerprint: this.#fingerprints.get(slot),
+    };
   }
 
   touch(slot: Slot): void {
@@ -128,12 +161,12 @@ export class S3Fifo {
 
   /** Makes room for a candidate and returns the standing to `add` it with, or declines it. */
   admit(candidate: Candidate, inherited: Standing | undefined): Standing | undefined {
-    if (candidate.weight > this.#limits.maxWeight || candidate.count > this.#limits.maxEntries) return undefined;
+    if (candidate.weight > this.limits.maxWeight || candidate.count > this.limits.maxEntries) return undefined;
     this.#now++;
     // Once every entry from before `#quietSince` has gone, that time says nothing about the others, so it starts again.
     if (this.#idle(this.#longestIdle(false)) <= this.#now - this.#quietSince) this.#quietSince = this.#now;
     const standing = inherited ?? this.#judge(candidate);
-    if (standing) this.#makeRoom(candidate, standing.rank === SMALL);
+    if (standing) this.makeRoom(candidate, standing.rank === SMALL);
     return standing;
   }
 
@@ -142,8 +175,8 @@ export class S3Fifo {
     const rank = Math.min(Math.max(earned, SPARE), TOP);
     const lower = rank < REUSED ? [] : [this.#spare, this.#small, ...this.#queues.slice(REUSED, rank)];
     const fitsWithout = (queues: Queue[]): boolean =>
-      queues.reduce((sum, queue) => sum - queue.weight, this.weight + weight) <= this.#limits.maxWeight &&
-      queues.reduce((sum, queue) => sum - queue.count, this.count + count) <= this.#limits.maxEntries;
+      queues.reduce((sum, queue) => sum - queue.weight, this.weight + weight) <= this.limits.maxWeight &&
+      queues.reduce((sum, queue) => sum - queue.count, this.count + count) <= this.limits.maxEntries;
     if (!fitsWithout(lower)) return undefined;
     for (const queue of lower) while (!queue.isEmpty && !fitsWithout([])) this.#evict(queue.oldest);
     this.#now++;
@@ -218,7 +251,7 @@ export class S3Fifo {
 
   /** An unusually heavy entry, which would evict a tenth of the cache, has to be seen twice in quick succession. */
   #wouldFlush(weight: number): boolean {
-    const { maxWeight } = this.#limits;
+    const { maxWeight } = this.limits;
     return weight > maxWeight * HEAVY && this.weight + weight > maxWeight && weight * this.size > this.weight;
   }
 
@@ -232,13 +265,6 @@ export class S3Fifo {
     const { isEmpty, oldest, weight, count } = this.#small;
     if (isEmpty) return false;
     return this.#shareOf(weight - this.#weights.get(oldest), count - this.#counts.get(oldest)) >= this.#smallShare;
-  }
-
-  #makeRoom({ weight, count }: Cost, inSmall: boolean): void {
-    while (this.weight + weight > this.#limits.maxWeight || this.count + count > this.#limits.maxEntries) {
-      this.#scarce = this.weight + weight > this.#limits.maxWeight ? 'weight' : 'count';
-      this.#step(inSmall ? this.#shareOf(weight, count) : 0);
-    }
   }
 
   /** Evicts one entry, or moves one from the small queue to main. `arriving` is about to join the small queue. */
@@ -297,8 +323,8 @@ export class S3Fifo {
 
   /** A cost as a share, from 0 to 1, of the limit that forces evictions. Until one does, the larger of the two shares. */
   #shareOf(weight: number, count: number): number {
-    const byWeight = this.#scarce === 'count' ? 0 : weight / this.#limits.maxWeight || 0;
-    const byCount = this.#scarce === 'weight' ? 0 : count / this.#limits.maxEntries || 0;
+    const byWeight = this.#scarce === 'count' ? 0 : weight / this.limits.maxWeight || 0;
+    const byCount = this.#scarce === 'weight' ? 0 : count / this.limits.maxEntries || 0;
     return Math.min(Math.max(byWeight, byCount), 1);
   }
 

@@ -3,7 +3,8 @@ import type { Pin } from '../../../lib/blocks/pin.ts';
 import { Column, NO_SLOT, type Slot } from '../../../lib/cache/columns.ts';
 import { fingerprint } from '../../../lib/cache/fingerprint.ts';
 import type { CacheLimits } from '../../../lib/cache/options.ts';
-import { REUSED, S3Fifo } from '../../../lib/cache/s3-fifo.ts';
+import { Policy } from '../../../lib/cache/policy.ts';
+import { REUSED } from '../../../lib/cache/s3-fifo.ts';
 import { mix } from '../../../lib/hashing/mix.ts';
 import { MiB } from '../../../lib/memory/bytes.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
@@ -44,7 +45,7 @@ export class DiskIndex {
   /** How many records have been removed so far. */
   removals = 0;
   private inherited = 0;
-  private readonly policy: S3Fifo;
+  private readonly policy: Policy;
   /** Small groups of records, in which a key or a range is looked for. */
   private readonly byGroup = new Chains();
   /** An object's heads are under the hash of its name, and its blocks under the complement of that. */
@@ -63,7 +64,7 @@ export class DiskIndex {
   private readonly lingering = new Set<Slot>();
 
   constructor(limits: Required<CacheLimits>) {
-    this.policy = new S3Fifo(limits, (slot) => this.retire(slot));
+    this.policy = new Policy(limits, (slot) => this.retire(slot));
   }
 
   get size(): number {
@@ -90,11 +91,16 @@ export class DiskIndex {
     const rivals = span === HEAD ? this.byGroup.all(group) : [];
     if (rivals.length >= MAX_VARIANTS / VARIANT_GROUPS)
       this.retire(rivals.reduce((a, b) => (this.serials.get(a) < this.serials.get(b) ? a : b)));
-    const candidate = { weight: length + listedBytes(key), count: 1, fingerprint: keyHash(detail, span) };
-    const standing = this.policy.admit(candidate, undefined);
-    if (!standing) return undefined;
+    const candidate = {
+      weight: length + listedBytes(key),
+      count: 1,
+      fingerprint: keyHash(detail, span),
+      group: undefined,
+    };
+    const placement = this.policy.admit(candidate);
+    if (!placement) return undefined;
     const slot = this.free.pop() ?? this.slotCount++;
-    this.policy.add(slot, candidate, standing);
+    this.policy.add(slot, candidate, placement);
     this.byGroup.add(slot, group);
     this.byName.add(slot, name);
     this.details.set(slot, detail);
