@@ -161,7 +161,8 @@ async function run(directory: string | undefined): Promise<boolean> {
       await write([nameOf(0)]);
     },
     'Misses that evict': () => inTurns(OBJECTS / 10, (i) => read(nameOf(OBJECTS + i))),
-    'A change of the roster': async () => node.forgetHeads((name) => ring.nodeFor(name) === 'node-0'),
+    'A change of the roster': async () =>
+      node.move({ from: 1, sureUntil: 0, gained: (name) => ring.nodeFor(name) === 'node-0' }),
     'A purge of a tenth': () => purge('bench/1/'),
     'Shrinking by a fifth': async () => node.memory.resize(node.memory.sizeBytes * 0.8),
     'The expiry of all the rest': async () => clock.jump(2 * DAY_MS),

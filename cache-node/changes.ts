@@ -1,5 +1,6 @@
 import { ownTurn, Pace, workFor } from '../lib/async/pace.ts';
-import type { ChangeReply, ChangeRequest, Refusal } from '../lib/fleet/peer.ts';
+import { isListedName } from '../lib/fleet/listed-names.ts';
+import type { ChangeReply, ChangeRequest, Hold, Refusal } from '../lib/fleet/peer.ts';
 import type { Metrics } from '../lib/telemetry/metrics.ts';
 import type { Holds } from './holds.ts';
 import type { Listings } from './listings/listings.ts';
@@ -11,12 +12,16 @@ export interface ChangeParts {
   holds: Holds;
   listings: Listings;
   ownership: Ownership;
+  /** Called for each object that may have changed, and for each prefix of such objects. */
+  onChanged(name: string, isPrefix: boolean): void;
   /** Called when a write has left new content under a name that this node owns. */
   onCreated(name: string): void;
 }
 
 /** A change of a few names is applied at once. A longer one goes on in turns, so that pings and others get through. */
 const WORK_AT_ONCE = 128;
+/** A few batch deletes. More would not fit into one message. */
+const MAX_PASSED_HOLDS = 4096;
 
 /** A node's side of a write, an event or a purge. */
 export class Changes {
@@ -30,15 +35,19 @@ export class Changes {
    * is dropped, held and checked in one step, so a pause between names is no more than a reply that arrives late.
    */
   async apply(request: ChangeRequest): Promise<ChangeReply> {
-    const { memory, holds, listings, ownership, onCreated } = this.parts;
+    const { memory, holds, listings, ownership, onChanged, onCreated } = this.parts;
     const { names, prefixes, listed = [], writeId, holdMs } = request;
     const isDue = this.pacer();
     const further: string[] = [];
-    let refusal: Refusal | undefined = prefixes.length > 0 ? ownership.refusalIn(request) : undefined;
+    let refusal: Refusal | undefined;
     for (const name of names) {
       if (memory.drop(name)) this.metrics.count('cache.invalidation');
-      if (writeId && !holds.set(name, writeId, holdMs)) refusal ??= { kind: 'refusal', reason: 'held' };
-      refusal ??= ownership.refusalFor(name);
+      onChanged(name, false);
+      const notOurs = ownership.refusalFor(name);
+      // The release will go to the owner, so a hold that was taken here would linger.
+      const takesHold = writeId && (holdMs === 0 || notOurs?.reason !== 'not-owner');
+      if (takesHold && !holds.set(name, writeId, holdMs)) refusal ??= { kind: 'refusal', reason: 'held' };
+      refusal ??= notOurs;
       if (request.created && holdMs === 0 && !refusal) onCreated(name);
       further.push(...listings.namesFor(name));
       if (isDue(name)) await ownTurn();
@@ -47,11 +56,14 @@ export class Changes {
       refusal = listings.change(name, writeId, holdMs) ?? refusal;
       if (isDue(name)) await ownTurn();
     }
-    // A purge sweeps the whole cache, so skip it on a refusal: the caller will send it again.
-    for (const prefix of refusal ? [] : prefixes) {
+    for (const prefix of prefixes) {
+      // A purge sweeps the whole cache, so skip it on a refusal: the caller will send it again.
+      refusal ??= ownership.refusalIn(request);
+      if (refusal) break;
       if (request.onlyMissing) memory.dropMissingUnder(prefix);
       else {
         memory.dropUnder(prefix);
+        onChanged(prefix, true);
         listings.purge(prefix);
       }
       if (holdMs === 0) this.metrics.count('cache.invalidation');
@@ -59,6 +71,23 @@ export class Changes {
     }
     ownership.hearOf(request);
     return { refusal, listed: further };
+  }
+
+  /** The running holds on objects and on listings, or undefined if they are too many to pass on. */
+  runningHolds(): Hold[] | undefined {
+    const { holds, listings } = this.parts;
+    const [onObjects, onListings] = [holds.list(MAX_PASSED_HOLDS), listings.holds.list(MAX_PASSED_HOLDS)];
+    const listed = onListings?.flatMap((hold) => listings.namesFor(hold.name).map((name) => ({ ...hold, name })));
+    return listed && onObjects?.concat(listed);
+  }
+
+  /** Takes over the holds of writes that a former owner has confirmed. */
+  takeHolds(running: Hold[]): void {
+    const { holds, listings } = this.parts;
+    for (const { name, writeId, holdMs } of running) {
+      if (isListedName(name)) listings.change(name, writeId, holdMs);
+      else holds.set(name, writeId, holdMs);
+    }
   }
 
   /** Returns a function that says, after each name, whether to pause. It counts the entries that went with the name. */

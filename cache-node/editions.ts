@@ -35,6 +35,10 @@ export class Editions {
     if (of.content.edition) this.finals.set(keyOf(of), of.content.edition);
   }
 
+  isFinal(of: NamedContent): boolean {
+    return Boolean(of.content.edition) && this.finals.peek(keyOf(of)) === of.content.edition;
+  }
+
   /** Gives a content that has no edition its final one, if it had one. */
   resolve<Of extends NamedContent>(of: Of): Of {
     const edition = this.finals.size > 0 && !of.content.edition ? this.finals.get(keyOf(of)) : undefined;

@@ -3,8 +3,9 @@ import { sleep } from '../lib/async/clock.ts';
 import { BLOCKS_PER_STRIPE, MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../lib/blocks/layout.ts';
 import { travelsAlone } from '../lib/fleet/grpc/block-message.ts';
 import { CHANGE, EXCHANGE, INSPECT, PING, SERVICE, STATS, type Tokens } from '../lib/fleet/grpc/contract.ts';
-import { toAnswer } from '../lib/fleet/grpc/wire.ts';
+import { toAnswer, toOffer } from '../lib/fleet/grpc/wire.ts';
 import type { BlocksRequest, Peer } from '../lib/fleet/peer.ts';
+import type { Epoch } from '../lib/fleet/roster.ts';
 import { GrpcError, STATUS } from '../lib/grpc/framing.ts';
 import { addHealth } from '../lib/grpc/health.ts';
 import { type Handler, type Receiver, type Server, type ServerCall, unary } from '../lib/grpc/server.ts';
@@ -29,6 +30,7 @@ export type Port = Pick<Server, 'add' | 'listen' | 'stop'>;
 /** Serves a node, and the standard health service, which needs no token and does not depend on the lease. */
 export class GrpcServer {
   private readonly setHealth: (isServing: boolean) => void;
+  private readonly streams = new Set<ServerCall<Answers>>();
   private unanswered = 0;
 
   constructor(
@@ -64,6 +66,11 @@ export class GrpcServer {
     this.setHealth(true);
   }
 
+  /** Tells front ends of a new roster, so that none has to find out from a refusal or from a node that has gone. */
+  announce(epoch: Epoch): void {
+    for (const stream of this.streams) stream.send({ epoch });
+  }
+
   /** Streams never end by themselves, so this waits up to `graceMs` for their open questions to be answered. */
   async close(graceMs: number): Promise<void> {
     this.setHealth(false);
@@ -95,6 +102,7 @@ export class GrpcServer {
     let bytes = 0;
     const open = new Map<number, Cancellation>();
     let isDrained = false;
+    this.streams.add(call);
     const flush = (): void => {
       if (answers.length > 0) call.send({ answers });
       answers = [];
@@ -131,7 +139,8 @@ export class GrpcServer {
         isDrained = true;
         flush();
       },
-      closed(): void {
+      closed: (): void => {
+        this.streams.delete(call);
         for (const signal of open.values()) signal.cancel();
       },
     };
@@ -140,7 +149,20 @@ export class GrpcServer {
 
 async function answer(
   node: Peer,
-  { id, readVariant, read = readVariant, blocks, list, pin, forget, settle, guess }: Question__Output,
+  {
+    id,
+    readVariant,
+    read = readVariant,
+    blocks,
+    list,
+    pin,
+    forget,
+    settle,
+    guess,
+    allClear,
+    offer,
+    claim,
+  }: Question__Output,
   signal: Signal,
 ): Promise<Answer> {
   if (read) return toAnswer(id, await node.read(read, signal));
@@ -156,6 +178,9 @@ async function answer(
     const of = guess.of ? checked({ ...guess.of, name, start, end, action: 'prepare' }) : undefined;
     return { id, guessed: await node.guess({ ...guess, of }) };
   }
+  if (allClear) return { id, allClear: (await node.allClear(allClear)) ?? null };
+  if (offer) return { id, receipt: (await node.offer(toOffer(offer))) ?? null };
+  if (claim) return { id, claimed: (await node.claim(claim.key)) ?? null } as Answer;
   if (forget) await node.forget(forget);
   if (settle?.content) await node.settle({ ...settle, content: settle.content });
   return { id };

@@ -1,18 +1,24 @@
 import type { Signal } from '../lib/async/cancellation.ts';
 import type { Clock } from '../lib/async/clock.ts';
-import { headKey, SMALL_OBJECT_BYTES } from '../lib/blocks/layout.ts';
+import { headKey, nameInKey, SMALL_OBJECT_BYTES } from '../lib/blocks/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import type { Content } from '../lib/s3/content.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import type { Editions } from './editions.ts';
 import { withDocument } from './fetch/failures.ts';
-import type { HeadFetcher } from './fetch/head-fetcher.ts';
+import { type HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
 import type { Holds } from './holds.ts';
 import type { Ownership } from './membership/ownership.ts';
 import type { Guesses } from './prefetch/guesses.ts';
 import type { Rules } from './rules.ts';
-import type { HeadEntry, HeadFetch } from './storage/head-entry.ts';
+import {
+  type HeadEntry,
+  type HeadFetch,
+  NEVER_CONFIRMED,
+  NOT_FETCHED_HERE,
+  newStampPrefix,
+} from './storage/head-entry.ts';
 import type { Memory } from './storage/memory.ts';
 
 export interface HeadParts {
@@ -24,6 +30,8 @@ export interface HeadParts {
   fetcher: HeadFetcher;
   editions: Editions;
   guesses: Guesses;
+  /** Brings a head here from its former owner. Undefined unless a handover is under way. */
+  claim(key: string): Promise<void> | undefined;
   /** Called when the edition of an object that this node owns has become final. */
   onFinal(of: peer.NamedContent): void;
 }
@@ -60,6 +68,9 @@ export class HeadService {
     if (stored) return this.toReply(stored, request, 'stored', now);
     const recalled = this.parts.memory.isOnlyOnDisk(key) ? await this.parts.memory.recall(key) : undefined;
     if (recalled && suits(recalled)) return this.toReply(recalled, request, 'stored', now);
+    const claim = this.parts.claim(key);
+    const claimed = claim && (await claim.then(() => this.parts.memory.recall(key)));
+    if (claimed && suits(claimed)) return this.toReply(claimed, request, 'stored', now);
     if (request.lastKnown) return this.lastKnown(request, BUSY);
     if (request.cachedOnly) return BUSY;
     const fetch = (previous: HeadEntry | undefined, shared: Signal): Promise<HeadFetch> =>
@@ -86,6 +97,29 @@ export class HeadService {
       this.fetchHead(request, old, false, signal),
     );
     return found.kind === 'head' ? found : undefined;
+  }
+
+  /** Keeps a head that another node has handed over, and returns whether it did. */
+  adopt(offered: peer.OfferedHead, fetchedAt: number, rank: number | undefined): boolean {
+    const { ownership, rules, holds, settings, memory } = this.parts;
+    const { key, head: theirs, body, hasChecksums, reads } = offered;
+    const name = nameInKey(key);
+    if (ownership.refusalFor(name)?.reason === 'not-owner' || holds.has(name) || rules.for(name).ttlMs === 0)
+      return false;
+    const ours = headSettings(settings);
+    const isSame = ours.blockSize === theirs.blockSize && ours.maxResponseBytes === theirs.maxResponseBytes;
+    // Under the same stamp, front ends go on using their copies.
+    const head = isSame ? theirs : { ...theirs, ...ours, stamp: newStampPrefix() };
+    const found: HeadEntry = {
+      ...{ kind: 'head', head, body, hasChecksums, revalidated: false, keptBody: false, sequence: NOT_FETCHED_HERE },
+      ...{ fetchedAt, lastReadAt: this.clock.now(), reads, diskSerial: undefined },
+    };
+    if (!memory.adoptHead(key, found, rank)) return false;
+    const { content } = head;
+    this.workingSet.add(key, content.size);
+    if (content.edition && content.size > SMALL_OBJECT_BYTES && fetchedAt !== NEVER_CONFIRMED)
+      this.watchEdition(key, { name, content });
+    return true;
   }
 
   async inspect(address: peer.InspectRequest): Promise<peer.Inspection> {
@@ -195,7 +229,7 @@ export class HeadService {
     return found;
   }
 
-  /** A write or a change of owner would drop the head, so one that is still there has seen neither. */
+  /** A write or a return from another owner would drop the head, so one that is still there has seen neither. */
   private watchEdition(key: string, of: peer.NamedContent): void {
     this.parts.editions.whenSettled(() => {
       if (this.parts.memory.peekHead(key)?.head.content === of.content && !this.refusalFor(of.name))

@@ -1,6 +1,7 @@
 import type { Clock } from '../lib/async/clock.ts';
 import { Cache } from '../lib/cache/index.ts';
 import { PrefixTree } from '../lib/cache/prefix-tree.ts';
+import type { Hold } from '../lib/fleet/peer.ts';
 
 /** The holds on one object. They are changed in place, because failing writes may leave thousands. */
 interface Held {
@@ -55,6 +56,21 @@ export class Holds {
     });
     if (outcome === 'inserted') this.names.set(name, true);
     return true;
+  }
+
+  /** The running holds, or undefined if they are more than `limit`. */
+  list(limit: number): Hold[] | undefined {
+    const [now, holds] = [this.clock.now(), [] as Hold[]];
+    for (const [name, { deadlines }] of this.held.entries()) {
+      for (const [writeId, deadline] of deadlines)
+        if (deadline > now && holds.push({ name, writeId, holdMs: Math.ceil(deadline - now) }) > limit)
+          return undefined;
+    }
+    return holds;
+  }
+
+  dropWhere(matches: (name: string) => boolean): void {
+    this.held.deleteWhere(matches);
   }
 
   close(): void {

@@ -11,16 +11,18 @@ import { Changes } from './changes.ts';
 import { Editions } from './editions.ts';
 import { Failures } from './fetch/failures.ts';
 import { FromDisk } from './fetch/from-disk.ts';
-import { FromOwner } from './fetch/from-owner.ts';
+import { fromOwner } from './fetch/from-node.ts';
 import { FromStore } from './fetch/from-store.ts';
 import { HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
 import { Loader } from './fetch/loader.ts';
+import { Handover } from './handover/handover.ts';
+import type { Taker } from './handover/taker.ts';
 import { HeadService } from './head-service.ts';
 import { Holds } from './holds.ts';
 import { RuleAgreement } from './listings/agreement.ts';
 import { Listings } from './listings/listings.ts';
 import { localContents } from './local-contents.ts';
-import { ALONE, type Ownership } from './membership/ownership.ts';
+import { ALONE, LeasedOwnership, type Move, type Ownership } from './membership/ownership.ts';
 import { Guesses } from './prefetch/guesses.ts';
 import { Prefetcher } from './prefetch/prefetcher.ts';
 import { Rules } from './rules.ts';
@@ -43,6 +45,8 @@ export class CacheNode implements peer.Peer {
   readonly memory: Memory;
   /** For a front end in this process. */
   readonly contents: Contents;
+  /** Only in a fleet with a roster. */
+  readonly handover: Handover | undefined;
   private readonly below: Below | undefined;
   private readonly rules: Rules;
   private readonly holds: Holds;
@@ -82,7 +86,7 @@ export class CacheNode implements peer.Peer {
     const otherFor = (name: string, stripe = 0): peer.Peer | undefined => otherAt(ownership.otherFor(name, stripe));
     const sources = {
       disk: this.below && new FromDisk(this.below.disk, blocks, clock),
-      owner: new FromOwner(blocks.room, otherFor),
+      owner: fromOwner(blocks.room, otherFor),
       store: new FromStore(blocks.room, failures, settings, context),
     };
     const guesses = new Guesses(settings.CACHE_MAX_SIZE_BYTES, () => memory.sizeBytes, metrics, clock);
@@ -104,8 +108,9 @@ export class CacheNode implements peer.Peer {
     };
     const fetcher = new HeadFetcher(settings, this.loader, failures, context);
     this.editions = editions;
+    const claim = (key: string): Promise<void> | undefined => this.taker?.claimHead(key);
     this.heads = new HeadService(
-      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, onFinal },
+      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, claim, onFinal },
       clock,
     );
     this.agreement = new RuleAgreement(rules.listPrefixes, others, clock);
@@ -119,7 +124,14 @@ export class CacheNode implements peer.Peer {
     };
     this.prefetcher = new Prefetcher(prefetchParts, metrics);
     const onCreated = (name: string): void => this.prefetcher.afterWrite(name);
-    this.changes = new Changes({ memory, holds: this.holds, listings: this.listings, ownership, onCreated }, metrics);
+    const onChanged = (name: string, isPrefix: boolean): void => this.handover?.seen.add(name, isPrefix);
+    const { holds, listings, heads, loader } = this;
+    const changes = new Changes({ memory, holds, listings, ownership, onChanged, onCreated }, metrics);
+    this.changes = changes;
+    if (ownership instanceof LeasedOwnership && peers) {
+      const parts = { ownership, peers, memory, disk: this.below?.disk, heads, loader, editions, changes };
+      this.handover = new Handover(parts, settings, context);
+    }
     memory.onContentGone = (name, content): void =>
       tellOthers(content, (node) => node.forget({ name, versionId: '', stamp: '', content: content ?? null }));
 
@@ -134,7 +146,10 @@ export class CacheNode implements peer.Peer {
   }
 
   blocks(request: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
-    return this.blockService.blocks(this.editions.resolve(request), this.ownership.hasLease(), signal);
+    const resolved = this.editions.resolve(request);
+    const answer = (): Promise<peer.BlocksReply> =>
+      this.blockService.blocks(resolved, this.ownership.hasLease(), signal);
+    return (request.handOver ? undefined : this.taker?.claimBlocks(resolved, request).then(answer)) ?? answer();
   }
 
   list(request: peer.ListRequest, signal?: Signal): Promise<peer.ListReply> {
@@ -142,7 +157,10 @@ export class CacheNode implements peer.Peer {
   }
 
   async pin(request: peer.PinRequest): Promise<peer.PinReply> {
-    return this.blockService.pin(this.editions.resolve(request));
+    const resolved = this.editions.resolve(request);
+    if (request.survey && request.pinId && this.taker)
+      await this.taker.claimBlocks({ ...resolved, versionId: '' }, request);
+    return this.blockService.pin(resolved);
   }
 
   async forget(request: peer.ForgetRequest): Promise<void> {
@@ -158,6 +176,18 @@ export class CacheNode implements peer.Peer {
 
   async settle(of: peer.NamedContent): Promise<void> {
     this.editions.setFinal(of);
+  }
+
+  async allClear(request: peer.AllClearRequest): Promise<peer.AllClear | undefined> {
+    return this.handover?.allClears.answer(request);
+  }
+
+  async offer(offer: peer.Offer): Promise<peer.Receipt | undefined> {
+    return this.handover?.taker.receive(offer);
+  }
+
+  async claim(key: string): Promise<peer.Offer | undefined> {
+    return this.handover?.answerClaim(key);
   }
 
   tally({ hits, misses, hitBytes, bytesFromCache, bytesFromStore, bypasses }: peer.Tally): void {
@@ -198,6 +228,7 @@ export class CacheNode implements peer.Peer {
         ['guessed', 'used', 'wasted'].map((it) => [it, metrics.total('cache.prefetch_bytes', it)]),
       ),
       disk: this.below?.disk.stats ?? null,
+      ...{ handover: this.handover?.stats ?? null },
       hottest: await this.memory.hottest(hottest),
     };
   }
@@ -206,10 +237,13 @@ export class CacheNode implements peer.Peer {
     return this.heads.inspect(address);
   }
 
-  /** For objects that changed owner. Their blocks may stay, because a block is never out of date. */
-  forgetHeads(moved: (name: string) => boolean): void {
-    this.memory.dropWhere(moved);
+  /** The blocks of objects that come back may stay, because a block is never out of date. */
+  move(move: Move): void {
+    this.memory.dropWhere(move.gained);
+    // A hold from an earlier time as the owner has been released elsewhere, or comes back with an all-clear.
+    if (move.from !== undefined) this.holds.dropWhere(move.gained);
     this.agreement.reset();
+    this.handover?.begin(move);
   }
 
   /** Opens the disk, if there is one. The node works meanwhile. */
@@ -225,6 +259,7 @@ export class CacheNode implements peer.Peer {
   }
 
   async close(): Promise<void> {
+    this.handover?.close();
     this.memory.close();
     this.holds.close();
     this.editions.close();
@@ -234,5 +269,10 @@ export class CacheNode implements peer.Peer {
     this.blockService.close();
     this.loader.close();
     await this.below?.disk.close();
+  }
+
+  /** Undefined unless another node may have something for this one. */
+  private get taker(): Taker | undefined {
+    return this.handover?.taker.isTaking ? this.handover.taker : undefined;
   }
 }

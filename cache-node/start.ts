@@ -20,10 +20,10 @@ export interface RunningNode {
   node: CacheNode;
   /**
    * Whether it can serve all of its objects now. A node that cannot is still healthy: the store may be down, or the
-   * node may be waiting to take objects over from another.
+   * node may be taking objects over from another.
    */
   isReady(): boolean;
-  /** Leaves the roster, and answers what was already asked. */
+  /** Leaves the roster. Unless `graceMs` is zero, it then hands its cache over and answers what was already asked. */
   close(graceMs?: number): Promise<void>;
 }
 
@@ -66,18 +66,25 @@ export async function openNode(settings: Settings, context: Context, access: Nod
   const ownership = leased ?? fixedOwnership(address, settings.FLEET_NODES);
   const { node, close } = await startCore(settings, context, { ownership, peers, folder });
   const membership = leased && new Membership(address, leased, keeper, peers, context);
-  if (leased) leased.onMoved = (moved): void => node.forgetHeads(moved);
+  if (leased)
+    leased.onMove = (move): void => {
+      node.move(move);
+      if (leased.roster) server.announce(leased.roster);
+    };
   server.serve(context.tracing ? tracedNode(node, context.tracing) : node);
+  const isTakingOver = (): boolean => Boolean(leased?.isSettling() || node.handover?.taker.isTaking);
 
   return {
     address,
     node,
     join: async (): Promise<void> => membership?.join(),
     isReady: (): boolean =>
-      !leased || (leased.hasLease() && !leased.isSettling() && leased.roster?.nodes.includes(address) === true),
+      !leased || (leased.hasLease() && !isTakingOver() && leased.roster?.nodes.includes(address) === true),
     close: (graceMs = 0): Promise<void> =>
       close(async () => {
         await membership?.leave().catch((error: unknown) => context.log.warn({ error }, 'Could not leave the roster'));
+        if (graceMs > 0) await node.handover?.finish();
+        membership?.stop();
         await server.close(graceMs);
         peers.close();
       }),

@@ -18,7 +18,13 @@ import { isOutage, type UpstreamRequest, type UpstreamResponse } from '../../lib
 import { parseVariant, type Variant } from '../../lib/s3/variant.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Context } from '../../lib/wiring/context.ts';
-import { type HeadEntry, type HeadFetch, NEVER_CONFIRMED, newStampPrefix } from '../storage/head-entry.ts';
+import {
+  type HeadEntry,
+  type HeadFetch,
+  NEVER_CONFIRMED,
+  NOT_FETCHED_HERE,
+  newStampPrefix,
+} from '../storage/head-entry.ts';
 import { BodyReader } from './body-reader.ts';
 import type { Failures } from './failures.ts';
 import type { Loader } from './loader.ts';
@@ -53,8 +59,8 @@ const EXTENT = /^content-(length|range)$/;
 
 /** Fetches an object's head (its metadata) and, in the same request, the first of the wanted bytes. */
 export class HeadFetcher {
-  /** How many fetches have begun. */
-  sequence = 0;
+  /** The number of the latest fetch. */
+  sequence = NOT_FETCHED_HERE;
   private readonly stampPrefix = newStampPrefix();
   private readonly blockSize: number;
   private readonly maxResponseBytes: number;

@@ -6,11 +6,13 @@ import { type BlockSource, BRIDGED_BYTES, stripeAt, toPages } from '../../lib/bl
 import type { Load, Source, Supply } from '../../lib/blocks/load.ts';
 import { Loads } from '../../lib/blocks/loads.ts';
 import { gapsIn, runsOf } from '../../lib/blocks/runs.ts';
-import { KiB } from '../../lib/memory/bytes.ts';
+import type { Peer } from '../../lib/fleet/peer.ts';
+import { KiB, NO_BYTES } from '../../lib/memory/bytes.ts';
 import type { Span } from '../../lib/s3/range.ts';
 import type { Guesses } from '../prefetch/guesses.ts';
 import type { BodyReader } from './body-reader.ts';
 import type { FromDisk } from './from-disk.ts';
+import { fromNode } from './from-node.ts';
 import type { FromStore } from './from-store.ts';
 
 export interface LoaderParts {
@@ -31,7 +33,7 @@ const LOAD_PATIENCE_MS = 30_000;
 
 const ALREADY_FROM_STORE: Source = { kind: 'store', supply: () => undefined };
 
-/** Gets a node's blocks. It looks in memory, on the disk, at the object's owner and in the store, in that order. */
+/** Gets a node's blocks. It looks in memory, on the disk, at another node and in the store, in that order. */
 export class Loader {
   readonly blocks: Blocks;
   readonly guesses: Guesses;
@@ -77,6 +79,12 @@ export class Loader {
     const piece = await this.loads.read(of, span, [...this.cached, ALREADY_FROM_STORE], signal);
     this.blocks.dropIn(of, span);
     return piece;
+  }
+
+  /** Brings one block or page here from a node that has it, unless it is here already. */
+  async takeOver(of: BlockSource, unit: Span, node: Peer, rank?: number): Promise<void> {
+    const piece = await this.loads.read(of, unit, [fromNode(this.blocks.room, node, rank)], undefined);
+    if (!(piece instanceof Trouble)) piece.data = NO_BYTES;
   }
 
   /** The bytes of a span within one block. If they have to be fetched, so is what is missing up to `aheadEnd`. */

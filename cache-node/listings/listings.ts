@@ -49,9 +49,10 @@ const refusal = (reason: Refusal['reason']): Refusal => ({ kind: 'refusal', reas
 export class Listings {
   /** How many pages have left so far. It measures the work of a change. */
   removals = 0;
+  /** By the names of the objects that are being written. */
+  readonly holds: Holds;
   private readonly pages: Cache<string, Page>;
   private readonly fetches: SharedFetches<Page>;
-  private readonly holds: Holds;
   private sequence = 0;
 
   constructor(

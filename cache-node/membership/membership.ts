@@ -1,7 +1,7 @@
 import { backoffMs } from '../../lib/async/backoff.ts';
 import { sleep } from '../../lib/async/clock.ts';
 import { PeerError, type Peers } from '../../lib/fleet/peer.ts';
-import { FIRST_REJOIN_LEASES, MAX_REJOIN_LEASES, type Roster } from '../../lib/fleet/roster.ts';
+import { type EpochId, FIRST_REJOIN_LEASES, MAX_REJOIN_LEASES, type Roster } from '../../lib/fleet/roster.ts';
 import { type RosterKeeper, RosterUnavailable } from '../../lib/fleet/roster-keeper.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import type { LeasedOwnership } from './ownership.ts';
@@ -29,6 +29,9 @@ export class Membership {
   private readonly leaselessProbes = new Map<string, number>();
   private cancelTimer: (() => void) | undefined;
   private leaving = false;
+  private hasLeft = false;
+  /** The last epoch that somebody else has named. */
+  private rumoured: EpochId | undefined;
   private joined: { generation: string; at: number } | undefined;
   private rejoinAt: number | undefined;
   private owesSignOfLife = false;
@@ -65,12 +68,14 @@ export class Membership {
     }
     if (this.leaving) throw new Error('The node was stopped before it had joined the fleet.');
     this.renewal = undefined;
-    this.ownership.onLaterEpoch = (): void => {
+    this.ownership.onLaterEpoch = (epoch): void => {
+      this.rumoured = epoch;
       if (clock.now() >= this.backOffUntil) this.tick();
     };
     this.schedule(clock.now());
   }
 
+  /** Afterwards the node reads the roster only when it hears of a change, to know where its cache has to go. */
   async leave(): Promise<void> {
     this.stop();
     await this.renewal;
@@ -78,10 +83,11 @@ export class Membership {
     if (!this.ownership.roster) return;
     // Take the new roster with no lease, only so that our refusals point front ends to the new owners.
     this.ownership.observe(await this.keeper.remove(this.self), -Infinity);
+    this.hasLeft = true;
   }
 
   stop(): void {
-    this.leaving = true;
+    [this.leaving, this.hasLeft] = [true, false];
     this.cancelTimer?.();
   }
 
@@ -93,8 +99,9 @@ export class Membership {
   }
 
   private tick(): void {
-    if (this.renewal || this.leaving) return;
+    if (this.renewal || (this.leaving && !this.hasLeft)) return;
     this.cancelTimer?.();
+    this.rumoured = undefined;
     const sentAt = this.context.clock.now();
     this.renewal = this.renew()
       .then(() => {
@@ -109,6 +116,9 @@ export class Membership {
       .finally(() => {
         this.renewal = undefined;
         this.schedule(sentAt);
+        // A rumour that came during the read may be of a change that it was too early for.
+        if (this.rumoured?.generation === this.ownership.roster?.generation && this.rumoured)
+          this.ownership.hearOf(this.rumoured);
       });
   }
 
@@ -116,7 +126,7 @@ export class Membership {
     const { clock } = this.context;
     const sentAt = clock.now();
     const roster = await this.keeper.load();
-    this.ownership.observe(roster, sentAt);
+    this.ownership.observe(roster, this.hasLeft ? -Infinity : sentAt);
     this.peers.keepOnly(roster.nodes);
     if (roster.nodes.includes(this.self)) {
       this.joined ??= { generation: roster.generation, at: sentAt };

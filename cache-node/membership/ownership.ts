@@ -1,9 +1,7 @@
 import type { Clock } from '../../lib/async/clock.ts';
 import type { Refusal } from '../../lib/fleet/peer.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
-import { type Epoch, type Roster, sameEpoch } from '../../lib/fleet/roster.ts';
-
-export type EpochId = Pick<Epoch, 'generation' | 'epoch'>;
+import { type EpochId, type Roster, sameEpoch } from '../../lib/fleet/roster.ts';
 
 /** Decides whether this node may answer for an object now. A refusal of undefined means that it may. */
 export interface Ownership {
@@ -42,8 +40,19 @@ export const ALONE: Ownership = fixedOwnership('alone', ['alone']);
 const DRIFT_ALLOWANCE = 0.02;
 
 interface Settling {
+  epoch: number;
   carriesOn(name: string): boolean;
   until: number;
+}
+
+/** What a new roster means for this node. */
+export interface Move {
+  /** The epoch that it had seen before. Undefined if it cannot tell what happened since. */
+  from: number | undefined;
+  /** Whether an object has come here from another node, which may have confirmed a write to it. */
+  gained(name: string): boolean;
+  /** Up to this time, no other node has confirmed a write to the objects that it had. */
+  sureUntil: number;
 }
 
 /**
@@ -54,35 +63,79 @@ interface Settling {
  * 2. A's lease runs from when that read was sent, so it ends within one lease of the change, however late A hears.
  * 3. B received the new roster after the change, and refuses the object as "settling" for one lease from then.
  *
- * So B's first fetch, and its first confirmation of a write, come after A's last answer.
+ * So B's first fetch, and its first confirmation of a write, come after A's last answer. An epoch is "settled" once
+ * nobody answers under an earlier one, and the lease is one way to know that. The other is quicker:
+ *
+ * 4. A node gives the all-clear for an epoch if it has seen a later one, and knows that epoch to be settled.
+ * 5. Only that epoch's own nodes can answer under it. So when all of them have given it, the next one is settled too.
  */
 export class LeasedOwnership implements Ownership {
-  /** Called with the objects to forget, because another node may have confirmed a write to them. */
-  onMoved: (moved: (name: string) => boolean) => void = () => {};
-  onLaterEpoch: () => void = () => {};
+  onMove: (move: Move) => void = () => {};
+  onLaterEpoch: (epoch: EpochId) => void = () => {};
   roster: Roster | undefined;
   leaseEndsAt = -Infinity;
   private ring = new Ring([]);
+  /** Those of the roster's epoch and of its history, newest first. */
+  private rings: Ring[] = [];
   private settling: Settling[] = [];
+  private knownSettled = -Infinity;
+  /** The first of the epochs that this node has followed without a gap. */
+  private followsSince = 0;
 
   constructor(
-    private readonly self: string,
+    readonly self: string,
     private readonly clock: Clock,
   ) {}
 
   /** Takes the result of a read of the roster that was sent at `sentAt`. Reads must not overlap. */
   observe(roster: Roster, sentAt: number): void {
-    const now = this.clock.now();
-    this.settling = this.settling.filter(({ until }) => now < until);
-    if (!sameEpoch(roster, this.roster) || String(roster.nodes) !== String(this.roster?.nodes)) {
-      const rings = ringsSince(this.roster, roster);
-      const carriesOn = (name: string): boolean => rings?.every((ring) => ring.nodeFor(name) === this.self) ?? false;
-      this.settling.push({ carriesOn, until: now + Math.max(roster.leaseMs, this.roster?.leaseMs ?? 0) });
-      this.roster = roster;
-      this.ring = new Ring(roster.nodes);
-      this.onMoved((name) => !carriesOn(name));
-    }
+    const seen = this.roster;
+    const sureUntil = Math.min(this.clock.now(), this.leaseEndsAt);
     this.leaseEndsAt = sentAt + roster.leaseMs * (1 - DRIFT_ALLOWANCE);
+    this.settle(this.settled);
+    if (sameEpoch(roster, seen) && String(roster.nodes) === String(seen?.nodes)) return;
+
+    this.roster = roster;
+    this.rings = [roster.nodes, ...roster.history].map((nodes) => new Ring(nodes));
+    this.ring = this.rings[0] as Ring;
+    const rings = seen && follows(roster, seen) ? this.rings.slice(0, roster.epoch - seen.epoch + 1) : undefined;
+    const owns = (name: string): boolean[] | undefined => rings?.map((ring) => ring.nodeFor(name) === this.self);
+    const leaseMs = Math.max(roster.leaseMs, seen?.leaseMs ?? 0);
+    const until = Math.max(this.clock.now() + leaseMs, ...this.settling.map((earlier) => earlier.until));
+    if (!rings) [this.settling, this.knownSettled, this.followsSince] = [[], -Infinity, roster.epoch];
+    this.settling.push({ epoch: roster.epoch, carriesOn: (name) => owns(name)?.every(Boolean) ?? false, until });
+    const gained = (name: string): boolean => owns(name)?.some((is, at, all) => is && all[at + 1] === false) ?? true;
+    this.onMove({ from: rings && seen?.epoch, gained, sureUntil });
+  }
+
+  /** The epoch whose all-clears would shorten the settling, and the other nodes that have to give them. */
+  get awaited(): (EpochId & { nodes: string[] }) | undefined {
+    const { roster, settled, self } = this;
+    const epoch = Math.max(settled, this.followsSince);
+    const nodes = this.ringAt(epoch)?.nodes;
+    if (!roster || epoch >= roster.epoch || !nodes) return undefined;
+    // Somebody has to know that this epoch is settled, and a former process at our own address cannot be asked.
+    if (settled < epoch && (nodes.length === 0 || nodes.includes(self))) return undefined;
+    return { generation: roster.generation, epoch, nodes: nodes.filter((node) => node !== self) };
+  }
+
+  /** Call when all the awaited nodes have given the all-clear for this epoch. */
+  takeAllClears(epoch: EpochId): void {
+    if (sameEpoch(epoch, this.awaited)) this.settle(epoch.epoch + 1);
+  }
+
+  givesAllClear({ generation, epoch }: EpochId): boolean {
+    return generation === this.roster?.generation && epoch < this.roster.epoch && epoch <= this.settled;
+  }
+
+  /** Undefined if the roster's history does not reach back to that epoch. */
+  ringAt(epoch: number): Ring | undefined {
+    return this.roster && this.rings[this.roster.epoch - epoch];
+  }
+
+  /** The nodes of an object or of one of its stripes, in this epoch and in each one before it. */
+  nodesOf(name: string, stripe = 0): (string | undefined)[] {
+    return this.rings.map((ring) => ring.nodeFor(name, stripe));
   }
 
   refusalFor(name: string): Refusal | undefined {
@@ -98,7 +151,7 @@ export class LeasedOwnership implements Ownership {
   }
 
   hearOf({ generation, epoch }: EpochId): void {
-    if (generation !== this.roster?.generation || epoch > this.roster.epoch) this.onLaterEpoch();
+    if (generation !== this.roster?.generation || epoch > this.roster.epoch) this.onLaterEpoch({ generation, epoch });
   }
 
   hasLease(): boolean {
@@ -120,19 +173,26 @@ export class LeasedOwnership implements Ownership {
     );
   }
 
+  /** The latest epoch that this node knows to be settled. */
+  private get settled(): number {
+    const now = this.clock.now();
+    return this.settling.findLast(({ until }) => now >= until)?.epoch ?? this.knownSettled;
+  }
+
+  private settle(settled: number): void {
+    this.knownSettled = settled;
+    this.settling = this.settling.filter(({ epoch }) => epoch > settled);
+  }
+
   private refuse(reason: Refusal['reason']): Refusal {
     return { kind: 'refusal', reason, epoch: this.roster };
   }
 }
 
-/** The ring of every epoch from `seen` to `roster`, or undefined if some are unknown. */
-function ringsSince(seen: Roster | undefined, roster: Roster): Ring[] | undefined {
-  if (seen?.generation !== roster.generation) return undefined;
-  const epochs = [roster.nodes, ...roster.history];
-  const gap = roster.epoch - seen.epoch;
-  // A roster that was restored from an old copy and then changed has a different history from the one we saw.
-  if (String(epochs[gap]) !== String(seen.nodes)) return undefined;
-  return epochs.slice(0, gap + 1).map((nodes) => new Ring(nodes));
+/** Whether the roster's history leads back to `seen`. That of an old copy that was put back and changed does not. */
+function follows(roster: Roster, seen: Roster): boolean {
+  const nodesThen = [roster.nodes, ...roster.history][roster.epoch - seen.epoch];
+  return seen.generation === roster.generation && String(nodesThen) === String(seen.nodes);
 }
 
 function unless(self: string, node: string | undefined): string | undefined {

@@ -2,8 +2,11 @@ import { randomBytes } from 'node:crypto';
 import type { Head, Refusal, StoreError } from '../../lib/fleet/peer.ts';
 import type { Span } from '../../lib/s3/range.ts';
 
-/** The `fetchedAt` of a head (an object's metadata) from the disk that this process has not checked with the store. */
+/** The `fetchedAt` of a head (an object's metadata) that has to be checked with the store before it is served. */
 export const NEVER_CONFIRMED = -Infinity;
+
+/** The `sequence` of a head from the disk or from another node. No read that must revalidate accepts it. */
+export const NOT_FETCHED_HERE = 1;
 
 /** How many further heads one object may have, for its variants and versions. A write drops them all in one go. */
 export const MAX_VARIANTS = 2048;

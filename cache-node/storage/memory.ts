@@ -16,7 +16,7 @@ import type { Rules } from '../rules.ts';
 import { Census } from './census.ts';
 import type { Disk } from './disk/disk.ts';
 import type { DiskHeads } from './disk/heads.ts';
-import type { HeadEntry, HeadFetch } from './head-entry.ts';
+import { type HeadEntry, type HeadFetch, NEVER_CONFIRMED } from './head-entry.ts';
 import { SharedFetches } from './shared-fetches.ts';
 
 type Fetch = (previous: HeadEntry | undefined, signal: Signal) => Promise<HeadFetch>;
@@ -223,6 +223,33 @@ export class Memory {
   peekHead(key: string): HeadEntry | undefined {
     const found = this.cache.peek(key);
     return found?.kind === 'head' ? found : undefined;
+  }
+
+  /** The cache keys in memory, in short lists to pause between. */
+  *keySlices(): Generator<string[]> {
+    for (const slice of this.cache.slices()) yield slice.map(([key]) => key);
+  }
+
+  rankOf(key: string): number | undefined {
+    return this.cache.rankOf(key);
+  }
+
+  /** Keeps a head from another node, unless this one knows as much. Without a `rank` it counts as newly read. */
+  adoptHead(key: string, found: HeadEntry, rank: number | undefined): boolean {
+    const previous = this.peekHead(key);
+    const knownAt = previous?.fetchedAt ?? this.below?.heads.confirmedAt(key);
+    const isNews = knownAt === undefined || (knownAt === NEVER_CONFIRMED && found.fetchedAt > knownAt);
+    if (!isNews || this.cache.loading(key) || this.absent?.has(key)) return false;
+    if (previous && supersedes(found, previous)) this.contentGone(nameInKey(key), previous);
+    this.below?.heads.put(key, found, previous);
+    const isInMemory = rank === undefined ? this.cache.set(key, found) : this.cache.adopt(key, found, rank);
+    if (isInMemory) this.fetches.track(key);
+    return isInMemory || found.diskSerial !== undefined;
+  }
+
+  /** Frees the memory of an entry that another node has now. The disk keeps it, in case it comes back. */
+  release(key: string): boolean {
+    return this.cache.delete(key);
   }
 
   hottest(count: number): Promise<NodeStats['hottest']> {

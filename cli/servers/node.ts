@@ -10,7 +10,7 @@ import { Configuration } from './configuration.ts';
 import { fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { hasFleet } from './front-end.ts';
-import { Lifecycle } from './lifecycle.ts';
+import { type Closable, Lifecycle } from './lifecycle.ts';
 import { followTokens } from './secrets.ts';
 import { announce, check, logProbes, reloadOnHangUp, type ServerFlags } from './startup.ts';
 
@@ -29,12 +29,13 @@ export async function runNode(flags: ServerFlags): Promise<never> {
     const snapshots: Snapshots = async () => context.metrics.snapshot();
     await startExporters(settings, snapshots, context, lifecycle);
     const tokens = await followTokens(settings, log);
+    // The admin port closes after the node, or a health check would end a node that is handing its cache over.
+    let admin: Closable | undefined;
+    lifecycle.add({ close: (graceMs) => admin?.close(graceMs) });
     const node = lifecycle.add(await openNode(settings, context, { tokens }));
     const fleet = settings.EVENTS_TOKEN && hasFleet(settings) ? connectFleet(settings, context, { tokens }) : undefined;
     const isReady = (): boolean => node.isReady() && !lifecycle.stopping;
-    lifecycle.add(
-      await startAdmin(settings, context, { role: 'node', isReady, view: fleet?.view, shown: node, snapshots }),
-    );
+    admin = await startAdmin(settings, context, { role: 'node', isReady, view: fleet?.view, shown: node, snapshots });
     // Joining waits for the store. The admin port is already open, so meanwhile /healthz says 200 and /readyz 503.
     void logProbes({ ...settings, FLEET_ROSTER: undefined }, log);
     await node.join();

@@ -1,6 +1,13 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
 import { headKey } from '../../lib/blocks/layout.ts';
-import { type Found, type Head, type Peer, type StoreError, unlessPeerError } from '../../lib/fleet/peer.ts';
+import {
+  type Found,
+  type Head,
+  type Peer,
+  type RefusalReason,
+  type StoreError,
+  unlessPeerError,
+} from '../../lib/fleet/peer.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import { Bypass } from '../outcome.ts';
 import type { LocalCopies } from './local-copies.ts';
@@ -16,6 +23,8 @@ export interface ReadTerms {
 }
 
 export type FoundHead = Found & { head: Head };
+
+const IN_PASSING: readonly RefusalReason[] = ['not-owner', 'settling'];
 
 /** Objects' heads (their metadata), which only their owners can vouch for. */
 export class Heads {
@@ -48,6 +57,7 @@ export class Heads {
       if (reply.kind === 'refusal') {
         // A refusal may bring a later roster, and with it another owner to ask.
         if (view.learn(reply.epoch) && reply.reason === 'not-owner') continue;
+        if (IN_PASSING.includes(reply.reason) && (await view.waitOutChange())) continue;
         return new Bypass(reply.reason);
       }
       if (reply.kind === 'store-error') return { owner, reply };

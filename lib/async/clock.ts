@@ -26,6 +26,11 @@ export const systemClock: Clock = {
   soon: (task): void => void setImmediate(task),
 };
 
+/** How long the process has had work to do. Only the difference of two readings means anything. */
+export function busyMs(clock: Clock): number {
+  return clock.idleMs ? clock.now() - clock.idleMs() : 0;
+}
+
 export function sleep(clock: Clock, ms: number): Promise<void> {
   return new Promise((resolve) => clock.after(ms, resolve));
 }

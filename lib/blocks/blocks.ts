@@ -25,7 +25,7 @@ export interface LowerTier {
   drop(name: string, only?: ContentSource): boolean;
 }
 
-type BlockCache = Pick<Cache<string, Block>, 'set' | 'delete' | 'resize'> & { get(key: string): unknown };
+type BlockCache = Pick<Cache<string, Block>, 'set' | 'adopt' | 'delete' | 'resize'> & { get(key: string): unknown };
 
 /** A larger cache serves more downloads at once, so `room` grows with it. The allocator has this much to spare. */
 const ROOM_PER_CACHED_BYTE = 1 / 8;
@@ -116,7 +116,7 @@ export class Blocks {
   }
 
   /** Keeps a block or a page, and nothing that is only a part of one. Resolves when the disk has taken it. */
-  put(source: BlockSource, { start, end }: Span, { data, fetched, isPassing }: Piece): Promise<void> | undefined {
+  put(source: BlockSource, { start, end }: Span, { data, fetched, isPassing, rank }: Piece): Promise<void> | undefined {
     const span = { start, end };
     if (!isUnit(source, span) || this.shelfOf(source)?.covering(span)?.length === 1) return;
     const [key, shelf] = [blockKey(source, span), this.shelfFor(source)];
@@ -133,7 +133,8 @@ export class Blocks {
     };
     shelf.add(block);
     const written = fetched && !isPassing && this.below ? this.offer(block, this.below) : undefined;
-    if (!this.cache.set(key, block)) this.removed(block, 'refused');
+    const isCached = rank === undefined ? this.cache.set(key, block) : this.cache.adopt(key, block, rank);
+    if (!isCached) this.removed(block, 'refused');
     return written;
   }
 

@@ -37,6 +37,8 @@ export interface Piece {
   fetched: boolean;
   /** They are on their way to another node, and so do not go to this one's disk. */
   isPassing?: boolean;
+  /** Their standing in the cache of the node that has handed them over. */
+  rank?: number | undefined;
 }
 
 /** The store's own error, to be passed on. */

@@ -100,6 +100,7 @@ export function pieceOf(source: BlockSource, { start, end }: Span): Span {
 // mark. Files on disk hold these keys, so their format cannot change.
 const VERSION_MARK = '@';
 const BLOCK_MARK = '#';
+const BLOCK_KEY = /^#(\d+)-(\d+)\/(\d+) ([^\n]*) (\S*) (\S*)\n(.*)$/s;
 
 export function headKey({ name, versionId, variant }: { name: string; versionId: string; variant?: string }): string {
   if (!versionId && !variant) return name;
@@ -116,6 +117,13 @@ export function parseBlockKey(key: string): (Span & { content: string }) | undef
   if (!isBlockKey(key)) return undefined;
   const [dash, slash] = [key.indexOf('-'), key.indexOf('/')];
   return { start: Number(key.slice(1, dash)), end: Number(key.slice(dash + 1, slash)), content: key.slice(slash) };
+}
+
+/** What `blockKey` was made from. Undefined for any other key. */
+export function blockInKey(key: string): (Span & { name: string; content: Content }) | undefined {
+  const [, start, end, size, lastModified = '', etag = '', edition = '', name = ''] = BLOCK_KEY.exec(key) ?? [];
+  if (start === undefined) return undefined;
+  return { name, content: { etag, size: Number(size), lastModified, edition }, start: Number(start), end: Number(end) };
 }
 
 export function sameBlocks(a: Content, b: Content): boolean {

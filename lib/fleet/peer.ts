@@ -7,7 +7,7 @@ import type { Headers } from '../http/message.ts';
 import type { Bytes } from '../memory/bytes.ts';
 import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
-import type { Epoch } from './roster.ts';
+import type { Epoch, EpochId } from './roster.ts';
 
 export interface Peer {
   /** `read`, `blocks` and `list` may wait for the store. They reject with Cancelled if the signal is cancelled. */
@@ -19,6 +19,10 @@ export interface Peer {
   forget(request: ForgetRequest): Promise<void>;
   guess(request: GuessRequest): Promise<GuessOutcome>;
   settle(of: NamedContent): Promise<void>;
+  /** These three are between nodes. They resolve to undefined if the node takes no part in handovers. */
+  allClear(request: AllClearRequest): Promise<AllClear | undefined>;
+  offer(offer: Offer): Promise<Receipt | undefined>;
+  claim(key: string): Promise<Offer | undefined>;
   tally(tally: Tally): void;
   change(request: ChangeRequest, deadlineMs: number): Promise<ChangeReply>;
   ping(deadlineMs: number): Promise<PingReply>;
@@ -172,6 +176,53 @@ export interface NamedContent {
   content: Content;
 }
 
+export interface AllClearRequest extends EpochId {
+  node: string;
+}
+
+export interface Hold {
+  name: string;
+  writeId: string;
+  holdMs: number;
+}
+
+export interface AllClear {
+  given: boolean;
+  holds: Hold[];
+}
+
+export interface Offer extends EpochId {
+  node: string;
+  stores: string;
+  heads: OfferedHead[];
+  blocks: OfferedBlock[];
+  pending: number;
+}
+
+export interface OfferedHead {
+  key: string;
+  head: Head;
+  body?: Buffer | undefined;
+  hasChecksums: boolean;
+  ageMs?: number | undefined;
+  ownedUntil: number;
+  isYoung: boolean;
+  reads: number;
+  rank: number;
+}
+
+export interface OfferedBlock extends NamedContent, Span {
+  blockSize: number;
+  isFinal: boolean;
+  rank: number;
+}
+
+export interface Receipt extends EpochId {
+  settling: boolean;
+  busyMs: number;
+  keptBytes: number;
+}
+
 export interface Tally {
   hits?: number;
   misses?: number;
@@ -227,6 +278,15 @@ export interface NodeStats {
   prefetchBytes: Record<string, number>;
   hottest: { name: string; reads: number }[];
   disk?: DiskStats | null;
+}
+
+export interface HandoverStats {
+  toSend: number;
+  toReceive: number;
+  sentBytes: number;
+  receivedBytes: number;
+  receivedObjects: number;
+  unconfirmedObjects: number;
 }
 
 export interface DiskStats {

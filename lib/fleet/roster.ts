@@ -10,6 +10,8 @@ export interface Epoch {
   nodes: string[];
 }
 
+export type EpochId = Pick<Epoch, 'generation' | 'epoch'>;
+
 export interface Roster extends Epoch {
   /** The nodes of the epochs before this one, newest first. */
   history: string[][];
@@ -50,7 +52,7 @@ export function nextEpoch(roster: Roster, nodes: string[]): Roster {
   return { ...roster, epoch: roster.epoch + 1, nodes: nodes.toSorted(), history };
 }
 
-export function sameEpoch(a: Pick<Epoch, 'generation' | 'epoch'>, b: Epoch | undefined): boolean {
+export function sameEpoch(a: EpochId, b: EpochId | undefined): boolean {
   return a.generation === b?.generation && a.epoch === b.epoch;
 }
 

@@ -23,6 +23,8 @@ type RemovalReason = 'unreachable' | 'no-lease';
 /** The shortest time between the background reads of the roster that `refreshSoon` starts. */
 const BACKGROUND_REFRESH_MS = 500;
 
+const CHANGE = { lastsMs: 250, pauseMs: 10 };
+
 export function fixedSource(nodes: string[], leaseMs: number): RosterSource {
   return { load: async (): Promise<Epoch> => fixedRoster(nodes, leaseMs) };
 }
@@ -37,6 +39,7 @@ export class FleetView {
   /** Undefined until the roster has been read. */
   current: KnownEpoch | undefined;
   private firstLoad: Promise<unknown> | undefined;
+  private changedAt = -Infinity;
   private nextBackgroundRefresh = 0;
   private removal: Promise<string | undefined> | undefined;
   private failedRemovals = 0;
@@ -80,6 +83,17 @@ export class FleetView {
     if (now < this.nextBackgroundRefresh) return;
     this.nextBackgroundRefresh = now + BACKGROUND_REFRESH_MS;
     void this.refresh();
+  }
+
+  /**
+   * Nodes take about one read of the roster to agree on a change. Until then a refused read is better off asking again
+   * than going to the store, so this pauses and resolves to true.
+   */
+  async waitOutChange(): Promise<boolean> {
+    const { clock } = this.context;
+    if (clock.now() >= this.changedAt + CHANGE.lastsMs) return false;
+    await sleep(clock, CHANGE.pauseMs);
+    return true;
   }
 
   /** A node has answered, so this front end is not cut off. */
@@ -159,6 +173,7 @@ export class FleetView {
   }
 
   private adopt({ generation, epoch, leaseMs, nodes }: Epoch): void {
+    if (this.current) this.changedAt = this.context.clock.now();
     this.current = { generation, epoch, leaseMs, nodes, ring: new Ring(nodes), knownSince: this.context.clock.now() };
     this.peers.keepOnly(nodes);
     if (nodes.length === 0) this.doubt.clear();

@@ -125,6 +125,7 @@ export const SCHEMA = z.object({
   FLEET_TOKEN: z.optional(read.tokenList),
   FLEET_TOKEN_SECRET: z.optional(read.text),
   FLEET_LEASE_SECONDS: z.prefault(read.seconds(0.1, 60), '3'),
+  FLEET_HANDOVER_SECONDS: z.prefault(read.seconds(0, 3600), '20'),
 
   ADMIN_ADDR: z.optional(read.address),
   EVENTS_TOKEN: z.optional(read.text),

@@ -53,6 +53,25 @@ export const METRICS = {
     usualValues: ['guessed', 'used', 'wasted'],
     help: 'Bytes that were fetched before a client asked for them, and how many of those were then read or not',
   },
+  'cache.handover_bytes': {
+    kind: 'counter',
+    unit: 'bytes',
+    label: 'direction',
+    usualValues: ['sent', 'received'],
+    help: 'Bytes that changed node when the fleet changed, and so need not be fetched again',
+  },
+  'cache.handover_objects': {
+    kind: 'counter',
+    unit: 'count',
+    label: 'outcome',
+    usualValues: ['trusted', 'unconfirmed'],
+    help: 'Objects whose metadata came from another node. An unconfirmed one costs a HEAD when it is next read',
+  },
+  'cache.handover_pending': {
+    kind: 'gauge',
+    unit: 'count',
+    help: 'Cache entries that a node has still to send to other nodes',
+  },
   'cache.invalidation': {
     kind: 'counter',
     unit: 'count',

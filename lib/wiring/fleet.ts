@@ -40,5 +40,7 @@ export function reachFleet(
 export function connectFleet(settings: Settings, context: Instruments, access: FleetAccess = {}): FleetConnection {
   const { peers, keeper } = reachFleet(settings, context, access, 'front-end');
   const source = keeper ?? fixedSource(settings.FLEET_NODES ?? [], settings.FLEET_LEASE_SECONDS * 1000);
-  return { view: new FleetView(source, peers, context), peers };
+  const view = new FleetView(source, peers, context);
+  peers.onEpoch = (epoch): void => void view.learn(epoch);
+  return { view, peers };
 }

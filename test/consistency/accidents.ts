@@ -106,7 +106,36 @@ export function accidentsIn(world: World, clients: Clients): ((node: Process, lo
     return `remove ${name}, and ${cut(name, 'store', network.pick([1, 3]) * LEASE_MS)}`;
   }
 
+  /** The node's objects move on purpose, and their entries are slow to follow. Then they may move again. */
+  function handOver({ name }: Process, look: () => unknown) {
+    const other = network.pick(NODES.filter((node) => node !== name));
+    const change = (node: string) => {
+      const isAlive = world.nodes.get(node)?.process.alive;
+      void (isAlive ? world.stopNode(node) : world.startNode(node));
+      return `${isAlive ? 'stop' : 'start'} ${node}`;
+    };
+    world.handoverDelayMs = network.random(LEASE_MS);
+    clock.after(network.random(LEASE_MS), () => Object.assign(world, { handoverDelayMs: 0 }));
+    for (let step = 1; step <= 6; step++) clock.after(step * 0.2 * LEASE_MS, look);
+    const next = network.pick([0.1, 0.3, 0.5]) * LEASE_MS;
+    const changesAgain = network.chance(0.6);
+    if (changesAgain) clock.after(next, () => change(other));
+    return `${change(name)} with a slow handover${changesAgain ? `, and change ${other} after ${next} ms` : ''}`;
+  }
+
+  /** Others come and go while a node that was removed still serves. */
+  function changeBehindItsBack(node: Process) {
+    const other = network.pick(NODES.filter((name) => name !== node.name));
+    const act = () => (world.nodes.get(other)?.process.alive ? world.stopNode(other) : world.startNode(other));
+    clock.after(network.random(LEASE_MS / 10), act);
+    return `${removeUnheard(node)}, and change ${other}`;
+  }
+
   const withRoster = [
+    handOver,
+    handOver,
+    handOver,
+    changeBehindItsBack,
     () => sicken('roster'),
     isolate,
     isolate,

@@ -36,6 +36,7 @@ export function drawPlan(network: Network) {
     settings,
     ofNodes,
     cachesListings,
+    deploys: network.chance(0.5),
     isVersioned: network.chance(0.3),
     faults: {
       stalls: network.pick([0, 0.003, 0.02]),

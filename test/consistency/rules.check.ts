@@ -1,6 +1,9 @@
 // Takes one rule out of the product at a time. The simulation has to find the fault that the rule prevents.
 import { afterEach, expect, test, vi } from 'vitest';
 import { BlockService } from '../../cache-node/block-service.ts';
+import { Changes } from '../../cache-node/changes.ts';
+import { Belongings } from '../../cache-node/handover/belongings.ts';
+import { SeenChanges } from '../../cache-node/handover/seen-changes.ts';
 import { Holds } from '../../cache-node/holds.ts';
 import { RuleAgreement } from '../../cache-node/listings/agreement.ts';
 import { Listings } from '../../cache-node/listings/listings.ts';
@@ -8,6 +11,7 @@ import { Membership } from '../../cache-node/membership/membership.ts';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
 import { Disk } from '../../cache-node/storage/disk/disk.ts';
 import { DiskHeads } from '../../cache-node/storage/disk/heads.ts';
+import { Memory } from '../../cache-node/storage/memory.ts';
 import { Pin } from '../../lib/blocks/pin.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { simulate } from './scenario.ts';
@@ -34,6 +38,12 @@ function neverRejoin() {
   } as never);
 }
 
+function allClearWhileSettling() {
+  vi.spyOn(LeasedOwnership.prototype, 'givesAllClear').mockImplementation(function (this: LeasedOwnership, asked) {
+    return asked.generation === this.roster?.generation && asked.epoch < this.roster.epoch;
+  });
+}
+
 test.each([
   ['the lease', 'stale', returning(LeasedOwnership.prototype, 'hasLease', true)],
   ['settling', 'stale', returning(LeasedOwnership.prototype, 'isSettling', false)],
@@ -47,6 +57,18 @@ test.each([
   ['pins on the nodes', 'cut hit', given(BlockService.prototype, 'pin', (pin: object) => ({ ...pin, pinId: '' }))],
   ['the release of pins', 'leak', returning(Pin.prototype, 'release')],
   ['rejoining', 'unhealed', neverRejoin],
+  [
+    'the wait for a later epoch before an all-clear',
+    'stale',
+    returning(LeasedOwnership.prototype, 'givesAllClear', true),
+  ],
+  ['the wait for earlier epochs before an all-clear', 'stale', allClearWhileSettling],
+  ['holds that go with an all-clear', 'unheld', returning(Changes.prototype, 'takeHolds')],
+  ['the memory of changes during a handover', 'stale', returning(SeenChanges.prototype, 'add')],
+  ['distrust of heads that had a third owner', 'stale', returning(SeenChanges.prototype, 'hasWatchedSince', true)],
+  ['the dropping of heads that come back', 'stale', returning(Memory.prototype, 'dropWhere')],
+  ['the handover', 'lost cache', returning(Belongings.prototype, 'head', Promise.resolve(undefined))],
+  ['all-clears', 'slow change', returning(LeasedOwnership.prototype, 'takeAllClears')],
 ])('without %s, the simulation finds a fault of the kind "%s"', { timeout: 300_000 }, async (_, kind, removeRule) => {
   removeRule();
   const kinds = new Set<string>();

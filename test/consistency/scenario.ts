@@ -1,13 +1,16 @@
-// One run of the simulation: a storm of accidents, then a calm in which the fleet has to heal by itself.
+// One run of the simulation: a storm of accidents, then a calm in which the fleet has to heal by itself, and
+// then perhaps a deployment.
 import { inspect } from 'node:util';
 import type { OpenNode } from '../../cache-node/start.ts';
 import { sleep } from '../../lib/async/clock.ts';
 import { ruleName } from '../../lib/fleet/listed-names.ts';
 import { Ring } from '../../lib/fleet/ring.ts';
 import { MAX_REJOIN_LEASES } from '../../lib/fleet/roster.ts';
+import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import type { FakeClock } from '../../sandbox/fake-clock.ts';
 import { accidentsIn, overwriteUnderSlowClients } from './accidents.ts';
 import { Clients, LARGE_SIZES, LISTED_PREFIX, type Outcome, SMALL_KEYS } from './clients.ts';
+import { deploy } from './deployment.ts';
 import { type Fault, type History, judge } from './history.ts';
 import { LEASE_MS, Network, NO_FAULTS } from './network.ts';
 import { drawPlan, FIRST_NODES, FRONT_ENDS, type Plan } from './plan.ts';
@@ -35,7 +38,7 @@ export async function simulate(seed: number) {
   const { history, counts } = clients;
   const accidents: [number, string][] = [];
   const faults: Fault[] = [];
-  watchOwners(world, history);
+  const stopWatching = watchOwners(world, history);
 
   await onlyOn(network.clock, async () => {
     if (plan.isVersioned)
@@ -46,10 +49,18 @@ export async function simulate(seed: number) {
     await sleep(network.clock, LEASE_MS);
     await storm(world, clients, plan, (what) => accidents.push([network.clock.now(), what]));
     accidents.push([network.clock.now(), 'no more']);
-    faults.push(...(await heal(world, clients, plan)), ...(await leaksIn(world)));
-    const stats = await Promise.all([...world.nodes.values()].map(({ running }) => running?.node.stats(0)));
-    counts['bytes from disks'] = stats.reduce((sum, each) => sum + (each?.disk?.readBytes ?? 0), 0);
-    counts['bytes guessed and used'] = stats.reduce((sum, each) => sum + (each?.prefetchBytes.used ?? 0), 0);
+    faults.push(...(await heal(world, clients, plan)));
+    if (plan.deploys && world.settings.FLEET_ROSTER && faults.length === 0) {
+      // A planned change excuses no lost hold.
+      stopWatching();
+      faults.push(...(await deploy(world, clients, plan, (what) => accidents.push([network.clock.now(), what]))));
+    }
+    faults.push(...(await leaksIn(world)));
+    const total = (...counter: Parameters<Metrics['total']>) =>
+      world.metrics.reduce((sum, metrics) => sum + metrics.total(...counter), 0);
+    counts['bytes from disks'] = total('cache.disk_read_bytes');
+    counts['bytes handed over'] = total('cache.handover_bytes', 'received');
+    counts['bytes guessed and used'] = total('cache.prefetch_bytes', 'used');
   });
   const errors = world.errors.map((error) => ({ kind: 'error', detail: inspect(error) }));
   return { plan, accidents, history, counts, faults: [...judge(history), ...faults, ...errors] };
@@ -116,6 +127,7 @@ async function heal(world: World, clients: Clients, { cachesListings }: Plan) {
   const expect = (isMet: boolean, detail: string) => isMet || faults.push({ kind: 'unhealed', detail });
   network.faults = NO_FAULTS;
   network.cuts.clear();
+  world.handoverDelayMs = 0;
   store.sickness.objects = store.sickness.roster = undefined;
   await sleep(network.clock, AFTERMATH_LEASES * LEASE_MS);
   const thaws = [...nodes.values(), ...world.frontEnds.values()].map(({ process }) => process.frozenUntil + LEASE_MS);
@@ -125,10 +137,10 @@ async function heal(world: World, clients: Clients, { cachesListings }: Plan) {
   const isDead = (name: string) => !nodes.get(name)?.process.alive;
   for (const name of FIRST_NODES.slice(0, settings.FLEET_ROSTER ? 1 : Infinity))
     if (isDead(name)) await world.startNode(name);
-  const isWhole = () =>
-    [...nodes].every(([name, { running }]) => isDead(name) || running?.isReady()) &&
-    !world.members?.map(nameAt).some(isDead);
-  expect(await within(world, MAX_REJOIN_LEASES + 5, isWhole), 'The living nodes are not the whole fleet, and ready');
+  expect(
+    await world.within(MAX_REJOIN_LEASES + 5, () => world.isWhole),
+    'The living nodes are not the whole fleet, and ready',
+  );
 
   async function expectCached(what: string, read: () => Promise<Outcome>) {
     const isCached = async () => {
@@ -136,7 +148,7 @@ async function heal(world: World, clients: Clients, { cachesListings }: Plan) {
       expect(outcome !== 'failed', `A read of ${what} failed at ${network.clock.now()}`);
       return outcome === 'cached';
     };
-    expect(await within(world, LEASES_UNTIL_CACHED, isCached), `No read of ${what} is a hit`);
+    expect(await world.within(LEASES_UNTIL_CACHED, isCached), `No read of ${what} is a hit`);
   }
   const writeAndRead = async (key: string) => {
     await Promise.all([clients.get(key), cachesListings && SMALL_KEYS.includes(key) && clients.list(key)]);
@@ -163,18 +175,8 @@ async function leaksIn(world: World): Promise<Fault[]> {
         inUse: running?.node.memory.blocks.inUse,
       })),
     ].filter(({ process, inUse = {} }) => process.alive && Object.values(inUse).some((amount) => amount !== 0));
-  await within(world, LEASES_UNTIL_IDLE, () => leaks().length === 0);
+  await world.within(LEASES_UNTIL_IDLE, () => leaks().length === 0);
   return leaks().map(({ process, inUse }) => ({ kind: 'leak', detail: `${process.name} ${JSON.stringify(inUse)}` }));
-}
-
-/** Whether the condition comes true within so many leases. */
-async function within({ network: { clock } }: World, leases: number, condition: () => boolean | Promise<boolean>) {
-  const deadline = clock.now() + leases * LEASE_MS;
-  for (let pauseMs = LEASE_MS / 32; !(await condition()); pauseMs = Math.min(2 * pauseMs, LEASE_MS)) {
-    if (clock.now() > deadline) return false;
-    await sleep(clock, pauseMs);
-  }
-  return true;
 }
 
 /** What decides the owner of a key, or with no key of the listings. */
@@ -195,6 +197,9 @@ function watchOwners(world: World, { ownerChanges }: History) {
     const before = ring;
     ring = new Ring(world.members ?? before.nodes);
     record(LEASE_MS, (name) => ring.nodeFor(name) !== before.nodeFor(name));
+  };
+  return () => {
+    world.onNodeStart = world.store.onRoster = () => {};
   };
 }
 

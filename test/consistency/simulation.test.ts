@@ -15,7 +15,14 @@ test('through freezes, restarts, partitions, lost rosters and a sick store, the 
   expect(total.hits).toBeGreaterThan((total.reads as number) / 10);
   expect(total.writes).toBeGreaterThan(SEEDS.length * 10);
   const writes = ['put', 'conditional', 'copy', 'multipart', 'delete', 'batch'].map((kind) => `${kind} writes`);
-  for (const name of [...writes, 'listing hits', 'vanished', 'bytes from disks', 'bytes guessed and used'])
+  for (const name of [
+    ...writes,
+    'listing hits',
+    'vanished',
+    'bytes from disks',
+    'bytes handed over',
+    'bytes guessed and used',
+  ])
     expect(total[name], name).toBeGreaterThan(0);
 });
 

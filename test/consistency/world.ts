@@ -5,6 +5,7 @@ import { sleep } from '../../lib/async/clock.ts';
 import type { Connection } from '../../lib/fleet/grpc/lane.ts';
 import { parseRoster } from '../../lib/fleet/roster.ts';
 import { loadSettings, type Settings } from '../../lib/settings/settings.ts';
+import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import { createContext } from '../../lib/wiring/context.ts';
 import { connectFleet } from '../../lib/wiring/fleet.ts';
 import { MemoryFiles } from '../rig/memory-folder.ts';
@@ -42,8 +43,12 @@ export class World {
   readonly frontEnds = new Map<string, Member<RunningGateway>>();
   /** What the product logged as its own fault. */
   readonly errors: unknown[] = [];
+  /** Those of every process that there has been. */
+  readonly metrics: Metrics[] = [];
   /** When each process last lost a stream to a node. */
   readonly streamLostAt = new Map<Process, number>();
+  /** How long the entries of a handover take to set out, as if many others were before them. */
+  handoverDelayMs = 0;
   onNodeStart: (name: string) => void = () => {};
   /** A node that restarts finds its old files. */
   private readonly disks = new Map<string, MemoryFiles>();
@@ -60,6 +65,24 @@ export class World {
   get members() {
     const roster = parseRoster(this.store.roster?.text ?? '');
     return this.settings.FLEET_NODES ?? (typeof roster === 'object' ? roster.nodes : undefined);
+  }
+
+  /** Whether the living nodes are the whole fleet, and ready. */
+  get isWhole() {
+    const isDead = (name: string) => !this.nodes.get(name)?.process.alive;
+    const areReady = [...this.nodes].every(([name, { running }]) => isDead(name) || running?.isReady());
+    return areReady && !this.members?.map(nameAt).some(isDead);
+  }
+
+  /** Whether the condition comes true within so many leases. */
+  async within(leases: number, condition: () => boolean | Promise<boolean>) {
+    const { clock } = this.network;
+    const deadline = clock.now() + leases * LEASE_MS;
+    for (let pauseMs = LEASE_MS / 32; !(await condition()); pauseMs = Math.min(2 * pauseMs, LEASE_MS)) {
+      if (clock.now() > deadline) return false;
+      await sleep(clock, pauseMs);
+    }
+    return true;
   }
 
   /** In place of the process that had this name, if one did. */
@@ -101,7 +124,12 @@ export class World {
     const quiet = () => {};
     const error = (fields: object, message: string) => void (process.alive && this.errors.push({ message, ...fields }));
     const log = { debug: quiet, info: quiet, warn: quiet, error };
-    return createContext(this.settings, log, undefined, { clock: process, store: this.store.upstreamOf(process) });
+    const context = createContext(this.settings, log, undefined, {
+      clock: process,
+      store: this.store.upstreamOf(process),
+    });
+    this.metrics.push(context.metrics);
+    return context;
   }
 
   private accessOf(process: Process) {
@@ -113,7 +141,13 @@ export class World {
         call: (...call) => channel.call(...call),
         open: (...stream) => {
           hasStream = true;
-          return channel.open(...stream);
+          const call = channel.open(...stream);
+          const send = (message, sent) => {
+            const isHeldUp = this.handoverDelayMs > 0 && message.questions?.some(({ offer }) => offer?.heads.length);
+            if (isHeldUp) process.after(this.handoverDelayMs, () => call.send(message, sent));
+            else call.send(message, sent);
+          };
+          return { ...call, send };
         },
         close: () => {
           if (hasStream) this.streamLostAt.set(process, this.network.clock.now());

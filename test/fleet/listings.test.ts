@@ -26,7 +26,7 @@ test.each([
   // An object's owner that lacks the rule does not send its writer to the owner of the listings.
   other.listPrefixes = [];
   world.put('a');
-  if (joins) world.node.forgetHeads(() => false);
+  if (joins) world.node.move({ from: 1, sureUntil: 0, gained: () => false });
   else expect(await world.clock.advance(7000).then(() => list(world))).toBe('settling');
 
   other.listPrefixes = ['b/'];

@@ -69,9 +69,10 @@ test('a head on the disk whose object changed owner stays distrusted, however ma
   const { node, letter, stop } = await startNode({ folder: new MemoryFiles().open() });
   onTestFinished(stop);
   expect(await letter()).toBe('a');
-  node.forgetHeads((name) => name === 'b/k');
+  node.move({ from: 1, sureUntil: 0, gained: (name) => name === 'b/k' });
   object.letter = 'b';
-  for (let change = 0; change < 200; change++) await clock.advance(1).then(() => node.forgetHeads(() => false));
+  for (let change = 0; change < 200; change++)
+    await clock.advance(1).then(() => node.move({ from: 1, sureUntil: 0, gained: () => false }));
   expect(await letter()).toBe('b');
 });
 

@@ -14,7 +14,7 @@ const EMPTY = newRoster(LEASE_MS);
 function leasedNode(self: string, clock = new FakeClock()) {
   const ownership = new LeasedOwnership(self, clock);
   const world = nodeWith({}, { ownership }, clock);
-  ownership.onMoved = (moved) => world.node.forgetHeads(moved);
+  ownership.onMove = (move) => world.node.move(move);
   return { ...world, sees: (roster: Roster) => ownership.observe(roster, clock.now()) };
 }
 

@@ -15,7 +15,7 @@ function leasedNode(env = {}) {
   const clock = new FakeClock();
   const ownership = new LeasedOwnership('self', clock);
   const world = nodeWith(env, { ownership }, clock);
-  ownership.onMoved = (moved) => world.node.forgetHeads(moved);
+  ownership.onMove = (move) => world.node.move(move);
   let roster = newRoster(LEASE_MS);
   return {
     ...world,

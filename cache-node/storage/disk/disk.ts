@@ -125,6 +125,22 @@ export class Disk implements LowerTier {
       .filter((stored) => isUnit(source, stored));
   }
 
+  /** The keys of the records that were read again, or of the others, in short lists with a pause before each. */
+  async *keys(reused: boolean): AsyncGenerator<string[]> {
+    const pace = new Pace();
+    for await (const listed of this.segments.keys()) {
+      const keys: string[] = [];
+      for (const { key } of listed) {
+        const entry = this.find(key);
+        if (entry && this.index.isReused(entry.slot) === reused) keys.push(key);
+        if (!pace.isDue(workFor(key))) continue;
+        yield keys.splice(0);
+        await ownTurn();
+      }
+      yield keys;
+    }
+  }
+
   /** Notes a read that was served from memory. Otherwise the most read records would look idle to the disk. */
   touch(key: string): void {
     const slot = this.index.find(key);

@@ -1,9 +1,10 @@
 import { type Clock, sleep } from '../../../lib/async/clock.ts';
 import { nameInKey } from '../../../lib/blocks/layout.ts';
+import { Column } from '../../../lib/cache/columns.ts';
 import type { Head } from '../../../lib/fleet/peer.ts';
 import { NO_BYTES } from '../../../lib/memory/bytes.ts';
 import { SETTLED_AFTER_MS } from '../../../lib/s3/content.ts';
-import { type HeadEntry, NEVER_CONFIRMED, newStampPrefix } from '../head-entry.ts';
+import { type HeadEntry, NEVER_CONFIRMED, NOT_FETCHED_HERE, newStampPrefix } from '../head-entry.ts';
 import type { Disk } from './disk.ts';
 import type { Entry } from './disk-index.ts';
 import type { DiskRecord } from './format.ts';
@@ -20,8 +21,8 @@ export type HeadSettings = Pick<Head, 'blockSize' | 'maxResponseBytes'>;
 const MAX_MOVES = 64;
 
 /**
- * Heads (objects' metadata) on the disk. A head is trusted only if this process has checked it with the store, and has
- * owned its object ever since. Any other head must be checked again, but can still save fetching the bytes.
+ * Heads (objects' metadata) on the disk. A head is trusted only if this process has checked it with the store or has
+ * taken it over, and has owned its object ever since. Any other head must be checked again, but can still save fetching the bytes.
  *
  * That check cannot tell apart two writes with the same ETag and size in the same second. So a head that was fetched
  * just after a write is marked "young", and a later process ignores it. It becomes "settled" once this process has seen
@@ -30,6 +31,8 @@ const MAX_MOVES = 64;
 export class DiskHeads {
   private readonly moves: { at: number; matches(name: string): boolean }[] = [];
   private young: { entry: Entry; name: string; dueAt: number }[] = [];
+  /** A head from another node was checked with the store before the move that brought it. */
+  private readonly putAt = new Column(Float64Array);
   private readonly stampPrefix = newStampPrefix();
 
   constructor(
@@ -50,6 +53,7 @@ export class DiskHeads {
     if (!entry) return;
     found.diskSerial = entry.serial;
     this.disk.index.confirmedAt.set(entry.slot, found.fetchedAt);
+    this.putAt.set(entry.slot, this.clock.now());
     if (isYoung && !isSame)
       this.young.push({ entry, name: nameInKey(key), dueAt: this.clock.now() + SETTLED_AFTER_MS });
   }
@@ -69,13 +73,18 @@ export class DiskHeads {
       hasChecksums,
       revalidated: false,
       keptBody: false,
-      // The lowest sequence number, so that no read that must revalidate accepts this head.
-      sequence: 1,
+      sequence: NOT_FETCHED_HERE,
       fetchedAt,
       lastReadAt: this.clock.now(),
       reads: 0,
       diskSerial: entry.serial,
     };
+  }
+
+  /** When the head with this key was last checked with the store. Undefined if the disk has none. */
+  confirmedAt(key: string): number | undefined {
+    const entry = this.disk.find(key);
+    return entry && this.trustedSince(entry, nameInKey(key));
   }
 
   /** Makes the heads of objects that changed owner need a new check with the store. */
@@ -103,8 +112,8 @@ export class DiskHeads {
   }
 
   private trustedSince({ slot }: Entry, name: string): number {
-    const since = this.disk.index.confirmedAt.get(slot);
-    return this.moves.some(({ at, matches }) => at >= since && matches(name)) ? NEVER_CONFIRMED : since;
+    const hasMoved = this.moves.some(({ at, matches }) => at >= this.putAt.get(slot) && matches(name));
+    return hasMoved ? NEVER_CONFIRMED : this.disk.index.confirmedAt.get(slot);
   }
 }
 

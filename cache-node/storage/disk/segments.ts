@@ -126,6 +126,14 @@ export class Segments {
     }
   }
 
+  /** The keys that each file lists, newest file first. Unlike `visitKeys`, this may run beside the writer. */
+  async *keys(): AsyncGenerator<Iterable<{ key: string }>> {
+    for (const segment of [...this.all].reverse()) {
+      const listing = this.all.has(segment) ? await segment.listing().catch(() => undefined) : undefined;
+      if (listing) yield readListing(listing, this.format);
+    }
+  }
+
   /** False if nothing was written, because pinned records leave no room. */
   async write(batch: Unwritten[]): Promise<boolean> {
     const needed = bytesOf(batch, this.format) + this.segmentBytes;

@@ -12,6 +12,8 @@ export type ReadAnswer = Omit<Answer__Output, 'blocks'> & {
   blocks?: (Omit<BlocksReply__Output, 'data'> & { data: Bytes }) | null;
 };
 
+export type ReadAnswers = Partial<Omit<Answers__Output, 'answers'>> & { answers: ReadAnswer[] };
+
 /** Each is a field's number in proto/cache.proto, times 8, plus 2 if a length follows. */
 const TAG = { answers: 10, id: 8, blocks: 42, status: 8, missing: 16, data: 26 };
 const OK = 1;
@@ -24,13 +26,13 @@ export function travelsAlone({ blocks }: Answer): boolean {
   return (blocks?.data?.length ?? 0) >= MIN_ALONE_BYTES;
 }
 
-export function withoutCopies(usual: Codec<Answers, Answers__Output>): Codec<Answers, { answers: ReadAnswer[] }> {
+export function withoutCopies(usual: Codec<Answers, Answers__Output>): Codec<Answers, ReadAnswers> {
   return {
     encode(message): Buffer[] {
       const [only, another] = message.answers ?? [];
       return only && !another && travelsAlone(only) ? encodeBlock(only) : usual.encode(message);
     },
-    decode(bytes): { answers: ReadAnswer[] } {
+    decode(bytes): ReadAnswers {
       const only = bytes instanceof Rope ? decodeBlock(bytes) : undefined;
       return only ? { answers: [only] } : usual.decode(bytes);
     },

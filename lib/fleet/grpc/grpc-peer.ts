@@ -6,10 +6,11 @@ import { lengthOf } from '../../s3/range.ts';
 import type { Instruments } from '../../telemetry/instruments.ts';
 import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
+import type { Epoch } from '../roster.ts';
 import type { ReadAnswer } from './block-message.ts';
 import { CHANGE, INSPECT, PING, STATS, type Tokens } from './contract.ts';
 import { type Connection, Lane, Overdue } from './lane.ts';
-import { toBlocksReply, toHead, toListReply, toReadReply, toRefusal } from './wire.ts';
+import { toBlocksReply, toHead, toListReply, toOffer, toReadReply, toRefusal } from './wire.ts';
 
 /** After a Lambda freeze a dead connection can still look ready, so one that was idle this long is replaced. */
 const MAX_IDLE_MS = 30_000;
@@ -36,6 +37,7 @@ export class GrpcPeer implements peer.Peer {
   constructor(
     private readonly address: string,
     private readonly dialler: Dialler,
+    private readonly onEpoch: (epoch: Epoch) => void = () => {},
   ) {}
 
   read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
@@ -65,6 +67,18 @@ export class GrpcPeer implements peer.Peer {
 
   settle(settle: peer.NamedContent): Promise<void> {
     return this.ask('small', { settle }, () => {});
+  }
+
+  allClear(allClear: peer.AllClearRequest): Promise<peer.AllClear | undefined> {
+    return this.ask('small', { allClear }, (answer) => answer.allClear ?? undefined);
+  }
+
+  offer(offer: peer.Offer): Promise<peer.Receipt | undefined> {
+    return this.ask('bulk', { offer } as Question, ({ receipt }) => receipt ?? undefined);
+  }
+
+  claim(key: string): Promise<peer.Offer | undefined> {
+    return this.ask('small', { claim: { key } }, ({ claimed }) => (claimed ? toOffer(claimed) : undefined));
   }
 
   tally(tally: peer.Tally): void {
@@ -130,6 +144,7 @@ export class GrpcPeer implements peer.Peer {
     if (lane?.idle && clock.date() - lane.lastHeardAt > MAX_IDLE_MS) lane.close(new Error('The stream was idle'));
     if (!lane || lane.ended) {
       lane = new Lane(connect(this.address), tokens()[0], clock);
+      lane.onEpoch = this.onEpoch;
       this.lanes[kind] = lane;
     }
     return lane;

@@ -1,5 +1,6 @@
 import { within } from '../../async/clock.ts';
 import type { Peer, Peers } from '../peer.ts';
+import type { Epoch } from '../roster.ts';
 import { type Dialler, GrpcPeer } from './grpc-peer.ts';
 
 /** Sending read counts is not worth delaying a Lambda's response for longer than this. */
@@ -7,6 +8,8 @@ const FLUSH_PATIENCE_MS = 50;
 
 /** One GrpcPeer for each node, made when it is first needed. */
 export class GrpcPeers implements Peers {
+  /** Called when a node says that it has seen a new roster. */
+  onEpoch: (epoch: Epoch) => void = () => {};
   private readonly peers = new Map<string, GrpcPeer>();
 
   constructor(private readonly dialler: Dialler) {}
@@ -14,7 +17,7 @@ export class GrpcPeers implements Peers {
   get(address: string): Peer {
     let peer = this.peers.get(address);
     if (!peer) {
-      peer = new GrpcPeer(address, this.dialler);
+      peer = new GrpcPeer(address, this.dialler, (epoch) => this.onEpoch(epoch));
       this.peers.set(address, peer);
     }
     return peer;

@@ -4,8 +4,9 @@ import { Cancelled, type Signal, throwIfCancelled } from '../../async/cancellati
 import type { Clock } from '../../async/clock.ts';
 import type { Channel, ClientCall } from '../../grpc/channel.ts';
 import type { Tally } from '../peer.ts';
+import type { Epoch } from '../roster.ts';
 import { addTally, emptyTally } from '../tally.ts';
-import type { ReadAnswer } from './block-message.ts';
+import type { ReadAnswer, ReadAnswers } from './block-message.ts';
 import { EXCHANGE } from './contract.ts';
 
 /** Silence is counted in timer ticks, not clock time, so that a freeze of this process is not blamed on the node. */
@@ -33,6 +34,7 @@ export class Overdue extends Error {}
 /** One stream on a connection of its own. It sends the questions of each event-loop turn as one message. */
 export class Lane {
   ended = false;
+  onEpoch: (epoch: Epoch) => void = () => {};
   /** By the wall clock. */
   lastHeardAt: number;
   private readonly channel: Connection;
@@ -55,7 +57,7 @@ export class Lane {
     this.clock = clock;
     this.lastHeardAt = clock.date();
     this.call = this.channel.open(EXCHANGE, token, {
-      receive: ({ answers }) => this.receive(answers),
+      receive: (message) => this.receive(message),
       ended: (error) => this.close(error ?? new Error('The node ended the stream')),
     });
   }
@@ -109,9 +111,10 @@ export class Lane {
     return pending;
   }
 
-  private receive(answers: ReadAnswer[]): void {
+  private receive({ answers, epoch }: ReadAnswers): void {
     this.silentTicks = 0;
     this.lastHeardAt = this.clock.date();
+    if (epoch) this.onEpoch(epoch);
     for (const answer of answers) this.settle(answer.id)?.resolve(answer);
   }
 

@@ -2,9 +2,10 @@
 
 import type { Answer } from '../../../proto/generated/s3cache/v1/Answer.ts';
 import type { Head__Output } from '../../../proto/generated/s3cache/v1/Head.ts';
+import type { Offer__Output } from '../../../proto/generated/s3cache/v1/Offer.ts';
 import type { Refusal__Output } from '../../../proto/generated/s3cache/v1/Refusal.ts';
 import { NO_BYTES } from '../../memory/bytes.ts';
-import type { BlocksReply, Head, ListReply, ReadReply, Refusal, RefusalReason, StoreError } from '../peer.ts';
+import type { BlocksReply, Head, ListReply, Offer, ReadReply, Refusal, RefusalReason, StoreError } from '../peer.ts';
 import type { ReadAnswer } from './block-message.ts';
 
 export function toAnswer(id: number, reply: ReadReply | ListReply): Answer {
@@ -45,4 +46,16 @@ export function toRefusal({ reason, epoch }: Refusal__Output): Refusal {
 
 export function toHead(head: Head__Output | null): Head | undefined {
   return head?.content ? { ...head, content: head.content } : undefined;
+}
+
+/** Leaves out entries that lack a part. */
+export function toOffer({ heads, blocks, ...offer }: Offer__Output): Offer {
+  return {
+    ...offer,
+    heads: heads.flatMap((offered) => {
+      const head = toHead(offered.head);
+      return head ? { ...offered, head } : [];
+    }),
+    blocks: blocks.flatMap(({ content, ...block }) => (content ? { ...block, content } : [])),
+  };
 }

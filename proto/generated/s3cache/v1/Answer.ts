@@ -7,6 +7,9 @@ import type { BlocksReply as _s3cache_v1_BlocksReply, BlocksReply__Output as _s3
 import type { PinReply as _s3cache_v1_PinReply, PinReply__Output as _s3cache_v1_PinReply__Output } from '../../s3cache/v1/PinReply.ts';
 import type { Listing as _s3cache_v1_Listing, Listing__Output as _s3cache_v1_Listing__Output } from '../../s3cache/v1/Listing.ts';
 import type { _s3cache_v1_GuessRequest_Outcome, _s3cache_v1_GuessRequest_Outcome__Output } from '../../s3cache/v1/GuessRequest.ts';
+import type { AllClear as _s3cache_v1_AllClear, AllClear__Output as _s3cache_v1_AllClear__Output } from '../../s3cache/v1/AllClear.ts';
+import type { Receipt as _s3cache_v1_Receipt, Receipt__Output as _s3cache_v1_Receipt__Output } from '../../s3cache/v1/Receipt.ts';
+import type { Offer as _s3cache_v1_Offer, Offer__Output as _s3cache_v1_Offer__Output } from '../../s3cache/v1/Offer.ts';
 
 export interface Answer {
   'id'?: (number);
@@ -17,7 +20,10 @@ export interface Answer {
   'pinned'?: (_s3cache_v1_PinReply | null);
   'listing'?: (_s3cache_v1_Listing | null);
   'guessed'?: (_s3cache_v1_GuessRequest_Outcome);
-  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing"|"guessed";
+  'allClear'?: (_s3cache_v1_AllClear | null);
+  'receipt'?: (_s3cache_v1_Receipt | null);
+  'claimed'?: (_s3cache_v1_Offer | null);
+  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing"|"guessed"|"allClear"|"receipt"|"claimed";
 }
 
 export interface Answer__Output {
@@ -29,4 +35,7 @@ export interface Answer__Output {
   'pinned'?: (_s3cache_v1_PinReply__Output | null);
   'listing'?: (_s3cache_v1_Listing__Output | null);
   'guessed'?: (_s3cache_v1_GuessRequest_Outcome__Output);
+  'allClear'?: (_s3cache_v1_AllClear__Output | null);
+  'receipt'?: (_s3cache_v1_Receipt__Output | null);
+  'claimed'?: (_s3cache_v1_Offer__Output | null);
 }

@@ -1,11 +1,14 @@
 // Original file: proto/cache.proto
 
 import type { Answer as _s3cache_v1_Answer, Answer__Output as _s3cache_v1_Answer__Output } from '../../s3cache/v1/Answer.ts';
+import type { Epoch as _s3cache_v1_Epoch, Epoch__Output as _s3cache_v1_Epoch__Output } from '../../s3cache/v1/Epoch.ts';
 
 export interface Answers {
   'answers'?: (_s3cache_v1_Answer)[];
+  'epoch'?: (_s3cache_v1_Epoch | null);
 }
 
 export interface Answers__Output {
   'answers': (_s3cache_v1_Answer__Output)[];
+  'epoch': (_s3cache_v1_Epoch__Output | null);
 }

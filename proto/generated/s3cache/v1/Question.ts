@@ -7,6 +7,9 @@ import type { PinRequest as _s3cache_v1_PinRequest, PinRequest__Output as _s3cac
 import type { ListRequest as _s3cache_v1_ListRequest, ListRequest__Output as _s3cache_v1_ListRequest__Output } from '../../s3cache/v1/ListRequest.ts';
 import type { SettleRequest as _s3cache_v1_SettleRequest, SettleRequest__Output as _s3cache_v1_SettleRequest__Output } from '../../s3cache/v1/SettleRequest.ts';
 import type { GuessRequest as _s3cache_v1_GuessRequest, GuessRequest__Output as _s3cache_v1_GuessRequest__Output } from '../../s3cache/v1/GuessRequest.ts';
+import type { AllClearRequest as _s3cache_v1_AllClearRequest, AllClearRequest__Output as _s3cache_v1_AllClearRequest__Output } from '../../s3cache/v1/AllClearRequest.ts';
+import type { Offer as _s3cache_v1_Offer, Offer__Output as _s3cache_v1_Offer__Output } from '../../s3cache/v1/Offer.ts';
+import type { ClaimRequest as _s3cache_v1_ClaimRequest, ClaimRequest__Output as _s3cache_v1_ClaimRequest__Output } from '../../s3cache/v1/ClaimRequest.ts';
 
 export interface Question {
   'id'?: (number);
@@ -18,7 +21,10 @@ export interface Question {
   'list'?: (_s3cache_v1_ListRequest | null);
   'settle'?: (_s3cache_v1_SettleRequest | null);
   'guess'?: (_s3cache_v1_GuessRequest | null);
-  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle"|"guess";
+  'allClear'?: (_s3cache_v1_AllClearRequest | null);
+  'offer'?: (_s3cache_v1_Offer | null);
+  'claim'?: (_s3cache_v1_ClaimRequest | null);
+  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle"|"guess"|"allClear"|"offer"|"claim";
 }
 
 export interface Question__Output {
@@ -31,4 +37,7 @@ export interface Question__Output {
   'list'?: (_s3cache_v1_ListRequest__Output | null);
   'settle'?: (_s3cache_v1_SettleRequest__Output | null);
   'guess'?: (_s3cache_v1_GuessRequest__Output | null);
+  'allClear'?: (_s3cache_v1_AllClearRequest__Output | null);
+  'offer'?: (_s3cache_v1_Offer__Output | null);
+  'claim'?: (_s3cache_v1_ClaimRequest__Output | null);
 }

@@ -1,6 +1,7 @@
 // Original file: proto/cache.proto
 
 import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_v1_DiskStats__Output } from '../../s3cache/v1/DiskStats.ts';
+import type { HandoverStats as _s3cache_v1_HandoverStats, HandoverStats__Output as _s3cache_v1_HandoverStats__Output } from '../../s3cache/v1/HandoverStats.ts';
 import type { Long } from '@grpc/proto-loader';
 
 export interface _s3cache_v1_StatsReply_HotKey {
@@ -30,6 +31,7 @@ export interface StatsReply {
   'evictionLimits'?: ({[key: string]: number | string | Long});
   'disk'?: (_s3cache_v1_DiskStats | null);
   'prefetchBytes'?: ({[key: string]: number | string | Long});
+  'handover'?: (_s3cache_v1_HandoverStats | null);
 }
 
 export interface StatsReply__Output {
@@ -49,4 +51,5 @@ export interface StatsReply__Output {
   'evictionLimits': ({[key: string]: number});
   'disk': (_s3cache_v1_DiskStats__Output | null);
   'prefetchBytes': ({[key: string]: number});
+  'handover': (_s3cache_v1_HandoverStats__Output | null);
 }
