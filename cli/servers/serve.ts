@@ -8,7 +8,7 @@ import { createContext } from '../../lib/wiring/context.ts';
 import { startAdmin } from './admin.ts';
 import { collectNearLimit } from './collector.ts';
 import { Configuration } from './configuration.ts';
-import { fitToContainer } from './container.ts';
+import { chooseWorkers, fitToContainer } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { entryPoint, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
@@ -18,7 +18,7 @@ import { IS_WORKER, NODE_NUMBER, onReload, toldToStop } from './worker-messages.
 export async function runServe(flags: ServerFlags, mode: InvokeMode | undefined): Promise<never> {
   // A worker does not read the file. It inherits the primary's environment, which has the file's last good values.
   const configuration = new Configuration('front-end', process.env[IS_WORKER] ? undefined : flags.config);
-  const given = loadSettings(process.env, 'front-end');
+  const given = chooseWorkers(loadSettings(process.env, 'front-end'));
   const log = createLog(given.LOG_LEVEL);
   // The primary fits the budgets to the container, and gives each worker its share of them.
   const isWorker = given.WORKER_THREADS > 1 && cluster.isWorker;

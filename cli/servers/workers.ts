@@ -5,8 +5,9 @@ import cluster, { type Worker } from 'node:cluster';
 import { randomUUID } from 'node:crypto';
 import { startNode } from '../../cache-node/start.ts';
 import { claimDirectory } from '../../cache-node/storage/disk/claim.ts';
-import { folderOf } from '../../cache-node/storage/disk/folder.ts';
+import { Regrouping, workerFolder } from '../../cache-node/storage/disk/regroup.ts';
 import { listenForClients } from '../../front-end/http-endpoint.ts';
+import { within } from '../../lib/async/clock.ts';
 import type { Peer } from '../../lib/fleet/peer.ts';
 import { FleetView } from '../../lib/fleet/view.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
@@ -33,11 +34,18 @@ const LOCAL_SHARE = 1 / 8;
 const RESPAWN_DELAY_MS = 100;
 /** A worker that has no requests left and still runs after this long is killed. */
 const STOP_PATIENCE_MS = 7000;
+/** A small disk is divided anew before the workers start, and a large one while they serve. */
+const REGROUPING_PATIENCE_MS = 1000;
 
 export async function startPrimary(settings: Settings, context: Context, lifecycle: Lifecycle): Promise<void> {
   const count = settings.WORKER_THREADS;
   const own = hasFleet(settings) ? undefined : { FLEET_NODES: await workerNodes(count), FLEET_TOKEN: [randomUUID()] };
-  if (own && settings.CACHE_DISK_DIR) lifecycle.add(await claimDirectory(settings.CACHE_DISK_DIR, count));
+  const shares = Array.from({ length: count }, (_, index) => shareOf(settings, index, own));
+  if (own && settings.CACHE_DISK_DIR) {
+    lifecycle.add(await claimDirectory(settings.CACHE_DISK_DIR, count));
+    const { done } = lifecycle.add(new Regrouping(settings.CACHE_DISK_DIR, own.FLEET_NODES, settings, context.log));
+    await within(context.clock, REGROUPING_PATIENCE_MS, done);
+  }
   const serving = new Set<Worker>();
   const metrics = new WorkerMetrics(context.metrics);
   const snapshots: Snapshots = () => metrics.snapshot();
@@ -54,7 +62,7 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
 
   const spawn = async (environment: Environment, replacement: boolean): Promise<string> => {
     const worker = cluster
-      .fork({ ...environment, [IS_WORKER]: 'true' })
+      .fork({ ...environment, WORKER_THREADS: String(count), [IS_WORKER]: 'true' })
       .on('error', (error) => context.log.debug({ error }, 'A worker is out of reach'));
     worker.once('exit', (code, signal) => {
       if (!(serving.delete(worker) || replacement) || lifecycle.stopping) return;
@@ -75,7 +83,6 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
     if (replacement) context.log.info({ pid: worker.process.pid }, 'A new worker serves');
     return message.url;
   };
-  const shares = Array.from({ length: count }, (_, index) => shareOf(settings, index, own));
   const [url] = await Promise.all(shares.map((share) => spawn(share, false)));
   context.log.info({ url, workers: [...serving].map((worker) => worker.process.pid) }, 'Serving S3');
 }
@@ -112,7 +119,7 @@ async function serveAsWorker(
 
 async function startWithNode(settings: Settings, context: Context, lifecycle: Lifecycle): Promise<FrontEnd> {
   const folder = settings.CACHE_DISK_DIR
-    ? folderOf(settings.CACHE_DISK_DIR, Number(process.env[NODE_NUMBER]))
+    ? workerFolder(settings.CACHE_DISK_DIR, Number(process.env[NODE_NUMBER]))
     : undefined;
   const { node, address } = lifecycle.add(await startNode(settings, context, { folder }));
   const { view: remote, peers } = connectFleet(settings, context);

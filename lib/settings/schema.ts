@@ -6,6 +6,9 @@ import { routeList } from './routes.ts';
 import * as read from './values.ts';
 
 export const MIN_DISK_BYTES = 16 * MiB;
+export const MAX_WORKERS = 64;
+/** What WORKER_THREADS=auto is read as, until `serve` has chosen a number. */
+export const AUTO_WORKERS = 0;
 
 const filled = z.string({ error: 'must be text' }).check(z.minLength(1, { error: 'must not be empty' }));
 const positive = z.number({ error: 'must be a number' }).check(z.positive({ error: 'must be above 0' }));
@@ -66,7 +69,7 @@ export const SCHEMA = z.object({
   VIRTUAL_HOST_DOMAINS: z.optional(read.domainList),
   TLS_CERT_FILE: z.optional(read.text),
   TLS_KEY_FILE: z.optional(read.text),
-  WORKER_THREADS: z.prefault(read.wholeNumber(1, 64), '1'),
+  WORKER_THREADS: z.prefault(read.wholeNumberOrAuto(1, MAX_WORKERS, AUTO_WORKERS), '1'),
   MAX_REQUESTS: z.prefault(read.wholeNumber(1), '1024'),
   CLIENT_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 86_400), '60'),
   CLIENT_ACCESS_KEY_ID: z.optional(read.accessKeyId),

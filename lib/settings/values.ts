@@ -68,6 +68,13 @@ export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): Reader<
   );
 }
 
+/** `auto` is read as the number `auto`, which is out of the range. */
+export function wholeNumberOrAuto(min: number, max: number, auto: number): Reader<number> {
+  return reader(`a whole number from ${min} to ${max}, or auto`, (value) =>
+    /^auto$/i.test(value) ? auto : wholeNumber(min, max).safeParse(value).data,
+  );
+}
+
 export const ratio: Reader<number> = reader('a share from 0 to 1, such as 0.01 or 1%', (value) => {
   const [, digits, percent] = /^(\d*\.?\d+) ?(%?)$/.exec(value) ?? [];
   return within(Number(digits) / (percent ? 100 : 1), 0, 1);

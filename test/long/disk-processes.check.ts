@@ -48,6 +48,23 @@ describe.concurrent('a real server', () => {
     expect(await askedDuring(own, () => readAll(second.client, objects))).toEqual(Array(21).fill('HEAD'));
   });
 
+  test.for([
+    ['in clear text', ''],
+    ['encrypted', 'a1'.repeat(32)],
+  ])('keeps its bytes %s while the number of workers changes', async ([, CACHE_DISK_KEY], { onTestFinished }) => {
+    const env = envFor(temporaryFolder(onTestFinished), { CACHE_DISK_KEY, CACHE_MAX_SIZE_BYTES: '4MiB' });
+    const bucket = await system.store.createBucket();
+    let count = 0;
+    const own = { store: system.store, bucket, newName: () => `${bucket}/${count++}` };
+    const objects = await putObjects(own, [...Array(20).fill(20 * KiB), 3000 * KiB]);
+    for (const [i, WORKER_THREADS] of ['1', '3', '2', 'auto'].entries()) {
+      const server = await serve(onTestFinished, { ...env, WORKER_THREADS });
+      const asked = await askedDuring(own, () => readAll(server.client, objects));
+      if (i > 0) expect(asked, WORKER_THREADS).toEqual(Array(21).fill('HEAD'));
+      expect(await server.stop()).toMatchObject({ status: 0, stderr: '' });
+    }
+  });
+
   test('does not start on a folder that is in use, cannot be made, or is too small to divide', async ({
     onTestFinished,
   }) => {
@@ -65,7 +82,7 @@ describe.concurrent('a real server', () => {
       expect(await runCli([command], env)).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
   });
 
-  test("keeps its files to itself, removes those of workers that are gone, and leaves others' alone", async ({
+  test("keeps its files to itself, removes those with nothing live, and leaves others' alone", async ({
     onTestFinished,
   }) => {
     const folder = temporaryFolder(onTestFinished);
@@ -85,17 +102,22 @@ describe.concurrent('a real server', () => {
 });
 
 // The files were written by the first release that had a disk, and must never change. One is sealed, and one is not.
-test('a folder of format 1 opens whole', async ({ onTestFinished }) => {
-  const folder = temporaryFolder();
-  cpSync('test/disk/format-1', folder, { recursive: true });
-  const texts = { 'sealed/sm%C3%A4ll': 'small', 'sealed/large': 'large '.repeat(11_000), 'unsealed/small': 'other' };
-  system.store.intercept('/fixture/', ({ url, method, outgoing }) => {
-    const text = texts[url.replace('/fixture/', '')];
-    const headers = { etag: '"fixed"', 'last-modified': new Date(1e12).toUTCString(), 'content-length': text.length };
-    outgoing.writeHead(200, headers).end(method === 'GET' ? text : undefined);
-  });
-  const { client } = await serve(onTestFinished, envFor(folder));
-  for (const [key, text] of Object.entries(texts))
-    expect((await client.get(`fixture/${decodeURI(key)}`)).text).toBe(text);
-  expect(system.store.requests('/fixture/').map(({ method }) => method)).toEqual(['HEAD', 'HEAD', 'HEAD']);
-});
+test.for(['1', '2'])(
+  'a folder of format 1 opens whole, with %s workers',
+  async (WORKER_THREADS, { onTestFinished }) => {
+    const folder = temporaryFolder();
+    cpSync('test/disk/format-1', folder, { recursive: true });
+    const texts = { 'sealed/sm%C3%A4ll': 'small', 'sealed/large': 'large '.repeat(11_000), 'unsealed/small': 'other' };
+    system.store.intercept('/fixture/', ({ url, method, outgoing }) => {
+      const text = texts[url.replace('/fixture/', '')];
+      const headers = { etag: '"fixed"', 'last-modified': new Date(1e12).toUTCString(), 'content-length': text.length };
+      outgoing.writeHead(200, headers).end(method === 'GET' ? text : undefined);
+    });
+    const { client } = await serve(onTestFinished, envFor(folder, { WORKER_THREADS }));
+    const asked = await askedDuring({ store: system.store, bucket: '/fixture/' }, async () => {
+      for (const [key, text] of Object.entries(texts))
+        expect((await client.get(`fixture/${decodeURI(key)}`)).text).toBe(text);
+    });
+    expect(asked).toEqual(['HEAD', 'HEAD', 'HEAD']);
+  },
+);

@@ -6,7 +6,8 @@ import { chmod, mkdir, open, readdir, rm } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { SettingsError } from '../../../lib/settings/settings.ts';
-import { type Folder, folderOf, segmentsIn } from './folder.ts';
+import { type Folder, folderOf } from './folder.ts';
+import { setAsideFor } from './regroup.ts';
 
 const LOCK = /^s3-cache-[0-9a-f]{8}\.lock$/;
 
@@ -15,10 +16,7 @@ export async function claimFolder(directory: string | undefined): Promise<Folder
   return directory === undefined ? undefined : { ...folderOf(directory, 0), ...(await claimDirectory(directory, 1)) };
 }
 
-/**
- * Locks the directory until `close`. Each worker uses one part of it. Files of parts from `parts` up are deleted, since
- * no worker would limit their size.
- */
+/** Locks the directory until `close`. Each worker uses one part of it. With several, a `Regrouping` has to follow. */
 export async function claimDirectory(directory: string, parts: number): Promise<{ close(): Promise<void> }> {
   let close = async (): Promise<void> => {};
   try {
@@ -39,7 +37,7 @@ export async function claimDirectory(directory: string, parts: number): Promise<
         throw new SettingsError(['CACHE_DISK_DIR is in use by another running server. Give each a folder of its own']);
       await rm(join(directory, entry.name), { force: true });
     }
-    for (const { path, part } of await segmentsIn(directory)) if (part >= parts) await rm(path, { force: true });
+    await setAsideFor(parts, directory);
     return { close };
   } catch (error) {
     await close();
