@@ -50,8 +50,8 @@ export async function startNode(settings: Settings, context: Context, access?: N
 
 /** Puts a node together, and starts it on gRPC without joining the roster. */
 export async function openNode(settings: Settings, context: Context, access: NodeAccess = {}): Promise<OpenNode> {
-  const { port = new Server(), folder = await claimFolder(settings.CACHE_DISK_DIR) } = access;
-  const { peers, tokens, keeper } = reachFleet(settings, context, access, 'node');
+  const { peers, tokens, tls, keeper } = reachFleet(settings, context, access, 'node');
+  const { port = new Server(tls), folder = await claimFolder(settings.CACHE_DISK_DIR) } = access;
   const server = new GrpcServer(port, tokens, context);
   const wanted = settings.FLEET_LISTEN_ADDR;
   const listening = { ...wanted, port: await port.listen(wanted).catch(blaming('FLEET_LISTEN_ADDR', wanted)) };

@@ -1,5 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { identityFrom } from '../../lib/net/identity.ts';
 import { SCHEMA } from '../../lib/settings/schema.ts';
+import { loadSettings } from '../../lib/settings/settings.ts';
 import type { InvokeMode } from '../servers/front-end.ts';
 import type { ServerFlags } from '../servers/startup.ts';
 
@@ -24,7 +26,7 @@ export function addServerCommands(program: Command): void {
         '--config <file>',
         'settings from a file of NAME=value lines; the environment wins, and SIGHUP reads it again',
       )
-      .option('--check', 'print the settings in force, try the store and the roster, and exit with 0 or 1')
+      .option('--check', 'print the settings in force, try the store, the roster and the nodes, and exit with 0 or 1')
       .addHelpText('after', settingsHelp);
 
   addServer('serve', 'run the S3 endpoint: with a cache of its own, or as a front end of FLEET_ROSTER or FLEET_NODES')
@@ -40,6 +42,18 @@ export function addServerCommands(program: Command): void {
   addServer('node', 'run a cache node').action(async (flags: ServerFlags) =>
     (await import('../servers/node.ts')).runNode(flags),
   );
+
+  program
+    .command('fleet-certificate')
+    .description('print the certificate and private key that FLEET_TLS derives from FLEET_TOKEN, for grpcurl')
+    .action(printFleetCertificate);
+}
+
+function printFleetCertificate(): void {
+  const [token = ''] =
+    loadSettings({ FLEET_TOKEN: process.env.FLEET_TOKEN, FLEET_TLS: 'on' }, 'node').FLEET_TOKEN ?? [];
+  const { certificate, key } = identityFrom(token);
+  process.stdout.write(`${certificate}${key}`);
 }
 
 function settingsHelp(): string {

@@ -104,7 +104,7 @@ async function probeStore(store: Store, buckets: [bucket: string, setting: strin
 
 async function probeRoster(store: Store, object: ObjectAddress): Promise<Probe> {
   const fields = { roster: `s3://${objectName(object)}` };
-  const { fault, body } = await ask(new HttpUpstream({ ...store, timeoutMs: TIMEOUT_MS }), object, []);
+  const { fault, body } = await readRoster(store, object);
   if (fault !== undefined && fault !== 'NoSuchKey') return failure('FLEET_ROSTER cannot be read', fault, store, fields);
   const roster = fault ? { nodes: [] } : parseRoster(body);
   if (typeof roster === 'string')
@@ -117,6 +117,18 @@ async function probeRoster(store: Store, object: ObjectAddress): Promise<Probe> 
     return { verdict: 'good', message: 'The roster can be read', fields: { ...fields, nodes: roster.nodes.length } };
   const message = 'No node is in this roster. If nodes are running, check that they have the same FLEET_ROSTER';
   return { verdict: 'doubtful', message, fields };
+}
+
+/** None if the roster cannot be read, which `probe` reports. Unlike a server, this makes no roster where there is none. */
+export async function listedNodes(settings: Settings): Promise<readonly string[]> {
+  const { FLEET_ROSTER: object, FLEET_NODES: nodes = [] } = settings;
+  if (!object) return nodes;
+  const roster = parseRoster((await readRoster(rosterAccess(settings, object.bucket), object)).body);
+  return typeof roster === 'string' ? [] : roster.nodes;
+}
+
+function readRoster(store: Store, object: ObjectAddress): ReturnType<typeof ask> {
+  return ask(new HttpUpstream({ ...store, timeoutMs: TIMEOUT_MS }), object, []);
 }
 
 function failure(message: string, fault: unknown, store: Store, fields: Finding['fields']): Probe {

@@ -7,6 +7,7 @@ import manifest from '../../package.json' with { type: 'json' };
 import { printable } from '../operate/terminal.ts';
 import { hasFleet } from './front-end.ts';
 import { probe, probeFiles } from './probe.ts';
+import { probeNodes } from './probe-nodes.ts';
 import { doubtsAbout, type Finding } from './warnings.ts';
 
 export interface ServerFlags {
@@ -15,7 +16,7 @@ export interface ServerFlags {
 }
 
 const WORTH_LOGGING =
-  /^(FLEET_(ROSTER|NODES)|WORKER_THREADS|CACHE_((MAX|LOCAL|DISK)_SIZE_BYTES|TTL_SECONDS|ENABLED|DRYRUN))$/;
+  /^(FLEET_(ROSTER|NODES|TLS)|WORKER_THREADS|CACHE_((MAX|LOCAL|DISK)_SIZE_BYTES|TTL_SECONDS|ENABLED|DRYRUN))$/;
 
 export function announce(settings: Settings, role: Role, log: Log): void {
   const chosen = Object.entries(describeSettings(settings)).filter(([name]) => WORTH_LOGGING.test(name));
@@ -30,7 +31,10 @@ export async function logProbes(settings: Settings, log: Log): Promise<void> {
 }
 
 export async function check(settings: Settings, role: Role): Promise<never> {
-  const probes = [...probeFiles(settings, role), ...(await probe(settings))];
+  const probes = [
+    ...probeFiles(settings, role),
+    ...(await Promise.all([probe(settings), probeNodes(settings)])).flat(),
+  ];
   const line = (label: string, { message, fields }: Finding): string => {
     const details = Object.entries(fields).filter(([, value]) => value !== undefined);
     return [`${label.padEnd(8)}${message}`, ...details.map(([name, value]) => `        ${name}: ${value}`)]

@@ -10,3 +10,5 @@ data:
   # The bucket must exist.
   FLEET_ROSTER: s3://s3-cache-fleet/roster.json
   ADMIN_ADDR: ":9090"
+  # For a new fleet, say "require". A running one goes to "on" first, and to "require" once every pod has that.
+  FLEET_TLS: "off"

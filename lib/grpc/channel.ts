@@ -2,6 +2,7 @@ import { type ClientHttp2Session, connect, type IncomingHttpHeaders } from 'node
 import { MiB } from '../memory/bytes.ts';
 import { addressOf } from '../net/node-entry.ts';
 import { GrpcError, type Method, readMessages, SESSION_OPTIONS, STATUS, writeMessage } from './framing.ts';
+import type { ClientTls } from './tls.ts';
 import type { UnaryClient } from './unary-client.ts';
 
 /** The HTTP/2 flow-control window. With less, the server stalls. With much more, small hits queue behind blocks. */
@@ -29,8 +30,14 @@ export class Channel {
   private unary: Promise<UnaryClient> | undefined;
   private readonly address: string;
 
-  /** The server is `host:port`, or `name@host:port`. */
-  constructor(server: string) {
+  /**
+   * The server is `host:port`, or `name@host:port`. With `tls`, the certificate stands for the token, and the token
+   * itself is not sent: a server that has stolen an old token must not learn the new one.
+   */
+  constructor(
+    server: string,
+    private readonly tls?: ClientTls,
+  ) {
     this.address = addressOf(server);
   }
 
@@ -44,7 +51,7 @@ export class Channel {
       ':path': method.path,
       'content-type': 'application/grpc',
       te: 'trailers',
-      ...(token !== undefined && { authorization: `Bearer ${token}` }),
+      ...(token !== undefined && !this.tls && { authorization: `Bearer ${token}` }),
     });
     let status: GrpcError | undefined;
     const readStatus = (headers: IncomingHttpHeaders): void => {
@@ -57,7 +64,9 @@ export class Channel {
     };
     readMessages(stream, (bytes) => listener.receive(method.reply.decode(bytes)), abort);
     stream.on('response', readStatus).on('trailers', readStatus);
-    stream.on('error', (cause) => abort(new GrpcError(STATUS.unavailable, 'The connection failed', cause)));
+    stream.on('error', (cause) =>
+      abort(this.tls?.refusalIn(cause.message) ?? new GrpcError(STATUS.unavailable, 'The connection failed', cause)),
+    );
     // Destroying a stream resets it, and a server hangs up on a client that resets many.
     stream.on('end', () => stream.writableEnded || stream.destroy());
     stream.on('close', () => {
@@ -79,8 +88,8 @@ export class Channel {
     request: Request,
     deadlineMs: number,
   ): Promise<Reply> {
-    this.unary ??= import('./unary-client.ts').then(({ UnaryClient }) => new UnaryClient(this.address));
-    return (await this.unary).call(method, token, request, deadlineMs);
+    this.unary ??= import('./unary-client.ts').then(({ UnaryClient }) => new UnaryClient(this.address, this.tls));
+    return (await this.unary).call(method, this.tls ? undefined : token, request, deadlineMs);
   }
 
   /** Ends every open call as UNAVAILABLE. */
@@ -95,7 +104,11 @@ export class Channel {
   private connected(): ClientHttp2Session {
     if (this.session && !this.session.closed && !this.session.destroyed) return this.session;
     const settings = { initialWindowSize: WINDOW_BYTES, enablePush: false };
-    const session = connect(`http://${this.address}`, { ...SESSION_OPTIONS, settings });
+    const session = connect(`${this.tls ? 'https' : 'http'}://${this.address}`, {
+      ...SESSION_OPTIONS,
+      ...this.tls?.clientOptions(),
+      settings,
+    });
     // A failed session is reported through its calls.
     session.on('error', () => {});
     session.once('connect', () => session.destroyed || session.setLocalWindowSize(WINDOW_BYTES));

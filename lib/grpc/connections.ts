@@ -1,7 +1,9 @@
 // A server's connections. One is a stranger's until a method that is not public has accepted a call on it.
 import type { Http2Session } from 'node:http2';
 import type { Socket } from 'node:net';
-import { KiB } from '../memory/bytes.ts';
+import { TLSSocket } from 'node:tls';
+import { KiB, NO_BYTES } from '../memory/bytes.ts';
+import type { CallerCertificate } from './tls.ts';
 
 /** Frees the connections of clients that vanished. A frozen Lambda is one of them, and reconnects when it wakes. */
 const KEEPALIVE_MS = 120_000;
@@ -16,6 +18,8 @@ const TRUSTED_SETTINGS = { maxConcurrentStreams: 2 ** 31 - 1 };
 
 export class Connections {
   private readonly sockets = new Map<Http2Session, Socket>();
+  /** Of the connections with TLS. */
+  private readonly certificates = new Map<Http2Session, Buffer>();
   /** With the number of calls that each has made, oldest first. */
   private readonly strangers = new Map<Http2Session, number>();
 
@@ -31,12 +35,24 @@ export class Connections {
     socket.once('close', () => {
       clearInterval(keepalive);
       this.sockets.delete(session);
+      this.certificates.delete(session);
       this.strangers.delete(session);
     });
     this.sockets.set(session, socket);
+    if (socket instanceof TLSSocket) this.certificates.set(session, socket.getPeerCertificate()?.raw ?? NO_BYTES);
     this.strangers.set(session, 0);
     const [oldest] = this.strangers.keys();
     if (this.strangers.size > MAX_STRANGERS && oldest) this.drop(oldest);
+  }
+
+  certificateOf(session: Http2Session): CallerCertificate {
+    return this.certificates.get(session);
+  }
+
+  /** Drops each connection that was trusted for a certificate which is no longer accepted. */
+  dropRevoked(isAccepted: (certificate: Buffer) => boolean): void {
+    for (const [session, certificate] of this.certificates)
+      if (!this.strangers.has(session) && !isAccepted(certificate)) this.drop(session);
   }
 
   /** Called for every call, once it has been accepted or refused. */

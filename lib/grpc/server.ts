@@ -5,10 +5,9 @@ import {
   type OutgoingHttpHeaders,
   type ServerHttp2Stream,
 } from 'node:http2';
-import type { AddressInfo } from 'node:net';
 import { systemClock, within } from '../async/clock.ts';
 import { KiB, MiB } from '../memory/bytes.ts';
-import { type Address, formatAddress, listenOptions } from '../net/address.ts';
+import type { Address } from '../net/address.ts';
 import { Connections, FIRST_SETTINGS } from './connections.ts';
 import {
   GrpcError,
@@ -20,14 +19,19 @@ import {
   STATUS,
   writeMessage,
 } from './framing.ts';
+import { Listener } from './listener.ts';
+import type { CallerCertificate, ServerTls } from './tls.ts';
 
 /** While this much is waiting to be sent to a client, nothing more is read from that client. */
 const MAX_UNSENT_BYTES = 4 * MiB;
 /** One more displaces the oldest, so that calls that never end cannot keep a health check out. */
 const MAX_PUBLIC_CALLS = 256;
 const MAX_PUBLIC_HEADER_BYTES = 4 * KiB;
+/** A connection outlives the token of its certificate by this long at most. */
+const REVOCATION_MS = 250;
 
 export interface ServerCall<Reply> {
+  /** Over TLS, `authorization` has the token that the caller's certificate stands for, whatever the caller sent. */
   headers: IncomingHttpHeaders;
   /** `send` and `end` do nothing once the call has ended. */
   send(reply: Reply): void;
@@ -62,23 +66,27 @@ export class Server {
   private readonly publicCalls = new Set<ServerHttp2Stream>();
   /** The calls that would not end by themselves. */
   private readonly streams = new Set<ServerHttp2Stream>();
+  private readonly listener: Listener;
+  private revoking: NodeJS.Timeout | undefined;
 
-  constructor() {
-    this.http2.prependListener('connection', (socket) =>
-      this.http2.once('session', (session) => this.connections.add(session, socket)),
-    );
+  constructor(private readonly tls?: ServerTls) {
+    this.listener = new Listener(tls, (socket) => {
+      this.http2.once('session', (session) => this.connections.add(session, socket)).emit('connection', socket);
+    });
     this.http2.on('stream', (stream, headers) => {
       const { session } = stream.on('error', () => {});
-      if (session) this.connections.noteCall(session, this.dispatch(stream, headers) === 'guarded');
+      if (!session) return;
+      const access = this.dispatch(stream, headers, this.connections.certificateOf(session));
+      this.connections.noteCall(session, access === 'guarded');
     });
   }
 
   /** Returns the port. */
-  listen(address: Address): Promise<number> {
-    return new Promise((resolve, reject) => {
-      this.http2.on('error', (cause) => reject(new Error(`Cannot listen on ${formatAddress(address)}`, { cause })));
-      this.http2.listen(listenOptions(address), () => resolve((this.http2.address() as AddressInfo).port));
-    });
+  async listen(address: Address): Promise<number> {
+    const port = await this.listener.listen(address);
+    const isAccepted = (certificate: Buffer): boolean => this.tls?.tokenOf(certificate) !== undefined;
+    this.revoking = setInterval(() => this.connections.dropRevoked(isAccepted), REVOCATION_MS).unref();
+    return port;
   }
 
   add<Request, Reply>(
@@ -122,7 +130,7 @@ export class Server {
 
   /** Sends GOAWAY, and ends streams as UNAVAILABLE. Unary calls and unsent replies get `graceMs` before it closes. */
   async stop(graceMs: number): Promise<void> {
-    const allGone = new Promise((resolve) => this.http2.close(resolve));
+    const allGone = this.listener.close();
     this.connections.goAway();
     for (const stream of this.streams) finish(stream, new GrpcError(STATUS.unavailable, 'The server is stopping'));
     await within(systemClock, graceMs, allGone);
@@ -131,17 +139,25 @@ export class Server {
 
   /** Stops listening, and aborts every open call. */
   close(): void {
-    this.http2.close();
+    clearInterval(this.revoking);
+    void this.listener.close();
     this.connections.dropAll();
   }
 
   /** Returns the access of the method that accepted the call, if one did. */
-  private dispatch(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Access | undefined {
+  private dispatch(
+    stream: ServerHttp2Stream,
+    headers: IncomingHttpHeaders,
+    certificate: CallerCertificate,
+  ): Access | undefined {
     try {
       if (!/^application\/grpc($|[+;])/i.test(headers['content-type'] ?? '')) return void refuse(stream, NOT_GRPC);
       const route = this.routes.get(headers[':path'] ?? '');
       if (!route) throw new GrpcError(STATUS.unimplemented, 'There is no such method');
+      const refusal = this.tls?.refusalOf(certificate, route.access === 'guarded');
+      if (refusal) throw refusal;
       if (route.access === 'public') this.admitPublic(stream, headers);
+      else if (certificate) headers.authorization = `Bearer ${this.tls?.tokenOf(certificate) ?? ''}`;
       route.start(stream, headers);
       return route.access;
     } catch (error) {

@@ -11,6 +11,7 @@ import {
 import { fromJSON, type MethodDefinition, type PackageDefinition, type ServiceDefinition } from '@grpc/proto-loader';
 import { GrpcError, MAX_MESSAGE_BYTES, type Method, STATUS } from './framing.ts';
 import { AS_TYPED } from './protobuf.ts';
+import type { ClientTls } from './tls.ts';
 
 /** There is no keepalive, because a frozen Lambda cannot keep one up. Every call has a deadline instead. */
 const OPTIONS: ChannelOptions = {
@@ -33,7 +34,10 @@ export class UnaryClient {
   private client: Client | undefined;
   private readonly calls = new Set<ClientUnaryCall>();
 
-  constructor(private readonly address: string) {}
+  constructor(
+    private readonly address: string,
+    private readonly tls: ClientTls | undefined,
+  ) {}
 
   call<Request, Reply>(
     method: Method<Request, unknown, never, Reply>,
@@ -54,7 +58,7 @@ export class UnaryClient {
         { deadline: Date.now() + deadlineMs },
         (error, reply) => {
           this.calls.delete(call);
-          if (error) reject(toGrpcError(error));
+          if (error) reject(toGrpcError(error, this.tls));
           else resolve(reply as Reply);
         },
       );
@@ -71,8 +75,16 @@ export class UnaryClient {
   /** After a failure grpc-js would refuse calls during a backoff, and a node that is back would look dead. */
   private connected(): Client {
     if (this.client?.getChannel().getConnectivityState(false) === connectivityState.TRANSIENT_FAILURE) this.close();
-    this.client ??= new Client(`dns:${this.address}`, credentials.createInsecure(), OPTIONS);
+    this.client ??= this.newClient();
     return this.client;
+  }
+
+  private newClient(): Client {
+    const target = `dns:${this.address}`;
+    if (!this.tls) return new Client(target, credentials.createInsecure(), OPTIONS);
+    const { secureContext, servername, ...checks } = this.tls.clientOptions();
+    const options = { ...OPTIONS, 'grpc.ssl_target_name_override': servername };
+    return new Client(target, credentials.createFromSecureContext(secureContext, checks), options);
   }
 }
 
@@ -86,7 +98,9 @@ function definitionOf<Request, Reply>({
   return (definition[service] as ServiceDefinition)[name] as never;
 }
 
-function toGrpcError({ code, details }: ServiceError): GrpcError {
+function toGrpcError({ code, details }: ServiceError, tls: ClientTls | undefined): GrpcError {
+  const refusal = code === STATUS.unavailable ? tls?.refusalIn(details) : undefined;
+  if (refusal) return refusal;
   const isBroken = code === STATUS.cancelled || BROKEN.test(details);
   return new GrpcError(isBroken ? STATUS.unavailable : code, details);
 }

@@ -9,3 +9,8 @@ export function tokenMatches(given: string, accepted: readonly string[]): boolea
 export function bearerMatches(authorization: string, accepted: readonly string[]): boolean {
   return tokenMatches(authorization.replace(/^Bearer +/i, ''), accepted);
 }
+
+/** For two lists of our own. It takes no constant time. */
+export function sameTokens(a: readonly string[], b: readonly string[]): boolean {
+  return a === b || (a.length === b.length && a.every((token, i) => token === b[i]));
+}

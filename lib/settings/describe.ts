@@ -6,7 +6,7 @@ import { SETTING_NAMES, type Settings } from './settings.ts';
 export type Described = Partial<Record<keyof Settings, string | number | boolean>>;
 
 /** Any other text may be a secret, so a new setting is hidden until it is listed here. */
-const PLAIN_TEXT = /_(REGION|DIR|FILE|DOMAINS|HOSTS|PARAMS|PREFIXES|PROXIES|NODES|LEVEL|SERVICE)$/;
+const PLAIN_TEXT = /_(REGION|DIR|FILE|DOMAINS|HOSTS|PARAMS|PREFIXES|PROXIES|NODES|LEVEL|SERVICE|TLS)$/;
 
 export function describeSettings(settings: Settings): Described {
   const described: Described = {};

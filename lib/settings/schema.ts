@@ -127,6 +127,7 @@ export const SCHEMA = z.object({
   FLEET_ADVERTISE_ADDR: z.optional(read.address),
   FLEET_TOKEN: z.optional(read.tokenList),
   FLEET_TOKEN_SECRET: z.optional(read.text),
+  FLEET_TLS: z.prefault(read.oneOf(['off', 'on', 'require'], { false: 'off', true: 'on', required: 'require' }), 'off'),
   FLEET_LEASE_SECONDS: z.prefault(read.seconds(0.1, 60), '3'),
   FLEET_HANDOVER_SECONDS: z.prefault(read.seconds(0, 3600), '20'),
 

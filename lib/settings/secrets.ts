@@ -1,5 +1,6 @@
 // Settings that come from AWS Secrets Manager, and change while the process runs.
 import * as z from 'zod/mini';
+import { isLongEnoughForTls, MIN_TLS_TOKEN_LENGTH } from '../net/identity.ts';
 import type { Credentials } from '../s3/auth/sigv4.ts';
 import type { Log } from '../telemetry/log.ts';
 import { clientKeyList } from './schema.ts';
@@ -54,7 +55,7 @@ export async function liveClientKeys(
 export async function liveTokens(settings: Settings, log: Log): Promise<Live<readonly string[]>> {
   const id = settings.FLEET_TOKEN_SECRET;
   if (!id) return fixed(() => settings.FLEET_TOKEN ?? []);
-  const { get, refresh } = await live('FLEET_TOKEN_SECRET', () => loadTokens(id, refreshMs(settings)), settings, log);
+  const { get, refresh } = await live('FLEET_TOKEN_SECRET', () => loadTokens(id, settings), settings, log);
   return { get: (): readonly string[] => get()(Date.now()), refresh };
 }
 
@@ -84,10 +85,12 @@ export async function loadClientKeys(id: string): Promise<ClientKey[]> {
   return keys;
 }
 
-async function loadTokens(id: string, periodMs: number): Promise<(now: number) => readonly string[]> {
+async function loadTokens(id: string, settings: Settings): Promise<(now: number) => readonly string[]> {
   const version = await current(id);
   const tokens = parse(read.tokenList, version, 'a token in printable ASCII');
-  const age = (now: number): number => (now - version.createdAt) / periodMs;
+  if (settings.FLEET_TLS !== 'off' && !tokens.every(isLongEnoughForTls))
+    throw new Error(`With FLEET_TLS it must hold a token of at least ${MIN_TLS_TOKEN_LENGTH} characters`);
+  const age = (now: number): number => (now - version.createdAt) / refreshMs(settings);
   const previous = age(Date.now()) < ACCEPT_OLD_TOKEN_FOR ? await fetchVersion(id, 'AWSPREVIOUS') : undefined;
   const old = read.tokenList.safeParse(previous?.text).data ?? [];
   return (now) => {

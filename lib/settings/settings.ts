@@ -1,4 +1,5 @@
 import { type Address, isLoopback, isWildcard, parseAddress } from '../net/address.ts';
+import { isLongEnoughForTls, MIN_TLS_TOKEN_LENGTH } from '../net/identity.ts';
 import { PROXY_VARIABLES } from './proxy.ts';
 import { takesVirtualHosts } from './routes.ts';
 import { type ClientKey, SCHEMA, type Settings } from './schema.ts';
@@ -34,6 +35,7 @@ export function loadSettings(environment: Environment, role: Role): Settings {
     ...conflicts(given, role, environment),
     ...repeatedKeys(given),
     ...(result.success ? storeConflicts(result.data) : []),
+    ...(result.success ? tlsConflicts(result.data, role) : []),
     ...(result.success && role === 'front-end' ? roleConflicts(result.data) : []),
   ];
   if (!result.success || problems.length > 0) throw new SettingsError(problems);
@@ -130,6 +132,13 @@ function* storeConflicts(settings: Settings): Generator<string> {
   const route = settings.UPSTREAM_ROUTES?.find(({ buckets }) => buckets.includes(roster.bucket));
   if (route ? route.anonymous : UPSTREAM_ANONYMOUS)
     yield 'FLEET_ROSTER must not be on an anonymous store: give its bucket a route with an access key in UPSTREAM_ROUTES';
+}
+
+function* tlsConflicts(settings: Settings, role: Role): Generator<string> {
+  const isInFleet = role === 'node' || settings.FLEET_ROSTER || settings.FLEET_NODES;
+  if (settings.FLEET_TLS === 'off' || !isInFleet || settings.FLEET_TOKEN_SECRET) return;
+  if (!settings.FLEET_TOKEN?.every(isLongEnoughForTls))
+    yield `FLEET_TLS needs a FLEET_TOKEN of at least ${MIN_TLS_TOKEN_LENGTH} characters, as from openssl rand -hex 20`;
 }
 
 function* roleConflicts(settings: Settings): Generator<string> {

@@ -1,4 +1,5 @@
 import type { Tokens } from '../fleet/grpc/contract.ts';
+import { FleetTls } from '../fleet/grpc/fleet-tls.ts';
 import type { Dialler } from '../fleet/grpc/grpc-peer.ts';
 import { GrpcPeers } from '../fleet/grpc/grpc-peers.ts';
 import { type RosterFile, RosterKeeper } from '../fleet/roster-keeper.ts';
@@ -27,13 +28,15 @@ export function reachFleet(
   { clock, log }: Instruments,
   access: FleetAccess,
   role: Role,
-): { peers: GrpcPeers; tokens: Tokens; keeper: RosterKeeper | undefined } {
+): { peers: GrpcPeers; tokens: Tokens; tls: FleetTls; keeper: RosterKeeper | undefined } {
   const { FLEET_ROSTER: roster, FLEET_LEASE_SECONDS } = settings;
   const tokens = access.tokens ?? ((): string[] => settings.FLEET_TOKEN ?? []);
-  const connect = access.connect ?? ((address: string): Channel => new Channel(address));
+  const tls = new FleetTls(tokens, settings.FLEET_TLS === 'require');
+  const outgoing = settings.FLEET_TLS === 'off' ? undefined : tls;
+  const connect = access.connect ?? ((address: string): Channel => new Channel(address, outgoing));
   const file = roster && (access.rosterFile ?? new S3RosterFile(rosterAccess(settings, roster.bucket), roster));
   const keeper = file && new RosterKeeper(file, Math.round(FLEET_LEASE_SECONDS * 1000), log, role === 'node');
-  return { peers: new GrpcPeers({ tokens, connect, clock, log }), tokens, keeper };
+  return { peers: new GrpcPeers({ tokens, connect, clock, log }), tokens, tls, keeper };
 }
 
 /** A front end's view of the fleet that FLEET_ROSTER or FLEET_NODES names. */

@@ -78,6 +78,12 @@ test.each([
   await expect(liveClientKeys(settings, log, () => {})).rejects.toThrow('CLIENT_KEYS_SECRET');
 });
 
+test('with TLS, a token that could be guessed is refused', async () => {
+  manager.put('token', 'short');
+  const refusal = await liveTokens({ ...settings, FLEET_TLS: 'on' }, log).catch((error) => error);
+  expect(refusal.cause.message).toContain('at least 32 characters');
+});
+
 test('a blank token never leaves a node open', async () => {
   manager.put('token', ' , ');
   await expect(liveTokens(settings, log)).rejects.toThrow('FLEET_TOKEN_SECRET');

@@ -57,6 +57,7 @@ const VARIANTS = {
     nodeCpu: 2048,
     nodeMemoryMiB: 16384,
     nodeDiskGiB: 100,
+    FLEET_TLS: 'require',
     alarmEmail: 'ops@example.com',
     CACHE_RULES: [{ prefix: 'photos/tmp/', cache: false }],
   },
@@ -244,6 +245,12 @@ test('options reach their resources', () => {
   expect(everything.one('AWS::Events::Rule', 'EventsRule').EventPattern.detail.bucket.name).toEqual([
     everything.output('CacheBucket'),
   ]);
+  for (const { environment } of [
+    everything.container('Nodes'),
+    everything.container('Private'),
+    everything.lambda('Events'),
+  ])
+    expect(environment.FLEET_TLS).toBe('require');
   expect(everything.container('Nodes').environment.CACHE_RULES).toBe('[{"prefix":"photos/tmp/","cache":false}]');
   expect(everything.ids('AWS::EC2::NatGateway')).toHaveLength(1);
   expect(variant('private').template.output('CacheEndpoint')).toMatch(/^https:.*LoadBalancer/);
@@ -544,6 +551,7 @@ test.each([
   [{ ...OWN_VPC, privateEndpoint: true }, 'allowFrom must say who'],
   [{ alarmEmail: 'ops' }, 'alarmEmail must be one address'],
   [{ CACHE_TTL_SECONDS: 'soon' }, 'CACHE_TTL_SECONDS must be a time'],
+  [{ FLEET_TLS: 'maybe' }, 'FLEET_TLS must be one of off, on, require'],
   [{ buckets: 'logs--use1-az4--x-s3' }, 'is a directory bucket'],
   [{ UPSTREAM_ROUTES: [{ buckets: ['point-abc123-s3alias'] }] }, 'is the alias of an access point'],
   [{ UPSTREAM_ROUTES: [{ buckets: ['far'], accessKeyId: 'id', secretAccessKey: 's' }] }, 'must hold no access key'],

@@ -119,6 +119,18 @@ describe.each(RELEASES)('from $version', ({ commit, hasDisks, hasListings }) => 
     expect(result.listingHits > 0).toBe(hasListings);
   });
 
+  test('a front end with FLEET_TLS says that such a node speaks none, and does not remove it', async () => {
+    const store = await startStore();
+    onTestFinished(() => store.close());
+    const FLEET_ROSTER = `s3://${await store.createBucket()}/roster.json`;
+    const env = { ...store.env, ...CLIENT_ENV, FLEET_ROSTER, FLEET_LEASE_SECONDS: '1', FLEET_TOKEN: 'long'.repeat(8) };
+    tracked(await spawnNode(env, released));
+    const frontEnd = tracked(await spawnServe({ ...env, FLEET_TLS: 'on' }));
+    expect((await new RawClient(frontEnd.url).put(`${await store.createBucket()}/a`, 'text')).status).toBe(503);
+    const { stdout } = await frontEnd.stop();
+    expect([stdout.includes('The node speaks no TLS'), stdout.includes('Removing')]).toEqual([true, false]);
+  });
+
   test.runIf(hasDisks)(
     "nodes serve what that release's nodes left on their disks, and fetch no byte again",
     { timeout: 120_000 },

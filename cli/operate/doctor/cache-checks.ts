@@ -57,7 +57,7 @@ export const signing: Check = {
 export const fleet: Check = {
   advice:
     'Use a key with admin access. Check that the nodes run, that the front end can reach their port, and that both ' +
-    'have the same FLEET_TOKEN.',
+    'agree on FLEET_TOKEN and FLEET_TLS.',
   async run({ cache }): Promise<Finding> {
     const { nodes } = await fetchStats(cache, 0);
     ensure(

@@ -2,8 +2,10 @@ import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import { Cancelled, type Signal } from '../../async/cancellation.ts';
 import { SMALL_OBJECT_BYTES } from '../../blocks/layout.ts';
 import { type GrpcError, type Method, STATUS } from '../../grpc/framing.ts';
+import { sameTokens } from '../../net/tokens.ts';
 import { lengthOf } from '../../s3/range.ts';
 import type { Instruments } from '../../telemetry/instruments.ts';
+import { type Log, seldom } from '../../telemetry/log.ts';
 import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
 import type { Epoch } from '../roster.ts';
@@ -18,6 +20,7 @@ const RECOVERY_PING_MS = 250;
 const ADMIN_DEADLINE_MS = 3000;
 /** A connection that is no longer wanted stays open this long, for the calls that are still on it. */
 const RETIREMENT_MS = 10_000;
+const IDLE_POLL_MS = 100;
 const UNREACHABLE: readonly number[] = [STATUS.unavailable, STATUS.deadlineExceeded, STATUS.cancelled];
 
 /** What it takes to reach nodes. */
@@ -28,17 +31,22 @@ export interface Dialler extends Pick<Instruments, 'clock' | 'log'> {
 
 /** A node over gRPC. Large bodies have a connection of their own, so that no hit and no write waits behind them. */
 export class GrpcPeer implements peer.Peer {
-  private readonly lanes: { small?: Lane; bulk?: Lane } = {};
+  private lanes: { small?: Lane; bulk?: Lane } = {};
   private control: { channel: Connection; lastUsedAt: number } | undefined;
   /** Set from the first failed read until a ping gets through. Meanwhile reads fail at once. */
   private outage: PeerError | undefined;
   private retired = false;
+  /** The tokens with which the present connections were made. */
+  private tokens: readonly string[] = [];
+  private readonly warn: Log['warn'];
 
   constructor(
     private readonly address: string,
     private readonly dialler: Dialler,
     private readonly onEpoch: (epoch: Epoch) => void = () => {},
-  ) {}
+  ) {
+    this.warn = seldom(dialler.log, dialler.clock);
+  }
 
   read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
     return this.ask('small', read.variant ? { readVariant: read } : { read }, toReadReply, signal);
@@ -139,15 +147,36 @@ export class GrpcPeer implements peer.Peer {
   };
 
   private lane(kind: 'small' | 'bulk'): Lane {
-    const { clock, connect, tokens } = this.dialler;
-    let lane = this.lanes[kind];
+    const { clock } = this.dialler;
+    this.followTokens();
+    const lane = this.lanes[kind];
     if (lane?.idle && clock.date() - lane.lastHeardAt > MAX_IDLE_MS) lane.close(new Error('The stream was idle'));
-    if (!lane || lane.ended) {
-      lane = new Lane(connect(this.address), tokens()[0], clock);
-      lane.onEpoch = this.onEpoch;
-      this.lanes[kind] = lane;
-    }
+    return lane && !lane.ended ? lane : this.openLane(kind);
+  }
+
+  private openLane(kind: 'small' | 'bulk'): Lane {
+    const lane = new Lane(this.dialler.connect(this.address), this.tokens[0], this.dialler.clock);
+    lane.onEpoch = (epoch): void => {
+      this.followTokens();
+      if (this.lanes[kind] === lane) this.onEpoch(epoch);
+    };
+    this.lanes[kind] = lane;
     return lane;
+  }
+
+  /** A connection must not outlive its token. So after any change, the connections only finish what they have begun. */
+  private followTokens(): void {
+    const tokens = this.dialler.tokens();
+    if (sameTokens(tokens, this.tokens)) return;
+    this.tokens = tokens;
+    for (const lane of Object.values(this.lanes)) this.closeWhenIdle(lane);
+    this.lanes = {};
+    if (this.control) this.retireControl();
+  }
+
+  private closeWhenIdle(lane: Lane): void {
+    if (lane.idle || lane.ended) lane.close(new Error('The token has changed'));
+    else this.dialler.clock.inBackground(IDLE_POLL_MS, () => this.closeWhenIdle(lane));
   }
 
   private beginOutage(cause: unknown): PeerError {
@@ -179,9 +208,11 @@ export class GrpcPeer implements peer.Peer {
     for (let attempt = 1; ; attempt++) {
       const channel = this.controlChannel();
       try {
-        return await channel.call(method, this.dialler.tokens()[0], request, deadlineMs);
+        return await channel.call(method, this.tokens[0], request, deadlineMs);
       } catch (error) {
-        const unreachable = UNREACHABLE.includes((error as GrpcError).code);
+        const { code } = error as GrpcError;
+        if (code === STATUS.unauthenticated) this.warn({ node: this.address, error }, 'A node cannot be used');
+        const unreachable = UNREACHABLE.includes(code);
         if (unreachable && this.control?.channel === channel) this.retireControl();
         if (!unreachable || attempt === 2) throw new PeerError(this.address, unreachable, error);
       }
@@ -190,6 +221,7 @@ export class GrpcPeer implements peer.Peer {
 
   private controlChannel(): Connection {
     const { clock, connect } = this.dialler;
+    this.followTokens();
     if (this.control && clock.date() - this.control.lastUsedAt > MAX_IDLE_MS) this.retireControl();
     this.control = { channel: this.control?.channel ?? connect(this.address), lastUsedAt: clock.date() };
     return this.control.channel;
