@@ -3,6 +3,7 @@ import type { Clock } from '../lib/async/clock.ts';
 import { headKey, nameInKey, SMALL_OBJECT_BYTES } from '../lib/blocks/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import type { Content } from '../lib/s3/content.ts';
+import { removalDateOf } from '../lib/s3/lifecycle.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import type { Editions } from './editions.ts';
@@ -60,7 +61,7 @@ export class HeadService {
     // To see every write from before it began, a revalidating read accepts only a fetch that starts after now.
     const tooOld = request.refresh || revalidate ? this.parts.fetcher.sequence : 0;
     const isStale = (found: HeadFetch): boolean =>
-      found.sequence <= tooOld || (found.kind === 'head' && found.fetchedAt + ttlMs <= now);
+      found.sequence <= tooOld || (found.kind === 'head' && this.staleAt(found, ttlMs) <= now);
     const suits = (found: HeadFetch): boolean => !isStale(found) && this.parts.fetcher.suits(found, request);
     const key = headKey(request);
     // The first read of what was guessed is no repeat, or a scan would look hot.
@@ -127,9 +128,9 @@ export class HeadService {
     const { found, onDisk } = await this.parts.memory.inspectHead(headKey(address));
     const refusal = this.refusalFor(name)?.reason ?? '';
     const now = this.clock.now();
-    const staleAt = (found?.fetchedAt ?? -Infinity) + this.parts.rules.for(name).ttlMs;
     if (!found)
       return { entry: undefined, refusal, hasNothing: await this.parts.memory.hasNothing(name, address.isPrefix) };
+    const staleAt = this.staleAt(found, this.parts.rules.for(name).ttlMs);
     if (staleAt <= now) return { entry: undefined, refusal };
     const idleLimit = found.lastReadAt + (this.parts.settings.CACHE_TTI_SECONDS * 1000 || Infinity);
     const expiresInMs = Math.max(0, Math.round(Math.min(staleAt, idleLimit) - now));
@@ -145,6 +146,14 @@ export class HeadService {
       },
       refusal,
     };
+  }
+
+  /** The TTL ends early for an object that is due to be removed. One that is overdue is fetched for each read. */
+  private staleAt({ head, fetchedAt }: HeadEntry, ttlMs: number): number {
+    const removalDate = removalDateOf(head.headers);
+    if (removalDate === Infinity) return fetchedAt + ttlMs;
+    const removedAt = this.clock.now() + removalDate - this.clock.date();
+    return Math.min(fetchedAt + ttlMs, Math.max(removedAt, fetchedAt + 1));
   }
 
   private toReply(
@@ -184,7 +193,7 @@ export class HeadService {
     const { ttlMs, revalidate } = this.parts.rules.for(request.name);
     if (revalidate) found.failingSince ??= now;
     const trustedUntil = Math.min(
-      found.fetchedAt + ttlMs,
+      this.staleAt(found, ttlMs),
       found.failingSince ?? Infinity,
       this.parts.ownership.leaseEndsAt,
     );

@@ -2,6 +2,7 @@ import type { StoreError } from '../../lib/fleet/peer.ts';
 import { collect, KiB, unshared } from '../../lib/memory/bytes.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import { errorDocument, errorResponse } from '../../lib/s3/errors.ts';
+import { ARCHIVED } from '../../lib/s3/lifecycle.ts';
 import { objectName } from '../../lib/s3/target.ts';
 import {
   isOutage,
@@ -51,7 +52,7 @@ export class Failures {
       MAX_ERROR_BYTES,
       () => new UpstreamError('The error is too long', true),
     );
-    if (status === 403) return this.denied(request, errorCodeOf(document));
+    if (status === 403 && errorCodeOf(document) !== ARCHIVED) return this.denied(request, errorCodeOf(document));
     // Ceph fails a range that meets an overwrite, but never a plain GET, which is what the client may have sent.
     if (request.headers.range && status === 500 && errorCodeOf(document) === 'UnknownError') return undefined;
     const body = request.method === 'GET' ? unshared(document) : undefined;
@@ -70,7 +71,7 @@ export class Failures {
   private denied(request: UpstreamRequest, code: string | undefined): undefined {
     this.instruments.metrics.count('cache.upstream_denied');
     const fields = { object: objectName(request), status: 403, code };
-    this.warn(fields, "The store refuses this node's identity, so the read goes past the cache");
+    this.warn(fields, "The store refuses this node's request, so the read goes past the cache");
   }
 }
 

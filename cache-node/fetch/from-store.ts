@@ -4,6 +4,8 @@ import { type BlockSource, unitAt } from '../../lib/blocks/layout.ts';
 import type { Source, Supply } from '../../lib/blocks/load.ts';
 import type { ByteBudget } from '../../lib/memory/byte-budget.ts';
 import { requestForSpan, verdictOn } from '../../lib/s3/content.ts';
+import { errorCodeOf } from '../../lib/s3/error-document.ts';
+import { ARCHIVED } from '../../lib/s3/lifecycle.ts';
 import { lengthOf, type Span } from '../../lib/s3/range.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
@@ -78,9 +80,13 @@ export class FromStore implements Source {
       const response = await this.context.upstream.send(request);
       const verdict = verdictOn(response, of.content, run);
       if (verdict === 'ok') return new BodyReader(response, lengthOf(run), this.context.metrics);
-      if (verdict === 'failed') return new Trouble(verdict, await this.failures.ofResponse(request, response));
-      response.discard();
-      return new Trouble(verdict);
+      if (verdict === 'changed') {
+        response.discard();
+        return new Trouble(verdict);
+      }
+      const failure = await this.failures.ofResponse(request, response);
+      const isArchived = failure?.body !== undefined && errorCodeOf(failure.body) === ARCHIVED;
+      return isArchived ? new Trouble('changed') : new Trouble(verdict, failure);
     } catch (error) {
       return this.troubleOf(error);
     }

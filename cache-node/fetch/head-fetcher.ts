@@ -12,7 +12,9 @@ import { filterHeaders, type Headers, PER_RESPONSE } from '../../lib/http/messag
 import { NO_BYTES } from '../../lib/memory/bytes.ts';
 import { CHECKSUM_PREFIX } from '../../lib/s3/checksums.ts';
 import { type Content, describeContent, SETTLED_AFTER_MS, sameContent } from '../../lib/s3/content.ts';
+import { mayBeArchived } from '../../lib/s3/lifecycle.ts';
 import { formatRange, lengthOf, parseRange, resolveRange, type Span } from '../../lib/s3/range.ts';
+import { isFolderOrAlias } from '../../lib/s3/spellings.ts';
 import { splitName } from '../../lib/s3/target.ts';
 import { isOutage, type UpstreamRequest, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import { parseVariant, type Variant } from '../../lib/s3/variant.ts';
@@ -87,9 +89,11 @@ export class HeadFetcher {
     const variant = parseVariant(request.variant);
     const plan = this.plan(request, known);
     const found = await this.attempt(request, variant, suitedTo(variant, plan, request), known);
-    if (plan.method === 'GET' || this.suits(found, request)) return found;
+    // Only a GET shows whether an object in an archive can be read.
+    const isInDoubt = found.isArchived && request.wantsBody;
+    if (plan.method === 'GET' || (this.suits(found, request) && !isInDoubt)) return found;
     if (found.kind === 'store-error' && found.status !== 404) return found;
-    // HEAD was the wrong guess: the object has been deleted or is now small, and the reader needs a body.
+    // HEAD was the wrong guess: the object has been deleted or archived, or is now small, and the reader needs a body.
     return this.attempt(request, variant, { method: 'GET' }, known);
   }
 
@@ -98,7 +102,7 @@ export class HeadFetcher {
     variant: Variant,
     { method, range }: Plan,
     known: Known,
-  ): Promise<HeadFetch> {
+  ): Promise<HeadFetch & { isArchived?: boolean }> {
     const { clock, upstream } = this.context;
     const [sequence, began] = [++this.sequence, clock.now()];
     const refusal = { kind: 'refusal', reason: 'fetch-failed', sequence } as const;
@@ -121,9 +125,10 @@ export class HeadFetcher {
       const described = describeContent(status, headers);
       const isOfPart = variant.params.length > 0;
       const reason = whyNotKept(status, headers, isOfPart);
-      if (!described || reason) {
+      const isArchived = method === 'HEAD' && mayBeArchived(headers);
+      if (!described || reason || isArchived || isFolderOrAlias(request.name, described.content)) {
         response.discard();
-        return { ...refusal, reason: reason ?? 'uncacheable' };
+        return { ...refusal, reason: reason ?? 'uncacheable', isArchived };
       }
       const stamp = `${this.stampPrefix}${sequence.toString(36)}`;
       const content = withEdition(described.content, known, isYoung(headers, clock.now() - began) ? stamp : '');

@@ -58,7 +58,8 @@ export function requestForSpan(
     params: versionId ? [['versionId', versionId]] : [],
     headers: {
       range: formatRange(span),
-      'if-match': content.etag,
+      // A version needs no condition, and SeaweedFS would hold one against the newest version.
+      ...(!versionId && { 'if-match': content.etag }),
       ...(requesterPays && { [REQUEST_PAYER]: 'requester' }),
     },
   };

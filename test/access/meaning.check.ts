@@ -140,6 +140,8 @@ const REGRESSIONS: Odd[] = [
   { method: 'DELETE', key: 'in/dir', query: {}, headers: { 'x-minio-force-delete': 'true' } },
   { method: 'DELETE', key: 'in/dir__XLDIR__', query: {}, headers: {} },
   { method: 'PUT', key: 'in/dir', query: {}, headers: {} },
+  { method: 'PUT', key: 'in\\k', query: {}, headers: {} },
+  { method: 'DELETE', key: 'in/k/', query: {}, headers: {} },
 ];
 
 function send(client: RawClient, { method, key, query, headers, deletes }: Odd, step: number) {
