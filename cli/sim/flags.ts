@@ -85,7 +85,7 @@ export function addSimFlags(command: Command): Command {
   CACHE.forEach(add);
   command.option('--no-cache', 'send every read to S3').optionsGroup('Your own traffic:');
   const trace =
-    'replay access logs, CloudTrail events or a key,size CSV: files (plain or gzip), folders, or - for stdin';
+    'replay logs of S3 or CloudFront, CloudTrail events or a key,size CSV: files (plain or gzip), folders, or - for stdin';
   command.addOption(new Option('--trace <paths...>', trace).conflicts(NOT_WITH_TRACE));
   command.option('--columns <names>', "the CSV's own names for its columns, as in key=file,size=length", columnNames);
   const sweep = 'compare cache sizes beside LRU: powers of two, or a list such as 64MiB,1GiB';

@@ -50,6 +50,8 @@ const s3Json = (r) => ({
 });
 const jsonLines = (records) => records.map((record) => `${JSON.stringify(record)}\n`).join('');
 
+const CLOUDFRONT = 'arn:aws:iam::cloudfront:user/CloudFront Origin Access Identity E1TEST';
+
 const MIXED = [
   ...[{}, {}, { status: 206, sent: 10 }, { query: '?versionId=1' }],
   ...[{ operation: 'REST.PUT.OBJECT', sent: null }, {}],
@@ -65,6 +67,7 @@ const MIXED = [
 describe('an S3 access log', () => {
   it.each<[string, string | Buffer]>([
     ['as text', MIXED.map(line).join('')],
+    ['with CloudFront as the requester', MIXED.map(line).join('').replaceAll(' - ID ', ` ${CLOUDFRONT} ID `)],
     ['in UTF-16 with CRLF', Buffer.from(`\ufeff${MIXED.map(line).join('\r\n')}`, 'utf16le')],
     ["as Athena's CSV, in any order", athena(MIXED.toReversed())],
     ['as lines of JSON', jsonLines(MIXED.map(s3Json))],

@@ -1,10 +1,9 @@
 // S3 server access logs, in the text form that is delivered to a bucket.
 import type { Access, Visit } from '../accesses.ts';
+import { readLines } from './lines.ts';
 import type { Notebook } from './notes.ts';
 import { accessOf, parseTime, versionIn } from './request.ts';
-import { excerpt, TraceError, type TraceText, withoutMark } from './text.ts';
-
-const MAX_LINE_BYTES = 1024 * 1024;
+import { excerpt, TraceError, type TraceText } from './text.ts';
 
 const OPENING = /^[^\s,;]* *\S+ +\[\d\d\/[A-Z][a-z]{2}\/\d{4}:[\d:]{8} [+-]\d{4}\] /m;
 /** The first fields of a record. One space follows each. */
@@ -13,7 +12,8 @@ const FIELDS = Object.entries({
   bucket: /(\S+)/,
   time: /\[([^\]]+)\]/,
   'remote address': /\S+/,
-  requester: /\S+/,
+  // The name of CloudFront's identity has spaces, which S3 does not escape.
+  requester: /(?:\S+\/CloudFront Origin Access Identity )?\S+/,
   'request id': /\S+/,
   operation: /(\S+)/,
   key: /(\S+)/,
@@ -35,35 +35,17 @@ export function isAccessLog(opening: string): boolean {
   return OPENING.test(opening);
 }
 
-export async function readAccessLog({ chunks }: TraceText, visit: Visit, notebook: Notebook): Promise<void> {
-  let line = 0;
-  const take = (text: string, mayBeCut: boolean): void => {
-    line++;
-    const record = withoutMark(text).trim();
-    if (record === '') return;
-    try {
-      visit(parseRecord(record, line, mayBeCut));
-    } catch (error) {
-      notebook.skip('skippedLines', error);
-    }
-  };
-  let unfinished = '';
-  for await (const chunk of chunks) {
-    const lines = (unfinished + chunk.toString('latin1')).split(/\r\n|\n|\r(?!$)/);
-    unfinished = lines.pop() as string;
-    for (const text of lines) take(text, false);
-    if (unfinished.length > MAX_LINE_BYTES) throw new TraceError('this line never ends', line + 1);
-  }
-  take(unfinished, true);
+export function readAccessLog(text: TraceText, visit: Visit, notebook: Notebook): Promise<void> {
+  return readLines(text, notebook, (record, mayBeCut) => visit(parseRecord(record, mayBeCut)));
 }
 
-function parseRecord(record: string, line: number, mayBeCut: boolean): Access {
+function parseRecord(record: string, mayBeCut: boolean): Access {
   const match = RECORD.exec(record);
-  if (!match) throw new TraceError(faultOf(record), line);
+  if (!match) throw new TraceError(faultOf(record));
   const [matched, bucket, stamp = '', operation = '', key = '', request = '', status, sent, size] = match;
-  if (mayBeCut && matched === record) throw new TraceError('the line is cut short in the object size', line);
+  if (mayBeCut && matched === record) throw new TraceError('the line is cut short in the object size');
   const time = parseTime(stamp);
-  if (time === undefined) throw new TraceError(`${excerpt(stamp)} is not a time`, line);
+  if (time === undefined) throw new TraceError(`${excerpt(stamp)} is not a time`);
   return accessOf({
     operation,
     bucket,

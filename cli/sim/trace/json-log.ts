@@ -1,16 +1,16 @@
-// The three logs that are written in JSON: S3's access log, CloudTrail's data events, and the cache's own access log.
+// The logs that are written in JSON: S3's access log, CloudTrail's data events, CloudFront's log, and the cache's own access log.
 import { MiB } from '../../../lib/memory/bytes.ts';
 import { lengthOf, parseRange } from '../../../lib/s3/range.ts';
 import { percentDecodeLoosely, splitName } from '../../../lib/s3/target.ts';
 import type { Visit } from '../accesses.ts';
+import { fromCloudFront } from './cloudfront.ts';
+import { type Fields, numberIn, textOf, timeIn } from './fields.ts';
 import { splitJsonObjects } from './json-objects.ts';
 import type { Notebook } from './notes.ts';
-import { accessOf, type LoggedRequest, parseTime, versionIn } from './request.ts';
-import { excerpt, TraceError, type TraceText } from './text.ts';
+import { accessOf, type LoggedRequest, versionIn } from './request.ts';
+import { TraceError, type TraceText } from './text.ts';
 
-type Fields = Record<string, unknown>;
-
-const OPENING = /"(Records|eventName|bucket_name|key_name|msg)"\s*:/;
+const OPENING = /"(Records|eventName|bucket_name|key_name|cs-uri-stem|msg)"\s*:/;
 /** CloudTrail does not say whether a read had a range. Tools that download in parts use parts of at least this size. */
 const SMALLEST_PART_BYTES = 5 * MiB;
 /** The bypass reasons that no choice of settings would turn into a hit. */
@@ -36,11 +36,12 @@ export function readJsonLog({ chunks }: TraceText, visit: Visit, notebook: Noteb
 
 /** Undefined for the cache's other log lines, which are not about a request. */
 function requestOf(record: Fields): LoggedRequest | undefined {
+  if ('cs-uri-stem' in record) return fromCloudFront(record);
   if ('eventName' in record) return fromCloudTrail(record);
   if ('operation' in record && ('key_name' in record || 'bucket_name' in record)) return fromS3(record);
   if (record.msg === 'Object in a batch') return { ...fromCache(record), operation: 'DeleteObject' };
   if ('msg' in record) return record.msg === 'Request' ? fromCache(record) : undefined;
-  throw new TraceError("the record is not from an S3 access log, from CloudTrail or from the cache's access log");
+  throw new TraceError("the record is not from an S3 access log, CloudTrail, CloudFront or the cache's access log");
 }
 
 function fromS3(record: Fields): LoggedRequest {
@@ -95,22 +96,4 @@ function fromCache(record: Fields): LoggedRequest {
   const reachedEnd =
     request.status === 206 && record.complete !== false && span && 'start' in span && sent < lengthOf(span);
   return { ...request, operation: method, size: reachedEnd ? span.start + sent : undefined };
-}
-
-function textOf(value: unknown): string {
-  return value === undefined || value === null || value === '-' ? '' : String(value);
-}
-
-function numberIn(record: Fields, name: string): number | undefined {
-  const text = textOf(record[name]);
-  if (text === '') return undefined;
-  if (/^\d{1,15}$/.test(text)) return Number(text);
-  throw new TraceError(`${name} is ${excerpt(text)}, which is not a whole number`);
-}
-
-function timeIn(record: Fields, name: string): number | undefined {
-  const text = textOf(record[name]);
-  const time = parseTime(text);
-  if (time === undefined && text !== '') throw new TraceError(`${name} is ${excerpt(text)}, which is not a time`);
-  return time;
 }

@@ -2,6 +2,7 @@ import { readdir, stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import type { Accesses, Visit } from '../accesses.ts';
 import { isAccessLog, readAccessLog } from './access-log.ts';
+import { isCloudFrontLog, readCloudFrontLog } from './cloudfront.ts';
 import type { ColumnNames } from './columns.ts';
 import { findLayout, readCsv } from './csv.ts';
 import { isJsonLog, readJsonLog } from './json-log.ts';
@@ -76,6 +77,7 @@ export class Trace {
   private readerFor(opening: string): Reader {
     if (isJsonLog(opening)) return readJsonLog;
     if (isAccessLog(opening)) return readAccessLog;
+    if (isCloudFrontLog(opening)) return readCloudFrontLog;
     const layout = findLayout(opening, this.columns);
     return (text, visit, notebook) => readCsv(text, layout, visit, notebook);
   }
