@@ -29,10 +29,10 @@ export function judgeConditions(headers: Headers, content: Content, now: number)
   return unchanged.has(true) ? 'not-modified' : 'send';
 }
 
-/** Most stores answer 404 whatever the conditions. SeaweedFS first fails an If-Match, and a date that it cannot read. */
+/** Most stores answer 404 whatever the conditions. SeaweedFS first fails a precondition, or a date that it cannot read. */
 export function mayFailBeforeNotFound(headers: Headers): boolean {
-  const dates = [headers['if-modified-since'], headers['if-unmodified-since']];
-  return headers['if-match'] !== undefined || dates.some((date) => date !== undefined && !isHttpDate(date));
+  const { 'if-match': match, 'if-unmodified-since': unmodifiedSince, 'if-modified-since': since } = headers;
+  return match !== undefined || unmodifiedSince !== undefined || (since !== undefined && !isHttpDate(since));
 }
 
 function isCurrent(validator: string, { etag, lastModified }: Content): boolean {

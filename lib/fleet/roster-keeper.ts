@@ -68,7 +68,10 @@ export class RosterKeeper {
   async checkConditionalPut(): Promise<void> {
     const { text } = await this.snapshot();
     if ((await this.write(text, undefined)) || (await this.write(text, `"${'0'.repeat(32)}"`))) {
-      throw new Error('The store ignores If-Match or If-None-Match on PUT, which FLEET_ROSTER needs. Use FLEET_NODES.');
+      throw new Error(
+        'The store ignores If-Match or If-None-Match on PUT, which FLEET_ROSTER needs. Keep the roster on another store, ' +
+          'such as a small SeaweedFS, with FLEET_ROSTER_ENDPOINT. FLEET_NODES needs no roster, but writes fail while a node is down.',
+      );
     }
   }
 

@@ -1,8 +1,9 @@
 // A client that takes the cache for an HTTP proxy puts a whole URL into the request line.
+
 import { expect, onTestFinished, test } from 'vitest';
 import { listen } from '../../lib/s3/server.ts';
 import { exchange, RawClient, type RequestOptions } from '../rig/client.ts';
-import { MINIO } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { useSystem } from '../rig/system.ts';
 
 const system = useSystem({ nodes: 0, env: { VIRTUAL_HOST_DOMAINS: 's3.test' } });
@@ -25,7 +26,7 @@ test('every method works, on the same cached object as an ordinary request', asy
 });
 
 test('the path is not tidied', async ({ skip }) => {
-  skip(system.store.isMinio, MINIO.untidyKeys);
+  needs({ skip }, 'untidy object keys');
   await proxied('PUT', 'http://s3.test', `${system.bucket}//a/../b`, { body: 'text' });
   expect((await system.store.direct.get(`${system.bucket}//a/../b`)).text).toBe('text');
 });

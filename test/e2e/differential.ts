@@ -12,6 +12,7 @@ import {
   type RequestOptions,
   uniqueName,
 } from '../rig/client.ts';
+import { needs, storeLacks } from '../rig/stores.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 const BLOCK = 64 * KiB;
@@ -97,7 +98,7 @@ function comparable({ status, headers, body, code }: Answer, isSandbox: boolean)
   if (status === 404 && headers.server === 'MinIO') return { status, code };
   const mayBeChunked = failed || body.toString('latin1', 0, 5) === '<?xml';
   return {
-    status,
+    status: headers['content-range'] && status === 200 && storeLacks('status 206') ? 206 : status,
     headers: filterHeaders(headers, (name) => !PER_EXCHANGE.test(name) && !(mayBeChunked && name === 'content-length')),
     body: failed ? String(body).replace(/<(RequestId|HostId)>[^<]*/g, '') : digest(body),
   };
@@ -117,90 +118,99 @@ export function compareWithTheStore(setup: (typeof SETUPS)[number]) {
   const env = { CACHE_RULES, CACHE_BLOCK_SIZE_BYTES: String(BLOCK), CACHE_NEGATIVE_TTL_SECONDS: '60', ...setup.env };
   const system = useSystem({ ...setup, env });
 
-  test.each([false, true])("random reads, cold and warm, equal the store's own (versioned: %s)", async (versioned) => {
-    const { client, store } = system;
-    const bucket = await store.createBucket({ versioned, name: buckets[Number(versioned)] });
-    if (!store.isMinio) await putCors(client, bucket, ALLOWED_ORIGIN);
-    const versions = new Map<string, string[]>();
-    const outcomes = new Set<string>();
+  test.for([false, true])(
+    "random reads, cold and warm, equal the store's own (versioned: %s)",
+    async (versioned, { skip }) => {
+      if (versioned) needs({ skip }, 'versioning');
+      const { client, store } = system;
+      const bucket = await store.createBucket({ versioned, name: buckets[Number(versioned)] });
+      if (!storeLacks('bucket CORS')) await putCors(client, bucket, ALLOWED_ORIGIN);
+      const versions = new Map<string, string[]>();
+      const outcomes = new Set<string>();
 
-    function versionQuery(key: string, index: number | undefined): Record<string, string> {
-      const known = versions.get(key) ?? [];
-      const versionId = index === undefined ? undefined : known[index % known.length];
-      return versionId ? { versionId } : {};
-    }
-
-    async function change(step: ValueOf<typeof write>, i: number) {
-      const name = `${bucket}/${step.key}`;
-      const headers = { 'x-amz-meta-step': String(i), 'content-type': `application/x-${i}` };
-      if (step.kind === 'delete') return client.delete(name, { query: versionQuery(step.key, step.version) });
-      if (step.kind === 'copy') {
-        const source = { 'x-amz-copy-source': `${bucket}/${encode(step.from)}`, 'x-amz-metadata-directive': 'REPLACE' };
-        return client.put(name, '', { headers: { ...headers, ...source } });
+      function versionQuery(key: string, index: number | undefined): Record<string, string> {
+        const known = versions.get(key) ?? [];
+        const versionId = index === undefined ? undefined : known[index % known.length];
+        return versionId ? { versionId } : {};
       }
-      if (step.kind === 'put') return client.put(name, bytesFor(i, step.size), { headers });
-      const created = await client.send('POST', name, { query: { uploads: '' }, headers });
-      const uploadId = /<UploadId>(.*)<\/UploadId>/.exec(created.text)?.[1] as string;
-      const part = await client.put(name, bytesFor(i, step.size), { query: { uploadId, partNumber: '1' } });
-      const body = `<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>${part.headers.etag}</ETag></Part></CompleteMultipartUpload>`;
-      return client.send('POST', name, { query: { uploadId }, body });
-    }
 
-    async function compare(step: ValueOf<typeof read>, i: number) {
-      const name = `${bucket}/${step.key}`;
-      const query = versionQuery(step.key, step.version);
-      const { etag = '"none"', 'last-modified': modified = 'never' } = (await store.direct.head(name, { query }))
-        .headers;
-      const asked = {
-        ...step.conditions,
-        range: step.range,
-        'x-amz-checksum-mode': step.checksums && 'ENABLED',
-        origin: step.origin,
-        'x-amz-request-payer': step.payer,
-      };
-      const headers = Object.entries(asked).flatMap(([header, value]) =>
-        value ? [[header, value.replace('ETAG', etag.slice(1, -1)).replace('MODIFIED', modified)]] : [],
-      );
-      if (step.type) query['response-content-type'] = step.type;
-      if (step.part) query.partNumber = step.part;
-      await expectSame(step.kind, name, { query, headers: Object.fromEntries(headers) }, step, i);
-    }
-
-    async function expectSame(method: string, name: string, given: RequestOptions, step: object, i: number) {
-      const options = { ...given, signal: AbortSignal.timeout(20_000) };
-      const where = (who: string) => `step ${i}, ${who}: ${JSON.stringify(step)}`;
-      const ask = (from: RawClient, who: string) =>
-        from.send(method, name, options).catch((cause) => Promise.reject(new Error(where(who), { cause })));
-      const expected = comparable(await ask(store.direct, 'the store'), store.isSandbox);
-      for (const attempt of ['first time', 'second time']) {
-        const answer = await ask(client, attempt);
-        expect(comparable(answer, store.isSandbox), where(attempt)).toEqual(expected);
-        outcomes.add(`${name === bucket ? 'listing' : answer.status} ${answer.cache}`);
-        if (answer.headers['access-control-allow-origin']) outcomes.add(`CORS ${answer.cache}`);
+      async function change(step: ValueOf<typeof write>, i: number) {
+        const name = `${bucket}/${step.key}`;
+        const headers = { 'x-amz-meta-step': String(i), 'content-type': `application/x-${i}` };
+        if (step.kind === 'delete') return client.delete(name, { query: versionQuery(step.key, step.version) });
+        if (step.kind === 'copy') {
+          const source = {
+            'x-amz-copy-source': `${bucket}/${encode(step.from)}`,
+            'x-amz-metadata-directive': 'REPLACE',
+          };
+          return client.put(name, '', { headers: { ...headers, ...source } });
+        }
+        if (step.kind === 'put') return client.put(name, bytesFor(i, step.size), { headers });
+        const created = await client.send('POST', name, { query: { uploads: '' }, headers });
+        const uploadId = /<UploadId>(.*)<\/UploadId>/.exec(created.text)?.[1] as string;
+        const part = await client.put(name, bytesFor(i, step.size), { query: { uploadId, partNumber: '1' } });
+        const body = `<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>${part.headers.etag}</ETag></Part></CompleteMultipartUpload>`;
+        return client.send('POST', name, { query: { uploadId }, body });
       }
-    }
 
-    const seed = SEED * 4 + Number(versioned) * 2 + (SETUPS.indexOf(setup) % 2);
-    const steps = fc.sample(step, { seed, numRuns: STEPS, unbiased: true });
-    // MinIO takes no object key with // or .. in it.
-    for (const [i, next] of (store.isMinio ? steps.map(tidied) : steps).entries()) {
-      if ('conditions' in next) await compare(next, i);
-      else if (next.kind === 'list')
-        await expectSame(
-          'GET',
-          bucket,
-          { query: next.query, headers: next.origin ? { origin: next.origin } : {} },
-          next,
-          i,
+      async function compare(step: ValueOf<typeof read>, i: number) {
+        const name = `${bucket}/${step.key}`;
+        const query = versionQuery(step.key, step.version);
+        const { etag = '"none"', 'last-modified': modified = 'never' } = (await store.direct.head(name, { query }))
+          .headers;
+        const asked = {
+          // SeaweedFS holds conditions against the newest version. The cache holds them against the one that is read.
+          ...(!(query.versionId && storeLacks('conditions on a version')) && step.conditions),
+          range: step.range,
+          'x-amz-checksum-mode': step.checksums && 'ENABLED',
+          origin: step.origin,
+          'x-amz-request-payer': step.payer,
+        };
+        const headers = Object.entries(asked).flatMap(([header, value]) =>
+          value ? [[header, value.replace('ETAG', etag.slice(1, -1)).replace('MODIFIED', modified)]] : [],
         );
-      else {
-        const versionId = (await change(next, i)).headers['x-amz-version-id'];
-        if (versionId) versions.set(next.key, [...(versions.get(next.key) ?? []), versionId]);
+        // Where the store ignores an override, the cache applies it as S3 does.
+        const overrides = step.kind === 'GET' && !step.range && !step.part ? 'a whole GET' : 'a HEAD or a range';
+        if (step.type && !storeLacks(`overrides on ${overrides}`)) query['response-content-type'] = step.type;
+        if (step.part) query.partNumber = step.part;
+        await expectSame(step.kind, name, { query, headers: Object.fromEntries(headers) }, step, i);
       }
-    }
-    expect([...outcomes]).toEqual(
-      expect.arrayContaining(['200 MISS', '200 HIT', '206 HIT', 'CORS HIT', 'listing HIT']),
-    );
-    expect(system.total('cache.disk_read_bytes') > 0).toBe('disk' in setup);
-  });
+
+      async function expectSame(method: string, name: string, given: RequestOptions, step: object, i: number) {
+        const options = { ...given, signal: AbortSignal.timeout(20_000) };
+        const where = (who: string) => `step ${i}, ${who}: ${JSON.stringify(step)}`;
+        const ask = (from: RawClient, who: string) =>
+          from.send(method, name, options).catch((cause) => Promise.reject(new Error(where(who), { cause })));
+        const expected = comparable(await ask(store.direct, 'the store'), store.isSandbox);
+        for (const attempt of ['first time', 'second time']) {
+          const answer = await ask(client, attempt);
+          expect(comparable(answer, store.isSandbox), where(attempt)).toEqual(expected);
+          outcomes.add(`${name === bucket ? 'listing' : answer.status} ${answer.cache}`);
+          if (answer.headers['access-control-allow-origin']) outcomes.add(`CORS ${answer.cache}`);
+        }
+      }
+
+      const seed = SEED * 4 + Number(versioned) * 2 + (SETUPS.indexOf(setup) % 2);
+      const steps = fc.sample(step, { seed, numRuns: STEPS, unbiased: true });
+      for (const [i, next] of (storeLacks('untidy object keys') ? steps.map(tidied) : steps).entries()) {
+        if ('conditions' in next) await compare(next, i);
+        else if (next.kind === 'list')
+          await expectSame(
+            'GET',
+            bucket,
+            { query: next.query, headers: next.origin ? { origin: next.origin } : {} },
+            next,
+            i,
+          );
+        else {
+          const versionId = (await change(next, i)).headers['x-amz-version-id'];
+          if (versionId) versions.set(next.key, [...(versions.get(next.key) ?? []), versionId]);
+        }
+      }
+      expect([...outcomes]).toEqual(
+        expect.arrayContaining(['200 MISS', '200 HIT', '206 HIT', 'CORS HIT', 'listing HIT']),
+      );
+      expect(system.total('cache.disk_read_bytes') > 0).toBe('disk' in setup);
+    },
+  );
 }

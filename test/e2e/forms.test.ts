@@ -3,7 +3,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, open, putCors, uniqueName } from '../rig/client.ts';
 import { FORM_TYPE, formBody, type PolicyOptions, postForm, signForm } from '../rig/forms.ts';
-import { MINIO } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { ENTRY_POINTS, type System, useSystem } from '../rig/system.ts';
 
 /** A form for a new object. */
@@ -45,7 +45,7 @@ describe.each(ENTRY_POINTS)('a form through $entry', ({ mode }) => {
   });
 
   test("gets the CORS headers of a POST, on the cache's own refusals too", async ({ skip }) => {
-    skip(system.store.isMinio, MINIO.cors);
+    needs({ skip }, 'bucket CORS for forms');
     const { store, bucket, client } = system;
     const origin = 'https://app.test';
     await putCors(client, bucket, origin, ['POST']);
@@ -138,7 +138,8 @@ describe('a form', () => {
     await expectNothingStored(name);
   });
 
-  test("gets the store's own refusal", async () => {
+  test("gets the store's own refusal", async ({ skip }) => {
+    needs({ skip }, 'a refusal of a missing bucket');
     const bucket = uniqueName('missing');
     const answer = await postForm(system.url, bucket, formBody(signForm(bucket, { key: 'a' }), 'content'));
     expect(answer).toMatchObject({ status: 404, code: 'NoSuchBucket' });
@@ -181,7 +182,7 @@ describe('a form', () => {
     });
 
     test("is encrypted with the customer's key in every part", async ({ skip }) => {
-      skip(system.store.isMinio, MINIO.customerKeys);
+      needs({ skip }, 'customer keys without TLS');
       const secret = randomBytes(32);
       const headers = {
         'x-amz-server-side-encryption-customer-algorithm': 'AES256',

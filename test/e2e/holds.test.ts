@@ -1,9 +1,11 @@
 // Writes whose outcome is late or unknown, and objects that change in the middle of a response.
+
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, open } from '../rig/client.ts';
 import { gate } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { useSystem } from '../rig/system.ts';
 
 const system = useSystem({
@@ -93,7 +95,8 @@ describe('an object that is overwritten after the first bytes have gone out', ()
     return { received: await received, sent: digest(body) };
   }
 
-  test('is finished by its version id', async () => {
+  test('is finished by its version id', async ({ skip }) => {
+    needs({ skip }, 'versioning');
     const { received, sent } = await overwriteDuringRead(await system.store.createBucket({ versioned: true }));
     expect([received, system.total('cache.cut_response')]).toEqual([sent, 0]);
   });

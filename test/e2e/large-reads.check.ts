@@ -1,10 +1,11 @@
 // Objects that are larger than every buffer on their way, and change while they are read.
+
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { begin } from '../rig/made-up.ts';
-import { MINIO } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { systemForTest, useSystem } from '../rig/system.ts';
 import { cachedBytes, SHAPES } from './large-reads.ts';
 
@@ -29,7 +30,7 @@ describe.each(SHAPES)('through $shape', ({ nodes, env }) => {
 
 test('a lone server fetches a plain GET with one request, which an overwrite does not cut', async ({ skip }) => {
   const { client, store, newName } = await systemForTest({ nodes: 0, env: { CACHE_PREFETCH: 'false' } });
-  skip(store.isMinio, MINIO.locks);
+  needs({ skip }, 'writes during a read');
   const [name, body] = [newName(), randomBytes(48 * MiB)];
   await store.direct.put(name, body);
   const response = await begin(client, name);

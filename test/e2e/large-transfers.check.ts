@@ -1,10 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
+import { crc32 } from 'node:zlib';
 import * as s3 from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
 import { describe, expect, test } from 'vitest';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, open, uniqueName } from '../rig/client.ts';
+import { STORE_NAME } from '../rig/stores.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
@@ -72,6 +74,9 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
   });
 });
 
+const createChecksum = (body: Buffer) =>
+  Buffer.from(crc32(body).toString(16).padStart(8, '0'), 'hex').toString('base64');
+
 describe('large uploads through the HTTP server', () => {
   const system = useSystem();
   const body = randomBytes(17 * MiB);
@@ -89,8 +94,12 @@ describe('large uploads through the HTTP server', () => {
     const answer = await system.client.get(`${system.bucket}/stream`, {
       headers: { 'x-amz-checksum-mode': 'ENABLED' },
     });
-    expect([digest(answer.body), answer.headers['content-encoding']]).toEqual([digest(body), undefined]);
-    expect(answer.headers['x-amz-checksum-crc32']).toBe(ChecksumCRC32);
+    // SeaweedFS keeps that header of a client that goes direct, too.
+    const encoding = STORE_NAME === 'seaweedfs' ? 'aws-chunked' : undefined;
+    expect([digest(answer.body), answer.headers['content-encoding']]).toEqual([digest(body), encoding]);
+    // Garage leaves the checksum out of its answer to the upload.
+    const checksum = STORE_NAME === 'garage' ? createChecksum(body) : ChecksumCRC32;
+    expect(answer.headers['x-amz-checksum-crc32']).toBe(checksum);
     if (system.store.isSandbox) expect(ChecksumCRC32).toBeDefined();
   });
 });

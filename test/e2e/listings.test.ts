@@ -5,6 +5,7 @@ import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { uniqueName } from '../rig/client.ts';
 import { sample } from '../rig/long.ts';
 import { gate } from '../rig/store.ts';
+import { needs, storeLacks } from '../rig/stores.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
 const READER = { accessKeyId: 'reader', secretAccessKey: 'reader-secret' };
@@ -29,7 +30,9 @@ async function list({ client }: Pick<System, 'client'>, bucket: string, prefix: 
 describe.each(sample([3, 0]))('with %i nodes', (nodes) => {
   const bucket = uniqueName('lists');
   const system = useSystem({ nodes, env: settingsFor(bucket) });
-  beforeAll(() => system.store.createBucket({ name: bucket, versioned: true }).then(() => {}));
+  const versioned = !storeLacks('versioning');
+  const kinds = [{}, { 'list-type': '2' }, ...(versioned ? [{ versions: '' }] : [])];
+  beforeAll(() => system.store.createBucket({ name: bucket, versioned }).then(() => {}));
   const ls = (prefix: string, query = {}, headers = {}) => list(system, bucket, prefix, query, headers);
   const folder = () => `data/${uniqueName('folder')}/`;
   const put = (key: string) => system.client.put(`${bucket}/${key}`, 'x');
@@ -71,16 +74,17 @@ describe.each(sample([3, 0]))('with %i nodes', (nodes) => {
     'a purge of the bucket': (name) => around(name).then(() => purge({ prefix: `${bucket}/` })),
   };
 
-  test.each(Object.keys(changes))('%s shows at once in each kind of listing', async (change) => {
+  test.for(Object.keys(changes))('%s shows at once in each kind of listing', async (change, { skip }) => {
+    if (change.includes('version')) needs({ skip }, 'versioning');
     const prefix = folder();
     const old = { name: `${bucket}/${prefix}old`, versionId: (await put(`${prefix}old`)).headers['x-amz-version-id'] };
-    const all = () => Promise.all([{}, { 'list-type': '2' }, { versions: '' }].map((query) => ls(prefix, query)));
+    const all = () => Promise.all(kinds.map((query) => ls(prefix, query)));
     const [first, second] = [await all(), await all()];
-    expect([...first, ...second].map(({ cache }) => cache).join()).toBe('MISS,MISS,MISS,HIT,HIT,HIT');
-    await changes[change]?.(`${bucket}/${prefix}new`, `${prefix}new`, old);
-    const direct = [{}, { 'list-type': '2' }, { versions: '' }].map((query) =>
-      list({ client: system.store.direct }, bucket, prefix, query),
+    expect([...first, ...second].map(({ cache }) => cache)).toEqual(
+      ['MISS', 'HIT'].flatMap((it) => kinds.map(() => it)),
     );
+    await changes[change]?.(`${bucket}/${prefix}new`, `${prefix}new`, old);
+    const direct = kinds.map((query) => list({ client: system.store.direct }, bucket, prefix, query));
     const texts = (await all()).map(({ text }) => text);
     expect(texts).toEqual((await Promise.all(direct)).map(({ text }) => text));
     expect(texts.filter((text, i) => text === first[i]?.text)).toEqual([]);

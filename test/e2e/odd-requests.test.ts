@@ -1,4 +1,5 @@
 // Requests that are known to have broken other S3 proxies.
+
 import { hash, randomBytes } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
@@ -6,7 +7,8 @@ import { KiB } from '../../lib/memory/bytes.ts';
 import { type Answer, CLIENT_KEY, digest, type RequestOptions } from '../rig/client.ts';
 import { sample } from '../rig/long.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
-import { gate, MINIO } from '../rig/store.ts';
+import { gate } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 const OUTSIDER = { accessKeyId: 'outsider', secretAccessKey: 'outsider-secret' };
@@ -41,7 +43,8 @@ describe.each(sample(ENTRY_POINTS))('through $entry', ({ mode }) => {
   async function expectAsTheStoreAnswers(name: string, options: RequestOptions) {
     const essence = ({ status, code, headers, body }: Answer) => [
       status,
-      code ?? digest(body),
+      // The Lambda handler gives a body to an error that has none, as Garage's 412.
+      status >= 400 ? code : digest(body),
       headers['content-range'],
     ];
     const expected = essence(await system.store.direct.get(name, options));
@@ -50,7 +53,7 @@ describe.each(sample(ENTRY_POINTS))('through $entry', ({ mode }) => {
   }
 
   test('keys that look alike are objects of their own', async ({ skip }) => {
-    skip(system.store.isMinio, MINIO.untidyKeys);
+    needs({ skip }, 'untidy object keys');
     const bucket = await system.store.createBucket();
     const keys = [
       'a:b',
@@ -231,7 +234,7 @@ describe.each(sample(ENTRY_POINTS))('through $entry', ({ mode }) => {
   });
 
   test("an object under the customer's key is never cached, and cannot be read without it", async ({ skip }) => {
-    skip(system.store.isMinio, MINIO.customerKeys);
+    needs({ skip }, 'customer keys without TLS');
     const key = randomBytes(32);
     const headers = {
       'x-amz-server-side-encryption-customer-algorithm': 'AES256',

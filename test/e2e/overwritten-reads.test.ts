@@ -1,4 +1,5 @@
 // A response that has begun is finished with the old content wherever the cache or the store still has it.
+
 import { randomBytes } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { describe, expect, test } from 'vitest';
@@ -7,7 +8,7 @@ import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest } from '../rig/client.ts';
 import { sample } from '../rig/long.ts';
 import { download, madeUp } from '../rig/made-up.ts';
-import { MINIO } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
 const SMALL_BLOCKS = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_LOCAL_SIZE_BYTES: '0', CACHE_PREFETCH: 'false' };
@@ -40,7 +41,7 @@ describe.each(
     ['all but its last block is cached', `bytes=0-${LARGE.length - 64 * KiB - 1}`],
     ['it is a cold GET with no range', undefined],
   ])('an overwrite does not cut a miss if %s', async ([, range], { skip }) => {
-    skip(system.store.isMinio, MINIO.locks);
+    needs({ skip }, 'writes during a read');
     const name = system.newName();
     await system.store.direct.put(name, LARGE);
     if (range) await system.client.get(name, { headers: { range } });
@@ -52,7 +53,7 @@ describe.each(
   test.for([false, true])(
     'a miss of 800 KB is not cut, and is one request for each node at most (metadata cached: %s)',
     async (isKnown, { skip }) => {
-      skip(system.store.isMinio, MINIO.locks);
+      needs({ skip }, 'writes during a read');
       const [name, body] = [system.newName(), LARGE.subarray(0, 800_000)];
       await system.store.direct.put(name, body);
       if (isKnown) await system.client.head(name);
@@ -81,7 +82,7 @@ describe.each(
 test('in a versioned bucket, a download outlasts the loss of its node, a reset and an overwrite', async ({ skip }) => {
   const system = await systemForTest({ nodes: 1, env: SMALL_BLOCKS });
   const { store, client } = system;
-  skip(store.isMinio, MINIO.locks);
+  needs({ skip }, 'writes during a read', 'versioning');
   const name = `${await store.createBucket({ versioned: true })}/object`;
   await store.direct.put(name, LARGE);
   await client.head(name);

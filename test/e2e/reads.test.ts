@@ -5,6 +5,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { toHeaderValue } from '../../lib/http/message.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, uniqueName } from '../rig/client.ts';
+import { needs } from '../rig/stores.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 describe.each(ENTRY_POINTS)('reads through $entry', ({ mode }) => {
@@ -79,7 +80,8 @@ describe.each(ENTRY_POINTS)('reads through $entry', ({ mode }) => {
       expect(await outcome({ 'if-range': other, range: 'bytes=0-3' })).toMatch(/^20[06] BYPASS$/);
   });
 
-  test('each version is an entry of its own', async () => {
+  test('each version is an entry of its own', async ({ skip }) => {
+    needs({ skip }, 'versioning');
     const name = `${await system.store.createBucket({ versioned: true })}/key`;
     const versionId = (await system.client.put(name, 'first')).headers['x-amz-version-id'] as string;
     await system.client.put(name, 'second');

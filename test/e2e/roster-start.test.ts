@@ -37,7 +37,7 @@ describe('a node refuses to start', () => {
       await system.store.direct.put(name, Buffer.concat(await incoming.toArray()));
       outgoing.end();
     });
-    await expect(startOn(name)).rejects.toThrow(/ignores If-Match or If-None-Match/);
+    await expect(startOn(name)).rejects.toThrow(/ignores If-Match or If-None-Match.*FLEET_ROSTER_ENDPOINT/);
   });
 });
 

@@ -4,6 +4,7 @@ import { KiB } from '../../lib/memory/bytes.ts';
 import { alterAfter, CHUNKED_FORMS, chunkedPut } from '../rig/chunked.ts';
 import { type Answer, CLIENT_KEY, digest, exchange, type RequestOptions } from '../rig/client.ts';
 import { rawConnection, requestHead } from '../rig/socket.ts';
+import { needs } from '../rig/stores.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 const minutesFromNow = (minutes: number) => new Date(Date.now() + minutes * 60_000);
@@ -76,7 +77,8 @@ describe.each(ENTRY_POINTS)('signatures through $entry', ({ mode }) => {
     expect([await statusWith(date), await statusWith(date.replace('20', '21'))]).toEqual(['200', '403']);
   });
 
-  test('two spaces in a header are collapsed for the signature only', async () => {
+  test('two spaces in a header are collapsed for the signature only', async ({ skip }) => {
+    needs({ skip }, 'signatures over repeated spaces');
     const [name, headers] = [system.newName(), { 'x-amz-meta-note': 'two  spaces' }];
     await system.client.put(name, 'text', { headers });
     expect((await system.client.get(name)).headers).toMatchObject(headers);

@@ -5,7 +5,8 @@ import { loadSettings } from '../../lib/settings/settings.ts';
 import { SANDBOX_ACCOUNT } from '../../sandbox/s3/bucket-settings.ts';
 import { digest, exchange, putCors, uniqueName } from '../rig/client.ts';
 import { sample } from '../rig/long.ts';
-import { gate, MINIO } from '../rig/store.ts';
+import { gate, refuse } from '../rig/store.ts';
+import { needs } from '../rig/stores.ts';
 import { useSystem } from '../rig/system.ts';
 
 const ORIGIN = 'https://app.test';
@@ -29,7 +30,7 @@ describe.each(sample([3, 0]))('with %i nodes', (nodes) => {
   test.for([100, 700 * KiB])(
     'each origin and method gets its own CORS headers for %i bytes, and a change shows at once',
     async (size, { skip }) => {
-      skip(system.store.isMinio, MINIO.cors);
+      needs({ skip }, 'bucket CORS');
       const { client, store } = system;
       const { bucket, name, body } = await newObject(size);
       await putCors(client, bucket, ORIGIN);
@@ -165,7 +166,8 @@ describe.each(sample([3, 0]))('with %i nodes', (nodes) => {
       await client.put(outside, 'x');
       await client.delete(deleted);
       await store.direct.put(refused, 'old');
-      expect((await client.put(refused, 'x', { headers: { 'if-match': 'other' } })).status).toBe(412);
+      const heal = store.intercept(`PUT /${refused}`, refuse(412, 'PreconditionFailed'));
+      expect((await client.put(refused, 'x').finally(heal)).status).toBe(412);
       for (const size of [0, 100, 3000 * KiB]) {
         const [name, body, before] = [`${warmed}/${size}`, randomBytes(size), loaded()];
         await client.put(name, body);

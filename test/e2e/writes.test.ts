@@ -5,7 +5,8 @@ import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { toHeaderValue } from '../../lib/http/message.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
-import { digest, exchange, type RawClient, uniqueName } from '../rig/client.ts';
+import { digest, exchange, putCors, type RawClient, uniqueName } from '../rig/client.ts';
+import { needs, storeLacks } from '../rig/stores.ts';
 import { ENTRY_POINTS, useSystem } from '../rig/system.ts';
 
 describe.each(ENTRY_POINTS)('writes through $entry', ({ mode }) => {
@@ -92,7 +93,8 @@ describe.each(ENTRY_POINTS)('writes through $entry', ({ mode }) => {
     expect((await reader.get(name)).text).toBe('in parts');
   });
 
-  test('tagging shows in the next read', async () => {
+  test('tagging shows in the next read', async ({ skip }) => {
+    needs({ skip }, 'tagging');
     const { name, object } = await cached();
     await system.sdk.send(
       new s3.PutObjectTaggingCommand({ ...object, Tagging: { TagSet: [{ Key: 'a', Value: 'b' }] } }),
@@ -101,7 +103,8 @@ describe.each(ENTRY_POINTS)('writes through $entry', ({ mode }) => {
     expect((await system.sdk.send(new s3.GetObjectTaggingCommand(object))).TagSet).toEqual([{ Key: 'a', Value: 'b' }]);
   });
 
-  test('deleting the newest version brings the one before it back', async () => {
+  test('deleting the newest version brings the one before it back', async ({ skip }) => {
+    needs({ skip }, 'versioning');
     const { name } = await cached(await system.store.createBucket({ versioned: true }));
     const query = { versionId: (await system.client.put(name, 'newest')).headers['x-amz-version-id'] as string };
     expect([(await reader.get(name)).text, (await reader.get(name, { query })).text]).toEqual(['newest', 'newest']);
@@ -111,16 +114,17 @@ describe.each(ENTRY_POINTS)('writes through $entry', ({ mode }) => {
 
   test("a change to a bucket's settings purges that bucket alone", async () => {
     const [inside, outside] = [await cached(await system.store.createBucket()), await cached()];
-    await system.sdk.send(
-      new s3.PutBucketVersioningCommand({
-        Bucket: inside.object.Bucket,
-        VersioningConfiguration: { Status: 'Enabled' },
-      }),
-    );
+    const { Bucket } = inside.object;
+    if (storeLacks('versioning')) await putCors(system.client, Bucket, 'https://app.test');
+    else
+      await system.sdk.send(
+        new s3.PutBucketVersioningCommand({ Bucket, VersioningConfiguration: { Status: 'Enabled' } }),
+      );
     expect([(await reader.get(inside.name)).cache, (await reader.get(outside.name)).cache]).toEqual(['MISS', 'HIT']);
   });
 
-  test('a write that the store refuses passes its error on, and the key is cached again', async () => {
+  test('a write that the store refuses passes its error on, and the key is cached again', async ({ skip }) => {
+    needs({ skip }, 'conditional PUT');
     const { name } = await cached();
     expect(await system.client.put(name, 'new', { headers: { 'if-none-match': '*' } })).toMatchObject({
       status: 412,
@@ -129,7 +133,8 @@ describe.each(ENTRY_POINTS)('writes through $entry', ({ mode }) => {
     expect(await reader.get(name)).toMatchObject({ cache: 'MISS', text: 'old' });
   });
 
-  test.each([10, 200 * KiB])('headers with bytes beyond ASCII survive an upload of %i bytes', async (size) => {
+  test.for([10, 200 * KiB])('headers with bytes beyond ASCII survive an upload of %i bytes', async (size, { skip }) => {
+    needs({ skip }, 'standard headers beyond ASCII');
     const name = system.newName();
     const headers = { 'content-disposition': toHeaderValue('inline; filename="à 日.txt"') };
     await system.client.put(name, Buffer.alloc(size), { headers });

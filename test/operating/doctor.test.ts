@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
 import { CHECK_NAMES } from '../../cli/operate/doctor/names.ts';
 import { gate, STORE_KEY } from '../rig/store.ts';
+import { needs, STORE_NAME } from '../rig/stores.ts';
 import { useSystem } from '../rig/system.ts';
 import { operate, operateJson } from './in-process.ts';
 import { startOperating } from './operate.ts';
@@ -21,7 +22,7 @@ it('passes a sound cache, keeps to a folder of its own, and skips what needs a s
   };
   const { status, json } = await operateJson(system, ['doctor', `s3://${bucket}/tmp`], storeKey);
 
-  const others = { events: 'skip', ...(system.store.isMinio && { 'odd-keys': 'warn' }) };
+  const others = { events: 'skip', 'odd-keys': { minio: 'warn', seaweedfs: 'fail' }[STORE_NAME] };
   expect(json.checks.map(({ name, status }) => [name, status])).toEqual(
     CHECK_NAMES.map((name) => [name, others[name] ?? 'pass']),
   );
@@ -31,7 +32,8 @@ it('passes a sound cache, keeps to a folder of its own, and skips what needs a s
   expect([...new Set(folders)]).toEqual([expect.stringMatching(/^tmp\/s3-cache-doctor-\w{16}$/)]);
 });
 
-it('says what failed and what to change, and leaves no version or delete marker', async () => {
+it('says what failed and what to change, and leaves no version or delete marker', async ({ skip }) => {
+  needs({ skip }, 'versioning');
   const bucket = await system.store.createBucket({ versioned: true });
   const only = ['--only', 'read-after-write,events', '--event-timeout', '0.1'];
   const expecting = await system.addFrontEnd({ EVENTS_EXPECTED: 'true' });

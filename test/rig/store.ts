@@ -82,7 +82,6 @@ export async function startStore({ records = true } = {}) {
 
   return {
     isSandbox: sandbox !== undefined,
-    isMinio: !sandbox && (await direct.head(uniqueName('nothing'))).headers.server === 'MinIO',
     /** Around the cache and the tap. */
     direct,
     /** From the cache to the tap. */
@@ -119,14 +118,6 @@ export async function startStore({ records = true } = {}) {
 }
 
 export type TestStore = Awaited<ReturnType<typeof startStore>>;
-
-/** Why a test is skipped on MinIO. */
-export const MINIO = {
-  cors: 'MinIO allows every origin, and has no CORS setting for a bucket',
-  untidyKeys: 'MinIO refuses or tidies object keys with // and ..',
-  customerKeys: "MinIO takes a customer's encryption key only over TLS",
-  locks: 'MinIO makes a write wait for the reads of its object',
-};
 
 /** A promise that a test resolves by hand. */
 export function gate() {

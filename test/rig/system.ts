@@ -13,7 +13,8 @@ import { type Environment, loadSettings, type Role } from '../../lib/settings/se
 import { createLog } from '../../lib/telemetry/log.ts';
 import { createContext } from '../../lib/wiring/context.ts';
 import { CLIENT_KEY, RawClient, sdkClient, uniqueName } from './client.ts';
-import { gate, startStore } from './store.ts';
+import { gate, startStore, type TestStore } from './store.ts';
+import { storeLacks } from './stores.ts';
 
 export interface SystemOptions {
   /** Through the Lambda handler, rather than the plain server. */
@@ -39,6 +40,15 @@ export const CLIENT_ENV = {
   CLIENT_SECRET_ACCESS_KEY: CLIENT_KEY.secretAccessKey,
 };
 
+/** Before a store that cannot hold a roster, `with-store` has to run inside another, whose endpoint is then kept. */
+export async function placeForRoster(store: TestStore): Promise<Environment> {
+  if (!storeLacks('conditional PUT')) return { FLEET_ROSTER: `s3://${await store.createBucket()}/roster.json` };
+  const { TEST_OUTER_ENDPOINT: endpoint = '', AWS_ACCESS_KEY_ID = '', AWS_SECRET_ACCESS_KEY = '' } = process.env;
+  const bucket = uniqueName('roster');
+  await new RawClient(endpoint, { accessKeyId: AWS_ACCESS_KEY_ID, secretAccessKey: AWS_SECRET_ACCESS_KEY }).put(bucket);
+  return { FLEET_ROSTER: `s3://${bucket}/roster.json`, FLEET_ROSTER_ENDPOINT: endpoint };
+}
+
 /** A store, nodes and a front end in this process, talking over loopback. */
 export async function startSystem({
   mode,
@@ -58,7 +68,7 @@ export async function startSystem({
     FLEET_TOKEN: 'test-token',
     // Tests count requests, and on a busy machine any of them may be slow.
     UPSTREAM_HEDGE_RATIO: '0',
-    ...(roster && { FLEET_ROSTER: `s3://${await store.createBucket()}/roster.json`, FLEET_LEASE_SECONDS: '1' }),
+    ...(roster && { ...(await placeForRoster(store)), FLEET_LEASE_SECONDS: '1' }),
     ...given,
   };
   const logs: Record<string, unknown>[] = [];
