@@ -13,7 +13,7 @@ export interface Core {
 export async function startCore(settings: Settings, context: Context, surroundings: Surroundings): Promise<Core> {
   const node = new CacheNode(settings, context, surroundings);
   await node.start();
-  const stopGuard = guardMemory(node.memory, settings.CACHE_MAX_SIZE_BYTES, context);
+  const stopGuard = guardMemory(node.memory, () => settings.CACHE_MAX_SIZE_BYTES, context);
   return {
     node,
     async close(leave): Promise<void> {

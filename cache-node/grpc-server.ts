@@ -6,6 +6,7 @@ import { CHANGE, EXCHANGE, INSPECT, PING, SERVICE, STATS, type Tokens } from '..
 import { toAnswer, toOffer } from '../lib/fleet/grpc/wire.ts';
 import type { BlocksRequest, Peer } from '../lib/fleet/peer.ts';
 import type { Epoch } from '../lib/fleet/roster.ts';
+import { Shares } from '../lib/fleet/shares.ts';
 import { GrpcError, STATUS } from '../lib/grpc/framing.ts';
 import { addHealth } from '../lib/grpc/health.ts';
 import { type Handler, type Receiver, type Server, type ServerCall, unary } from '../lib/grpc/server.ts';
@@ -17,6 +18,7 @@ import type { Answers } from '../proto/generated/s3cache/v1/Answers.ts';
 import type { BlocksRequest__Output } from '../proto/generated/s3cache/v1/BlocksRequest.ts';
 import type { Question__Output } from '../proto/generated/s3cache/v1/Question.ts';
 import type { Questions__Output } from '../proto/generated/s3cache/v1/Questions.ts';
+import type { Accounts } from './accounts.ts';
 
 /** A batch is sent early once its bodies reach this, so that a message stays far below the receiver's limit. */
 const BATCH_BYTES = 256 * KiB;
@@ -41,11 +43,11 @@ export class GrpcServer {
     this.setHealth = addHealth(server, SERVICE);
   }
 
-  serve(node: Peer): void {
+  serve(node: Peer, accounts?: Accounts): void {
     const { server } = this;
     server.add(
       EXCHANGE,
-      this.guarded((call) => this.exchange(node, call)),
+      this.guarded((call) => this.exchange(node, accounts, call)),
     );
     server.add(
       CHANGE,
@@ -97,11 +99,12 @@ export class GrpcServer {
     return this.guarded(unary((request: Request) => answer(request).catch(failed)));
   }
 
-  private exchange(node: Peer, call: ServerCall<Answers>): Receiver<Questions__Output> {
+  private exchange(node: Peer, accounts: Accounts | undefined, call: ServerCall<Answers>): Receiver<Questions__Output> {
     let answers: Answer[] = [];
     let bytes = 0;
     const open = new Map<number, Cancellation>();
     let isDrained = false;
+    let told = Shares.NONE;
     this.streams.add(call);
     const flush = (): void => {
       if (answers.length > 0) call.send({ answers });
@@ -120,9 +123,14 @@ export class GrpcServer {
       if (bytes >= BATCH_BYTES || travelsAlone(answer)) flush();
     };
     return {
-      receive: ({ questions, cancelled, tally }): void => {
+      receive: ({ questions, cancelled, tally, usage }): void => {
+        if (accounts && accounts.shares !== told) {
+          told = accounts.shares;
+          call.send({ shares: { rules: [...told.rules] } });
+        }
+        if (usage) accounts?.merge(usage);
         if (tally) node.tally(tally);
-        else if (questions.length === 0) call.send({});
+        else if (questions.length === 0 && !usage) call.send({});
         for (const id of cancelled) open.get(id)?.cancel();
         for (const question of questions) {
           this.unanswered++;

@@ -18,6 +18,8 @@ const MAX_HELD_OBJECTS = 1_000_000;
  * Holds on the objects that are being written. A held object is not cached, so a writer that dies leaves nothing stale.
  */
 export class Holds {
+  /** No hold that has been taken so far runs beyond this. */
+  lastDeadline = -Infinity;
   private readonly held: Cache<string, Held>;
   private readonly names = new PrefixTree<true>();
 
@@ -48,6 +50,7 @@ export class Holds {
   set(name: string, writeId: string, holdMs: number): boolean {
     if (holdMs > 0 && this.held.size >= MAX_HELD_OBJECTS && !this.held.has(name)) return false;
     const now = this.clock.now();
+    this.lastDeadline = Math.max(this.lastDeadline, now + holdMs);
     const outcome = this.held.compute(name, (held = { deadlines: new Map(), until: now }) => {
       held.deadlines.delete(writeId);
       if (holdMs > 0) held.deadlines.set(writeId, now + holdMs);

@@ -3,9 +3,11 @@ import type { Contents } from '../lib/blocks/contents.ts';
 import { headKey, stripeEnd } from '../lib/blocks/layout.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import { addCounts } from '../lib/fleet/tally.ts';
+import type { Reader } from '../lib/fleet/usage.ts';
 import type { Content } from '../lib/s3/content.ts';
 import type { Settings } from '../lib/settings/settings.ts';
 import type { Context } from '../lib/wiring/context.ts';
+import { Accounts } from './accounts.ts';
 import { BlockService } from './block-service.ts';
 import { Changes } from './changes.ts';
 import { Editions } from './editions.ts';
@@ -20,6 +22,7 @@ import type { Taker } from './handover/taker.ts';
 import { HeadService } from './head-service.ts';
 import { Holds } from './holds.ts';
 import { RuleAgreement } from './listings/agreement.ts';
+import { ListingRules } from './listings/listing-rules.ts';
 import { Listings } from './listings/listings.ts';
 import { localContents } from './local-contents.ts';
 import { ALONE, LeasedOwnership, type Move, type Ownership } from './membership/ownership.ts';
@@ -43,6 +46,7 @@ const WARMED_SHARE_OF_CACHE = 1 / 4;
 /** A cache node, with no transport: gRPC serves this, and a lone `serve` calls it directly. */
 export class CacheNode implements peer.Peer {
   readonly memory: Memory;
+  readonly accounts: Accounts;
   /** For a front end in this process. */
   readonly contents: Contents;
   /** Only in a fleet with a roster. */
@@ -54,6 +58,7 @@ export class CacheNode implements peer.Peer {
   private readonly blockService: BlockService;
   private readonly heads: HeadService;
   private readonly editions: Editions;
+  private readonly listingRules: ListingRules;
   private readonly agreement: RuleAgreement;
   private readonly listings: Listings;
   private readonly guesses: Guesses;
@@ -81,6 +86,7 @@ export class CacheNode implements peer.Peer {
     const { rules, memory } = this;
     const { clock, metrics } = context;
     const { blocks } = memory;
+    this.accounts = new Accounts(rules, () => memory.holdings, metrics);
     const failures = new Failures(context);
     const otherAt = (address: string | undefined): peer.Peer | undefined => (address ? peers?.get(address) : undefined);
     const otherFor = (name: string, stripe = 0): peer.Peer | undefined => otherAt(ownership.otherFor(name, stripe));
@@ -89,7 +95,12 @@ export class CacheNode implements peer.Peer {
       owner: fromOwner(blocks.room, otherFor),
       store: new FromStore(blocks.room, failures, settings, context),
     };
-    const guesses = new Guesses(settings.CACHE_MAX_SIZE_BYTES, () => memory.sizeBytes, metrics, clock);
+    const guesses = new Guesses(
+      () => settings.CACHE_MAX_SIZE_BYTES,
+      () => memory.sizeBytes,
+      metrics,
+      clock,
+    );
     this.guesses = guesses;
     const belongsHere = (name: string, stripe: number): boolean => !ownership.otherFor(name, stripe);
     this.loader = new Loader({ blocks, guesses, belongsHere, ...sources }, clock);
@@ -113,14 +124,18 @@ export class CacheNode implements peer.Peer {
       { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, claim, onFinal },
       clock,
     );
-    this.agreement = new RuleAgreement(rules.listPrefixes, others, clock);
-    const listingParts = { rules, ownership, agreement: this.agreement, failures, memory };
+    const hasLease = (): boolean => ownership.hasLease();
+    const listingRules = new ListingRules(rules.listPrefixes, { holds: this.holds, others, hasLease }, clock);
+    this.listingRules = listingRules;
+    this.agreement = new RuleAgreement(() => listingRules.offered(), others, clock);
+    const listingParts = { rules, listingRules, ownership, agreement: this.agreement, failures, memory };
     this.listings = new Listings(listingParts, settings.CACHE_MAX_SIZE_BYTES, context);
     const prefetchParts = {
       ...{ heads: this.heads, loader: this.loader, guesses, failures, rules },
-      hasLease: (): boolean => ownership.hasLease(),
+      hasLease,
       otherFor,
-      maxBytes: Math.max(settings.CACHE_MAX_SIZE_BYTES, settings.CACHE_DISK_SIZE_BYTES ?? 0) * WARMED_SHARE_OF_CACHE,
+      maxBytes: (): number =>
+        Math.max(settings.CACHE_MAX_SIZE_BYTES, settings.CACHE_DISK_SIZE_BYTES ?? 0) * WARMED_SHARE_OF_CACHE,
     };
     this.prefetcher = new Prefetcher(prefetchParts, metrics);
     const onCreated = (name: string): void => this.prefetcher.afterWrite(name);
@@ -190,7 +205,9 @@ export class CacheNode implements peer.Peer {
     return this.handover?.answerClaim(key);
   }
 
-  tally({ hits, misses, hitBytes, bytesFromCache, bytesFromStore, bypasses }: peer.Tally): void {
+  tally(tally: peer.Tally, reader?: Reader): void {
+    const { hits, misses, hitBytes, bytesFromCache, bytesFromStore, bypasses } = tally;
+    if (reader) this.accounts.count(tally, reader);
     const { metrics } = this.context;
     if (hits) metrics.count('cache.hit', hits);
     if (misses) metrics.count('cache.miss', misses);
@@ -205,7 +222,7 @@ export class CacheNode implements peer.Peer {
   }
 
   async ping(): Promise<peer.PingReply> {
-    return { leaseless: !this.ownership.hasLease(), listPrefixes: this.rules.listPrefixes };
+    return { leaseless: !this.ownership.hasLease(), listPrefixes: this.listingRules.offered() };
   }
 
   async stats(hottest: number): Promise<peer.NodeStats> {
@@ -229,6 +246,7 @@ export class CacheNode implements peer.Peer {
       ),
       disk: this.below?.disk.stats ?? null,
       ...{ handover: this.handover?.stats ?? null },
+      usage: this.accounts.usage,
       hottest: await this.memory.hottest(hottest),
     };
   }
@@ -244,6 +262,13 @@ export class CacheNode implements peer.Peer {
     if (move.from !== undefined) this.holds.dropWhere(move.gained);
     this.agreement.reset();
     this.handover?.begin(move);
+  }
+
+  /** Takes up the rules, the TTLs and the memory budget, which have been changed in the settings. */
+  reload(): void {
+    this.rules.reload();
+    this.memory.reload();
+    this.listings.reload(this.settings.CACHE_MAX_SIZE_BYTES);
   }
 
   /** Opens the disk, if there is one. The node works meanwhile. */

@@ -1,6 +1,10 @@
+import { Shares } from '../lib/fleet/shares.ts';
 import type { CacheRule, Settings } from '../lib/settings/settings.ts';
 
-export type RuleSettings = Pick<Settings, 'CACHE_RULES' | 'CACHE_TTL_SECONDS' | 'CACHE_REVALIDATE' | 'CACHE_PREFETCH'>;
+export type RuleSettings = Pick<
+  Settings,
+  'CACHE_RULES' | 'CACHE_TTL_SECONDS' | 'CACHE_REVALIDATE' | 'CACHE_PREFETCH' | 'CACHE_MAX_SIZE_BYTES'
+>;
 
 export interface Rule {
   prefix: string;
@@ -17,11 +21,26 @@ export interface Rule {
 /** CACHE_RULES: only the rule with the longest matching prefix applies. */
 export class Rules {
   /** The prefixes of the rules that cache listings, longest first. */
-  readonly listPrefixes: string[];
-  private readonly longestFirst: Rule[];
+  listPrefixes: string[] = [];
+  shares = Shares.NONE;
+  private longestFirst: Rule[] = [];
 
-  constructor({ CACHE_RULES = [], CACHE_TTL_SECONDS, CACHE_REVALIDATE, CACHE_PREFETCH }: RuleSettings) {
-    this.longestFirst = [...CACHE_RULES.toSorted((a, b) => b.prefix.length - a.prefix.length), { prefix: '' }].map(
+  constructor(private readonly settings: RuleSettings) {
+    this.reload();
+  }
+
+  /** Takes up the settings as they are now. */
+  reload(): void {
+    const { CACHE_RULES = [], CACHE_TTL_SECONDS, CACHE_REVALIDATE, CACHE_PREFETCH } = this.settings;
+    const given = CACHE_RULES.toSorted((a, b) => b.prefix.length - a.prefix.length);
+    this.shares = this.shares.with(
+      given.map(({ prefix, maxBytes = 0, reservedBytes = 0 }) => ({
+        prefix,
+        maxShare: maxBytes / this.settings.CACHE_MAX_SIZE_BYTES,
+        reservedShare: reservedBytes / this.settings.CACHE_MAX_SIZE_BYTES,
+      })),
+    );
+    this.longestFirst = [...given, { prefix: '' }].map(
       ({
         prefix,
         cache = true,

@@ -23,6 +23,8 @@ export interface RunningNode {
    * node may be taking objects over from another.
    */
   isReady(): boolean;
+  /** Call when the settings have been changed in place. */
+  reload(): void;
   /** Leaves the roster. Unless `graceMs` is zero, it then hands its cache over and answers what was already asked. */
   close(graceMs?: number): Promise<void>;
 }
@@ -71,13 +73,14 @@ export async function openNode(settings: Settings, context: Context, access: Nod
       node.move(move);
       if (leased.roster) server.announce(leased.roster);
     };
-  server.serve(context.tracing ? tracedNode(node, context.tracing) : node);
+  server.serve(context.tracing ? tracedNode(node, context.tracing) : node, node.accounts);
   const isTakingOver = (): boolean => Boolean(leased?.isSettling() || node.handover?.taker.isTaking);
 
   return {
     address,
     node,
     join: async (): Promise<void> => membership?.join(),
+    reload: (): void => node.reload(),
     isReady: (): boolean =>
       !leased || (leased.hasLease() && !isTakingOver() && leased.roster?.nodes.includes(address) === true),
     close: (graceMs = 0): Promise<void> =>

@@ -65,6 +65,12 @@ export class Gateway {
     return { ...contents.inUse, relayedBytes: relayBudget.used, slots: slots.taken, forms: this.forms.slots.taken };
   }
 
+  /** Takes up the size of the copies, and the rules, which have been changed in the settings. */
+  reload(): void {
+    this.common.reload();
+    for (const store of this.stores.all) store.guessWith(this.common.guesser);
+  }
+
   /** For keys that rotate while the front end runs. */
   setKeys(keys: readonly ClientKey[]): void {
     const { CLIENT_SIGNATURE_V2, CLIENT_ROLES = [], CACHE_IGNORED_PARAMS: ignoredParams = [] } = this.settings;

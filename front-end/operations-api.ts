@@ -2,10 +2,11 @@ import { within } from '../lib/async/clock.ts';
 import { BLOCKS_PER_STRIPE, stripeEnd, wholeBlocksIn } from '../lib/blocks/layout.ts';
 import { bytesIn } from '../lib/blocks/runs.ts';
 import { Confirmation } from '../lib/fleet/confirmation.ts';
-import type { FleetStats, ObjectReport, PurgeReport, WarmReport } from '../lib/fleet/operations.ts';
+import type { FleetStats, ObjectReport, PurgeReport, UsageFigures, WarmReport } from '../lib/fleet/operations.ts';
 import { OPERATIONS_PATH } from '../lib/fleet/operations.ts';
 import { type Head, type HeadAddress, PeerError, unlessPeerError } from '../lib/fleet/peer.ts';
 import { Placement } from '../lib/fleet/placement.ts';
+import { accessKeyOf, Ledger, mapTables, type Table, type Usage } from '../lib/fleet/usage.ts';
 import type { FleetView, KnownEpoch } from '../lib/fleet/view.ts';
 import { warmStripe } from '../lib/fleet/warm.ts';
 import { type HttpRequest, type HttpResponse, jsonResponse } from '../lib/http/message.ts';
@@ -63,15 +64,18 @@ export class OperationsApi {
   private async stats(key: ClientKey, hottest = String(DEFAULT_HOTTEST)): Promise<FleetStats> {
     if (!/^\d{1,3}$/.test(hottest)) throw new S3Error('InvalidArgument', 'hottest must be a number from 0 to 999.');
     const { epoch, nodes } = await this.freshEpoch();
+    const ledger = new Ledger();
     const ask = async (address: string): Promise<FleetStats['nodes'][number]> => {
       try {
-        const stats = await this.view.peers.get(address).stats(Number(hottest));
+        const { usage, ...stats } = await this.view.peers.get(address).stats(Number(hottest));
+        if (usage) ledger.merge(usage);
         return { address, stats: { ...stats, hottest: stats.hottest.filter(({ name }) => inScope(key, name)) } };
       } catch (error) {
         return { address, error: describeError(error) };
       }
     };
-    return { epoch, expectsEvents: this.expectsEvents, nodes: await Promise.all(nodes.map(ask)) };
+    const answers = await Promise.all(nodes.map(ask));
+    return { epoch, expectsEvents: this.expectsEvents, nodes: answers, usage: usageFor(key, ledger.usage) };
   }
 
   /** `warm` inspects every object, so the roster is read only if what we know of it proves out of date. */
@@ -195,4 +199,22 @@ function nameIn(params: Params, field: 'name' | 'prefix', key: ClientKey): strin
   }
   if (!inScope(key, name)) throw denied("the object is outside this key's prefixes");
   return name;
+}
+
+/** A key with prefixes sees the buckets and rules that lie wholly within them, and of the access keys only itself. */
+function usageFor(key: ClientKey, usage: Usage): Usage<UsageFigures> {
+  const maySee = (table: Table, name: string): boolean =>
+    table === 'accessKeys'
+      ? !key.prefixes || name === accessKeyOf(key)
+      : inScope(key, table === 'buckets' ? `${name}/` : name);
+  return mapTables((table) =>
+    usage[table]
+      .filter(({ name }) => maySee(table, name))
+      .map((row) => ({
+        ...row,
+        reads: row.hits + row.misses + row.bypasses,
+        hitRatio: row.hits + row.misses > 0 ? row.hits / (row.hits + row.misses) : null,
+      }))
+      .sort((a, b) => b.reads - a.reads),
+  );
 }

@@ -1,5 +1,6 @@
 import type { Signal } from '../lib/async/cancellation.ts';
 import type { Scope } from '../lib/fleet/peer.ts';
+import { accessKeyOf } from '../lib/fleet/usage.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
 import { filterHeaders, type HttpRequest, type HttpResponse } from '../lib/http/message.ts';
 import type { Verified } from '../lib/s3/auth/verifier.ts';
@@ -79,6 +80,11 @@ export class StoreGateway {
     });
   }
 
+  /** A reload may switch the guessing on or off. */
+  guessWith(guesser: ReadParts['guesser']): void {
+    this.reads.guesser = guesser;
+  }
+
   answer(
     request: HttpRequest,
     target: Target,
@@ -107,7 +113,8 @@ export class StoreGateway {
       return this.forward(call, reason, cancel);
     };
     const mayRead = (other: string): boolean => this.policy.mayRead(verified.key, other);
-    return new Read({ name, signal, mayRead, forward }, this.reads).run(read);
+    const accessKey = accessKeyOf(verified.key);
+    return new Read({ name, bucket: target.bucket, accessKey, signal, mayRead, forward }, this.reads).run(read);
   }
 
   /** A browser cannot sign its preflight. It goes on unsigned, and with nothing but what CORS needs. */

@@ -20,12 +20,14 @@ import { MAX_VARIANTS } from '../storage/head-entry.ts';
 import type { Memory } from '../storage/memory.ts';
 import { SharedFetches } from '../storage/shared-fetches.ts';
 import type { RuleAgreement } from './agreement.ts';
+import type { ListingRules } from './listing-rules.ts';
 
 /** `sequence` numbers the fetches in the order in which they began. */
-type Page = ListReply & { sequence: number; expiresAt: number };
+type Page = ListReply & { sequence: number; fetchedAt: number };
 
 export interface ListingParts {
   rules: Rules;
+  listingRules: ListingRules;
   ownership: Ownership;
   agreement: RuleAgreement;
   failures: Failures;
@@ -54,19 +56,21 @@ export class Listings {
   private readonly pages: Cache<string, Page>;
   private readonly fetches: SharedFetches<Page>;
   private sequence = 0;
+  private scale: Scale;
 
   constructor(
     private readonly parts: ListingParts,
-    memoryBytes: number,
+    private memoryBytes: number,
     private readonly context: Context,
   ) {
     const { clock } = context;
-    const scale = new Scale(memoryBytes);
-    const lifetime = (_: string, { expiresAt }: Page): number => Math.max(0, expiresAt - clock.now());
+    this.scale = new Scale(memoryBytes);
+    const lifetime = (key: string, page: Page): number => this.remainingMs(nameInKey(key), page);
     this.holds = new Holds(clock);
     this.pages = new Cache<string, Page>({
       maxWeight: memoryBytes * MAX_SHARE_OF_MEMORY,
-      weigh: (key, page) => (page.kind === 'listing' ? scale.weigh(headFootprint(key, [page.headers], page.body)) : 0),
+      weigh: (key, page) =>
+        page.kind === 'listing' ? this.scale.weigh(headFootprint(key, [page.headers], page.body)) : 0,
       admit: (_, page) => page.kind === 'listing',
       expiry: { onCreate: lifetime, onUpdate: lifetime },
       pathOf: nameInKey,
@@ -84,7 +88,8 @@ export class Listings {
   async read(request: ListRequest, signal?: Signal): Promise<ListReply> {
     const { prefix, listMs } = this.parts.rules.for(request.name);
     if (listMs === 0) return refusal('rule');
-    await this.parts.agreement.check(prefix);
+    // The others may not know of a node that is still settling, so it must not rely on their answers.
+    if (!this.parts.ownership.refusalFor(ruleName(prefix))) await this.parts.agreement.check(prefix);
     const reply = this.refusalFor(prefix) ?? (await this.pageFor(request, signal));
     const outcome = reply.kind === 'refusal' ? 'bypass' : reply.fetched ? 'miss' : 'hit';
     this.context.metrics.count('cache.listing', 1, outcome);
@@ -93,7 +98,7 @@ export class Listings {
 
   /** The names that a write to this object must also confirm: one for each listing rule that covers it. */
   namesFor(object: string): string[] {
-    const prefixes = this.parts.rules.listPrefixes.filter((prefix) => object.startsWith(prefix));
+    const prefixes = this.parts.listingRules.reported().filter((prefix) => object.startsWith(prefix));
     return prefixes.map((prefix) => listedName(prefix, object));
   }
 
@@ -112,7 +117,17 @@ export class Listings {
     this.pages.deleteUnder(prefix);
   }
 
+  /** Call when the rules or the budget may have changed. */
+  reload(memoryBytes: number): void {
+    const { rules, listingRules, agreement } = this.parts;
+    if (listingRules.change(rules.listPrefixes)) agreement.reset();
+    if (memoryBytes === this.memoryBytes) return;
+    [this.memoryBytes, this.scale] = [memoryBytes, new Scale(memoryBytes)];
+    this.pages.resize({ maxWeight: memoryBytes * MAX_SHARE_OF_MEMORY });
+  }
+
   close(): void {
+    this.parts.listingRules.close();
     this.pages.close();
     this.holds.close();
   }
@@ -130,6 +145,10 @@ export class Listings {
     }
   }
 
+  private remainingMs(name: string, { fetchedAt }: Page): number {
+    return fetchedAt + this.parts.rules.for(name).listMs - this.context.clock.now();
+  }
+
   private refusalFor(prefix: string): Refusal | undefined {
     const { ownership, agreement } = this.parts;
     return ownership.refusalFor(ruleName(prefix)) ?? (agreement.covers(prefix) ? undefined : refusal('settling'));
@@ -141,7 +160,9 @@ export class Listings {
     const tooOld = request.refresh ? this.sequence : 0;
     const suits = ({ sequence }: Page): boolean => sequence > tooOld;
     const stored = this.pages.get(key);
-    if (stored?.kind === 'listing' && suits(stored)) return { ...stored, fetched: false };
+    // The rule's time may have been shortened since the page was stored.
+    if (stored && this.remainingMs(request.name, stored) <= 0) this.pages.delete(key);
+    else if (stored?.kind === 'listing' && suits(stored)) return { ...stored, fetched: false };
     if (request.cachedOnly || (this.fetches.running >= MAX_FETCHES && !this.pages.loading(key))) return refusal('busy');
     const page = await this.fetches.share(key, suits, (_, shared) => this.fetch(request, shared), signal);
     this.parts.memory.lend(this.pages.weight);
@@ -149,8 +170,8 @@ export class Listings {
   }
 
   private async fetch(request: ListRequest, signal: Signal): Promise<Page> {
-    const { prefix, listMs } = this.parts.rules.for(request.name);
-    const order = { sequence: ++this.sequence, expiresAt: this.context.clock.now() + listMs };
+    const { prefix } = this.parts.rules.for(request.name);
+    const order = { sequence: ++this.sequence, fetchedAt: this.context.clock.now() };
     // Taking a hold drops the cached pages, so only a fetch has to check for holds.
     const refused = this.refusalFor(prefix) ?? (this.holds.hasAnyUnder(request.name) ? refusal('held') : undefined);
     return { ...(refused ?? (await this.askStore(request, signal))), ...order };

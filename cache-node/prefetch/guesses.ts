@@ -37,8 +37,8 @@ export class Guesses {
   private readonly metrics: Metrics;
   private readonly clock: Clock;
 
-  constructor(cacheBytes: number, usedBytes: () => number, metrics: Metrics, clock: Clock) {
-    this.maxOpenBytes = (): number => cacheBytes * SHARE_OF_CACHE + Math.max(0, cacheBytes - usedBytes());
+  constructor(cacheBytes: () => number, usedBytes: () => number, metrics: Metrics, clock: Clock) {
+    this.maxOpenBytes = (): number => cacheBytes() * SHARE_OF_CACHE + Math.max(0, cacheBytes() - usedBytes());
     this.metrics = metrics;
     this.clock = clock;
   }

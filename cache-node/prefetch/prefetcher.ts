@@ -26,7 +26,7 @@ export interface PrefetchParts {
   /** The node for one stripe (run of blocks) of an object. Undefined if that is this node. */
   otherFor(name: string, stripe: number): Peer | undefined;
   /** The most that is loaded of one object after a write, so that one write cannot evict everything else. */
-  maxBytes: number;
+  maxBytes(): number;
 }
 
 const MAX_RUNNING = { guesses: 64, afterWrites: 4 };
@@ -79,7 +79,7 @@ export class Prefetcher {
     this.running.afterWrites++;
     for (const name of this.written) {
       this.written.delete(name);
-      const isLoaded = !this.mustRest && (await this.loadObject(name, this.parts.maxBytes).catch(() => false));
+      const isLoaded = !this.mustRest && (await this.loadObject(name, this.parts.maxBytes()).catch(() => false));
       this.metrics.count('cache.warming', 1, isLoaded ? 'loaded' : 'dropped');
     }
     this.running.afterWrites--;

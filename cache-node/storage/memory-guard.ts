@@ -22,12 +22,14 @@ const STEP = 0.1;
 /** Shrinks the cache when the process nears its container's limit, where it would be killed, and lets it grow back. */
 export function guardMemory(
   memory: Memory,
-  maxBytes: number,
+  budget: () => number,
   context: Pick<Context, 'clock' | 'log'>,
   gauge = PROCESS,
 ): () => void {
+  let maxBytes = budget();
   let allowed = maxBytes;
   return every(context.clock, INTERVAL_MS, () => {
+    if (maxBytes !== budget()) allowed = maxBytes = budget();
     const used = gauge.resident() / (gauge.limit() || Infinity);
     const before = allowed;
     // The allocator may keep what we free, so there is a floor: below it, shrinking would only cost hits.

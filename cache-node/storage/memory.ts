@@ -4,15 +4,18 @@ import { Blocks } from '../../lib/blocks/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
 import { isBlockKey, nameInKey, SMALL_OBJECT_BYTES, sameBlocks } from '../../lib/blocks/layout.ts';
 import type { Block } from '../../lib/blocks/shelf.ts';
-import { Cache, type LoadTicket, type RemovalCause } from '../../lib/cache/index.ts';
+import { Cache, type LoadTicket, type Quota, type RemovalCause } from '../../lib/cache/index.ts';
 import type { NodeStats } from '../../lib/fleet/peer.ts';
+import { Shares } from '../../lib/fleet/shares.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { diskBufferBytes, type Footprint, inFlightBytes, Scale } from '../../lib/memory/plan.ts';
 import { type Content, sameContent } from '../../lib/s3/content.ts';
 import { errorCodeOf } from '../../lib/s3/error-document.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Instruments } from '../../lib/telemetry/instruments.ts';
+import type { Holdings } from '../accounts.ts';
 import type { Rules } from '../rules.ts';
+import { Absences } from './absences.ts';
 import { Census } from './census.ts';
 import type { Disk } from './disk/disk.ts';
 import type { DiskHeads } from './disk/heads.ts';
@@ -49,9 +52,6 @@ const SHRINK_STEP_BYTES = 4 * MiB;
 
 type Limit = 'size' | 'entries' | 'heap' | 'container';
 
-/** Missing keys have their own slice of the budget, so that a flood of them cannot flush real entries. */
-const ABSENT_SHARE = 0.02;
-
 /**
  * A node's memory cache: heads (objects' metadata) and blocks under one budget. It can drop one object's entries
  * without a scan. Whatever it stores or drops, the disk does too.
@@ -63,7 +63,7 @@ export class Memory {
   /** Called when a large object's content is deleted, purged or replaced. No `content` means any of its contents. */
   onContentGone: (name: string, content?: Content) => void = () => {};
   private readonly cache: Cache<string, Stored>;
-  private readonly absent: Cache<string, HeadFetch> | undefined;
+  private readonly absent: Absences;
   private readonly fetches: SharedFetches<Stored>;
   private readonly census = new Census(() => this.readsOfHeads());
   private removedFromMemory = 0;
@@ -75,14 +75,16 @@ export class Memory {
   private lentBytes = 0;
   /** Counts purges of missing keys. A 404 is not remembered if one happened while it was being fetched. */
   private purgesOfMissing = 0;
-  private readonly scale: Scale;
-  private readonly absentBytes: number;
-  private readonly maxBytes: number;
+  private scale: Scale;
+  private shares = Shares.NONE;
+  private quotaOf: ((group: string) => Quota | undefined) | undefined;
+  private ttiMs = Infinity;
+  private maxBytes: number;
   private allowedBytes: number;
 
   constructor(
-    settings: MemorySettings,
-    rules: Rules,
+    private readonly settings: MemorySettings,
+    private readonly rules: Rules,
     { clock, metrics }: Pick<Instruments, 'clock' | 'metrics'>,
     private readonly below?: Below,
   ) {
@@ -96,27 +98,19 @@ export class Memory {
         ? Infinity
         : rules.for(nameInKey(key)).ttlMs + (value.kind === 'head' ? settings.CACHE_STALE_IF_ERROR_SECONDS * 1000 : 0);
     const expiry = { onCreate: lifetime, onUpdate: lifetime };
-    const negativeTtlMs = settings.CACHE_NEGATIVE_TTL_SECONDS * 1000;
-    this.absentBytes = negativeTtlMs > 0 ? Math.ceil(this.maxBytes * ABSENT_SHARE) : 0;
-    if (negativeTtlMs > 0)
-      this.absent = new Cache<string, HeadFetch>({
-        maxWeight: this.absentBytes,
-        weigh,
-        ttlMs: negativeTtlMs,
-        expiry,
-        clock,
-      });
-    const maxWeight = this.maxBytes - this.absentBytes;
+    this.absent = new Absences(settings, rules, weigh, clock);
+    const maxWeight = this.maxBytes - this.absent.maxBytes;
     this.cacheBytes = maxWeight;
     this.cache = new Cache<string, Stored>({
       maxWeight,
       maxEntries: settings.CACHE_MAX_ENTRIES,
       shards: settings.CACHE_SHARDS,
-      ttiMs: settings.CACHE_TTI_SECONDS * 1000 || undefined,
       expiry,
       clock,
       weigh,
       pathOf: nameInKey,
+      groupOf: (key) => this.shares.groupOf(key),
+      quotaOf: (group) => this.quotaOf?.(group),
       counts: (_, value) => value.kind === 'head',
       // Remember that an object says no-store, or each read of it would cost the store two requests.
       admit: (_, value) => value.kind === 'head' || value.kind === 'block' || saysNoStore(value),
@@ -127,6 +121,7 @@ export class Memory {
     });
     this.fetches = new SharedFetches(this.cache);
     this.blocks = new Blocks(this.cache, maxWeight, inFlightBytes(this.maxBytes), clock, below?.disk);
+    this.review(false);
     if (!below) return;
     below.disk.onTick = (): void => {
       below.heads.settleDue();
@@ -135,7 +130,7 @@ export class Memory {
   }
 
   get sizeBytes(): number {
-    return this.cache.weight + (this.absent?.weight ?? 0) + this.indexBytes + this.lentBytes;
+    return this.cache.weight + this.absent.sizeBytes + this.indexBytes + this.lentBytes;
   }
 
   get objectCount(): number {
@@ -147,12 +142,30 @@ export class Memory {
     return this.removedFromMemory + (this.below?.disk.index.removals ?? 0);
   }
 
+  get holdings(): Holdings {
+    return { memoryBytes: this.cache.groupWeights, diskBytes: this.below?.disk.index.groupBytes ?? new Map() };
+  }
+
+  /** Takes up the settings and the rules as they are now, and keeps whatever still fits. */
+  reload(): void {
+    const { CACHE_MAX_SIZE_BYTES: maxBytes } = this.settings;
+    const isResized = maxBytes !== this.maxBytes;
+    if (isResized) {
+      this.maxBytes = this.allowedBytes = maxBytes;
+      this.scale = new Scale(maxBytes);
+      this.blocks.fitRoom(maxBytes);
+    }
+    this.absent.reload();
+    this.resize(this.allowedBytes);
+    this.review(isResized);
+  }
+
   /** Growing takes effect at once, and shrinking by much takes several turns of the event loop. */
   resize(maxBytes: number): void {
     this.allowedBytes = maxBytes;
     if (this.cancelShrinking) return;
     const forDisk = this.below ? this.indexBytes + diskBufferBytes(this.maxBytes) : 0;
-    const target = Math.max(0, maxBytes - this.absentBytes - forDisk - this.lentBytes);
+    const target = Math.max(0, maxBytes - this.absent.maxBytes - forDisk - this.lentBytes);
     const unused = this.cache.limits.maxWeight - this.cache.weight;
     this.cacheBytes = Math.max(target, this.cacheBytes - unused - SHRINK_STEP_BYTES);
     if (this.cacheBytes > target)
@@ -170,7 +183,7 @@ export class Memory {
 
   /** The stored head, or remembered 404, if it `suits`. */
   lookUp(key: string, suits: (found: HeadFetch) => boolean, countsAsUse = true): HeadFetch | undefined {
-    const absence = this.absent?.get(key);
+    const absence = this.absent.get(key);
     if (absence && suits(absence)) return absence;
     const found = (countsAsUse ? this.cache.get(key) : this.cache.peek(key)) as HeadFetch | undefined;
     if (found && countsAsUse) this.below?.disk.touch(key);
@@ -239,7 +252,7 @@ export class Memory {
     const previous = this.peekHead(key);
     const knownAt = previous?.fetchedAt ?? this.below?.heads.confirmedAt(key);
     const isNews = knownAt === undefined || (knownAt === NEVER_CONFIRMED && found.fetchedAt > knownAt);
-    if (!isNews || this.cache.loading(key) || this.absent?.has(key)) return false;
+    if (!isNews || this.cache.loading(key) || this.absent.cache?.has(key)) return false;
     if (previous && supersedes(found, previous)) this.contentGone(nameInKey(key), previous);
     this.below?.heads.put(key, found, previous);
     const isInMemory = rank === undefined ? this.cache.set(key, found) : this.cache.adopt(key, found, rank);
@@ -266,7 +279,7 @@ export class Memory {
 
   /** Drops an object's heads and blocks, and keeps running fetches from caching it. Returns whether any was cached. */
   drop(name: string): boolean {
-    this.absent?.delete(name);
+    this.absent.cache?.delete(name);
     const keys = [name, ...this.fetches.keysOf(name)];
     const large = keys.flatMap((key) => this.peekHead(key) ?? []).filter(isLarge);
     const content = large[0]?.head.content;
@@ -288,19 +301,19 @@ export class Memory {
 
   /** Like `drop`, for every object with this prefix. It takes effect at once, and frees the memory bit by bit. */
   dropUnder(prefix: string): void {
-    this.absent?.deleteUnder(prefix);
+    this.absent.cache?.deleteUnder(prefix);
     this.below?.disk.purge(prefix);
     this.cache.deleteUnder(prefix);
   }
 
   dropMissingUnder(prefix: string): void {
     this.purgesOfMissing++;
-    this.absent?.deleteUnder(prefix);
+    this.absent.cache?.deleteUnder(prefix);
   }
 
   /** Drops the heads of the objects that match from memory, and distrusts those on the disk. */
   dropWhere(matches: (name: string) => boolean): void {
-    this.absent?.deleteWhere(matches);
+    this.absent.cache?.deleteWhere(matches);
     this.below?.heads.distrust(matches);
     this.cache.deleteWhere((key) => !isBlockKey(key) && matches(nameInKey(key)));
   }
@@ -308,7 +321,7 @@ export class Memory {
   close(): void {
     this.cancelShrinking?.();
     this.cache.close();
-    this.absent?.close();
+    this.absent.cache?.close();
   }
 
   /** The disk's index counts against the memory budget. */
@@ -316,14 +329,24 @@ export class Memory {
     return this.below?.disk.index.memoryBytes ?? 0;
   }
 
+  private review(isResized: boolean): void {
+    const { CACHE_TTI_SECONDS, CACHE_MAX_ENTRIES: maxEntries = Infinity } = this.settings;
+    const [{ shares }, ttiMs] = [this.rules, CACHE_TTI_SECONDS * 1000 || Infinity];
+    this.below?.disk.reload(shares);
+    if (!isResized && shares === this.shares && ttiMs === this.ttiMs) return;
+    [this.shares, this.ttiMs] = [shares, ttiMs];
+    this.quotaOf = shares.quotasIn({ maxWeight: this.maxBytes, maxEntries });
+    this.cache.review({ ttiMs });
+  }
+
   private async load(key: string, ticket: LoadTicket, fetch: Fetch, signal: Signal): Promise<HeadFetch> {
     const [previous, purgesBefore] = [this.peekHead(key), this.purgesOfMissing];
-    this.absent?.delete(key);
+    this.absent.cache?.delete(key);
     const found = await fetch(previous, signal);
     if (found.kind !== 'head' && found.isOutage) throw new Outage(found);
     if (ticket.voided) return found;
     if (key === nameInKey(key) && isNoSuchKey(found) && purgesBefore === this.purgesOfMissing)
-      this.absent?.set(key, found);
+      this.absent.add(key, found);
     if (previous && supersedes(found, previous)) this.contentGone(nameInKey(key), previous);
     if (found.kind === 'head') this.below?.heads.put(key, found, previous);
     else this.below?.disk.remove(key);

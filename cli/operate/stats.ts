@@ -8,6 +8,7 @@ import { type Client, explain } from './client.ts';
 import { describeDisks, explainFault, sumDisks } from './disks.ts';
 import type { Operation } from './run.ts';
 import { headedTable, isLive, paint, print, printable, printJson, s3Url } from './terminal.ts';
+import { describeUsage } from './usage.ts';
 
 interface StatsFlags {
   hottest: number;
@@ -15,7 +16,7 @@ interface StatsFlags {
   interval: number;
 }
 
-interface Figures extends Omit<NodeStats, 'hottest' | 'disk'> {
+interface Figures extends Omit<NodeStats, 'hottest' | 'disk' | 'usage'> {
   hitRatio: number | null;
   bypasses: number;
   /** Bytes from the cache over all bytes of object reads, bypasses included. */
@@ -31,6 +32,7 @@ export interface StatsReport {
   epoch: number;
   nodes: ({ address: string } & (Figures | { error: string }))[];
   total: Figures;
+  usage: FleetStats['usage'];
   hottest: NodeStats['hottest'];
 }
 
@@ -58,13 +60,19 @@ export function stats({ hottest, watch, interval }: StatsFlags): Operation {
 }
 
 export async function fetchStats(cache: Client, hottest: number): Promise<StatsReport> {
-  const { epoch, nodes } = await cache.operate<FleetStats>('GET', 'stats', [['hottest', String(hottest)]], 'nodes');
+  const { epoch, nodes, usage } = await cache.operate<FleetStats>(
+    'GET',
+    'stats',
+    [['hottest', String(hottest)]],
+    'nodes',
+  );
   const answered = nodes.flatMap((node) => ('stats' in node ? [node.stats] : []));
   return {
     time: new Date().toISOString(),
     epoch,
     nodes: nodes.map((node) => ('stats' in node ? { address: node.address, ...figuresOf([node.stats]) } : node)),
     total: figuresOf(answered),
+    usage,
     hottest: answered
       .flatMap((node) => node.hottest)
       .sort((a, b) => b.reads - a.reads)
@@ -73,7 +81,7 @@ export async function fetchStats(cache: Client, hottest: number): Promise<StatsR
 }
 
 function figuresOf(nodes: readonly NodeStats[]): Figures {
-  const sum = (field: Exclude<keyof NodeStats, 'hottest' | 'disk' | Breakdown>): number =>
+  const sum = (field: Exclude<keyof NodeStats, 'hottest' | 'usage' | 'disk' | Breakdown>): number =>
     nodes.reduce((total, node) => total + (node[field] ?? 0), 0);
   const sumEach = (field: Breakdown): Record<string, number> => {
     const sums = {};
@@ -147,7 +155,7 @@ function describeRate(earlier: StatsReport, later: StatsReport): string {
   return `now: ${formatCount(Math.ceil(perSecond))} reads/s, ${formatPercent(hits / (hits + misses))} hits`;
 }
 
-function describe({ nodes, total, hottest }: StatsReport): string {
+function describe({ nodes, total, usage, hottest }: StatsReport): string {
   if (nodes.length === 0) return 'The fleet has no nodes, so every read goes to the store.';
   const rows = nodes.map((node) => [printable(node.address), ...('error' in node ? ['?'] : cells(node))]);
   if (nodes.length > 1) rows.push(['Total', ...cells(total)]);
@@ -158,6 +166,7 @@ function describe({ nodes, total, hottest }: StatsReport): string {
     ...problems,
     ...describeGuesses(total.prefetchBytes),
     ...describeDisks(nodes, total.disk),
+    ...describeUsage(usage, total.disk !== undefined),
     ...section(['Bypasses', 'Reason', 'The store answered, because'], explained(total.bypassReasons, explainBypass)),
     ...section(
       ['Evictions', 'Limit', 'They left, because'],

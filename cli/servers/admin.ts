@@ -5,6 +5,8 @@ import { type HttpHandler, type HttpResponse, jsonResponse } from '../../lib/htt
 import { listen, reportingSurplus } from '../../lib/s3/server.ts';
 import { blaming } from '../../lib/settings/advice.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
+import { type Definition, METRICS } from '../../lib/telemetry/definitions.ts';
+import type { Sample } from '../../lib/telemetry/metrics.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import type { StatusSubject } from '../status/reporter.ts';
@@ -29,7 +31,7 @@ export async function startAdmin(
     ...statusRoutes(settings, context.clock, subject),
     ['GET /healthz', async (): Promise<HttpResponse> => jsonResponse(200, { healthy: true })],
     ['GET /readyz', async (): Promise<HttpResponse> => jsonResponse(isReady() ? 200 : 503, { ready: isReady() })],
-    ['GET /metrics', (): Promise<HttpResponse> => scrape(snapshots)],
+    ['GET /metrics', (): Promise<HttpResponse> => scrape(snapshots, settings.ADMIN_SHOW_NAMES)],
   ]);
   if (view) {
     routes.set('POST /events', eventsWebhook(new Invalidator(view, context), settings.EVENTS_TOKEN, context));
@@ -51,9 +53,10 @@ export async function startAdmin(
   return server;
 }
 
-async function scrape(snapshots: Snapshots): Promise<HttpResponse> {
+async function scrape(snapshots: Snapshots, showsNames: boolean): Promise<HttpResponse> {
   const { PROMETHEUS_CONTENT_TYPE, renderPrometheus } = await import('../../lib/telemetry/prometheus.ts');
-  const body = Buffer.from(renderPrometheus(await snapshots()));
+  const isShown = ({ name }: Sample): boolean => showsNames || !(METRICS[name] as Definition).hasNames;
+  const body = Buffer.from(renderPrometheus((await snapshots()).filter(isShown)));
   const headers = { 'content-type': PROMETHEUS_CONTENT_TYPE, 'content-length': String(body.length) };
   return { status: 200, headers, body };
 }

@@ -33,17 +33,17 @@ export function paceCollector(): void {
  * V8 frees the buffers of evicted blocks only after 64 MiB or more have piled up. That is cheapest, but a process near
  * its planned memory limit cannot afford it, so this forces a collection sooner.
  */
-export function collectNearLimit(cacheBytes: number, hasDisk: boolean): void {
+export function collectNearLimit(budget: () => number, hasDisk: boolean): void {
   setFlagsFromString('--expose-gc');
   const collect: () => void = runInNewContext('gc');
-  const ceiling =
+  const ceilingFor = (cacheBytes: number): number =>
     residentBytes(cacheBytes) - RUNTIME_BYTES - 2 * STEP_BYTES - (hasDisk ? diskBufferBytes(cacheBytes) : 0);
   let [lowest, restUntil] = [0, 0];
   const check = (): void => {
     const { used_heap_size, external_memory } = getHeapStatistics();
     const [used, began] = [used_heap_size + external_memory, performance.now()];
     lowest = Math.min(lowest, used);
-    if (used < ceiling || used < lowest + STEP_BYTES || began < restUntil) return;
+    if (used < ceilingFor(budget()) || used < lowest + STEP_BYTES || began < restUntil) return;
     collect();
     lowest = used;
     restUntil = began + (performance.now() - began) * (1 + REST_PER_PAUSE);

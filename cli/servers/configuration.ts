@@ -17,6 +17,14 @@ const RELOADED = [
   'CLIENT_ROLES',
   'UPSTREAM_ACCESS_KEY_ID',
   'UPSTREAM_SECRET_ACCESS_KEY',
+  'CACHE_RULES',
+  'CACHE_TTL_SECONDS',
+  'CACHE_TTI_SECONDS',
+  'CACHE_NEGATIVE_TTL_SECONDS',
+  'CACHE_MAX_SIZE_BYTES',
+  'CACHE_LOCAL_SIZE_BYTES',
+  'LOG_LEVEL',
+  'ACCESS_LOG',
 ] as const;
 
 const READ_BY_NODE = ['NODE_EXTRA_CA_CERTS', 'NODE_OPTIONS', 'UV_THREADPOOL_SIZE'];
@@ -28,6 +36,7 @@ export function reloadable(environment: Environment = process.env): Environment 
 /** A server's environment, with the file of --config under it. */
 export class Configuration {
   private readonly given: Environment;
+  private inFile: Environment = {};
 
   /** The file goes into `process.env`, where the AWS SDK and workers find it too. */
   constructor(
@@ -40,6 +49,7 @@ export class Configuration {
 
   /** The variables that a reload brings. Throws if the file has become unusable, as a whole or in those. */
   reread(log: Log): Environment {
+    const before = this.inFile;
     const fresh = this.read();
     loadSettings(fresh, this.role);
     const reloaded = reloadable(fresh);
@@ -47,12 +57,15 @@ export class Configuration {
       (name) => !(name in reloaded) && (fresh[name] || '') !== (process.env[name] || ''),
     );
     if (changed.length > 0) log.warn({ settings: changed }, 'These settings have changed, and need a restart');
+    const overruled = RELOADED.filter((name) => this.given[name] && this.inFile[name] !== before[name]);
+    if (overruled.length > 0)
+      log.warn({ settings: overruled }, 'These settings have changed in the file, but the environment wins over it');
     return reloaded;
   }
 
-  /** Changes `settings` in place, or throws and changes nothing. */
-  apply(reloaded: Environment, settings: Settings): void {
-    const fresh = loadSettings({ ...process.env, ...reloaded }, this.role);
+  /** Changes `settings` in place, or throws and changes nothing. `fit` is what was done to them at the start. */
+  apply(reloaded: Environment, settings: Settings, fit: (given: Settings) => Settings): void {
+    const fresh = fit(loadSettings({ ...process.env, ...reloaded }, this.role));
     Object.assign(process.env, reloaded);
     Object.assign(settings, Object.fromEntries(RELOADED.map((name) => [name, fresh[name]])));
   }
@@ -65,6 +78,7 @@ export class Configuration {
       throw new SettingsError(
         tooLate.map((name) => `${name} must be in the environment: Node reads it before --config`),
       );
+    this.inFile = values;
     return { ...values, ...this.given };
   }
 }

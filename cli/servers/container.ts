@@ -2,7 +2,7 @@ import { totalmem } from 'node:os';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { budgetWithin, FULL_IN_FLIGHT_FROM } from '../../lib/memory/plan.ts';
 import { AUTO_WORKERS, MAX_WORKERS, MIN_DISK_BYTES } from '../../lib/settings/schema.ts';
-import type { Settings } from '../../lib/settings/settings.ts';
+import { type Role, reserveConflicts, type Settings, SettingsError } from '../../lib/settings/settings.ts';
 import type { Log } from '../../lib/telemetry/log.ts';
 import { usableCores } from './cores.ts';
 
@@ -33,6 +33,14 @@ export function chooseWorkers(
   let workers = Math.max(1, Math.floor(most));
   while (workers > 1 && !fits(workers)) workers--;
   return { ...settings, WORKER_THREADS: workers };
+}
+
+/** `fitToContainer`, which throws if the rules' reserves do not fit into what is left. */
+export function fitWithReserves(settings: Settings, role: Role, log: Log): Settings {
+  const fitted = fitToContainer(settings, log);
+  const problems = [...reserveConflicts(fitted, role)];
+  if (problems.length > 0) throw new SettingsError(problems);
+  return fitted;
 }
 
 /** Lowers the budgets, and if need be the number of workers, to what the container's memory limit allows. */

@@ -40,7 +40,11 @@ export async function startFrontEnd(settings: Settings, context: Context): Promi
 async function standAlone(settings: Settings, context: Context): Promise<FrontEnd> {
   const { node, close } = await startCore(settings, context, { folder: await claimFolder(settings.CACHE_DISK_DIR) });
   const gateway = await gatewayOn(viewOfOne(node, context), settings, context, node.contents);
-  return { ...gateway, async flush(): Promise<void> {}, close: (): Promise<void> => close() };
+  const reload = (): void => {
+    node.reload();
+    gateway.reload();
+  };
+  return { ...gateway, reload, async flush(): Promise<void> {}, close: (): Promise<void> => close() };
 }
 
 export async function gatewayOn(
@@ -51,7 +55,11 @@ export async function gatewayOn(
 ): Promise<Omit<FrontEnd, 'flush' | 'close'>> {
   const running = await startGateway(view, settings, context, local);
   if (settings.CLIENT_KEYS_SECRET) follow(running.keys, settings);
-  return { ...running, context, reload: (): void => running.gateway.setKeys(running.keys.get()) };
+  const reload = (): void => {
+    running.gateway.setKeys(running.keys.get());
+    running.gateway.reload();
+  };
+  return { ...running, context, reload };
 }
 
 /** The gateway itself, or with a mode, the Lambda handler behind a local Function URL. */

@@ -13,6 +13,7 @@ export interface Closable {
 /** What a server has started. It is closed in reverse order, on SIGTERM or SIGINT or when the start fails. */
 export class Lifecycle {
   stopping = false;
+  private hasReloaded = false;
   private readonly parts: Closable[] = [];
   private readonly log: Log;
   private readonly graceMs: number;
@@ -24,6 +25,8 @@ export class Lifecycle {
 
   add<Part extends Closable>(part: Part): Part {
     this.parts.push(part);
+    // It may have read the settings before a reload that came while it was starting.
+    if (this.hasReloaded) part.reload?.();
     return part;
   }
 
@@ -46,6 +49,7 @@ export class Lifecycle {
   }
 
   reload(): void {
+    this.hasReloaded = true;
     for (const part of this.parts) part.reload?.();
   }
 

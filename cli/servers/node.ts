@@ -1,5 +1,5 @@
 import { openNode } from '../../cache-node/start.ts';
-import { loadSettings } from '../../lib/settings/settings.ts';
+import { loadSettings, type Settings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import { createContext } from '../../lib/wiring/context.ts';
@@ -7,7 +7,7 @@ import { connectFleet } from '../../lib/wiring/fleet.ts';
 import { startAdmin } from './admin.ts';
 import { collectNearLimit } from './collector.ts';
 import { Configuration } from './configuration.ts';
-import { fitToContainer } from './container.ts';
+import { fitWithReserves } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { hasFleet } from './front-end.ts';
 import { type Closable, Lifecycle } from './lifecycle.ts';
@@ -18,12 +18,18 @@ export async function runNode(flags: ServerFlags): Promise<never> {
   const configuration = new Configuration('node', flags.config);
   const given = loadSettings(process.env, 'node');
   const log = createLog(given.LOG_LEVEL);
-  const settings = fitToContainer({ ...given, WORKER_THREADS: 1, CACHE_LOCAL_SIZE_BYTES: 0 }, log);
+  const fit = (wanted: Settings): Settings =>
+    fitWithReserves({ ...wanted, WORKER_THREADS: 1, CACHE_LOCAL_SIZE_BYTES: 0 }, 'node', log);
+  const settings = fit(given);
   if (flags.check) return check(settings, 'node');
   announce(settings, 'node', log);
-  reloadOnHangUp(log, () => configuration.apply(configuration.reread(log), settings));
-  collectNearLimit(settings.CACHE_MAX_SIZE_BYTES, settings.CACHE_DISK_DIR !== undefined);
+  collectNearLimit(() => settings.CACHE_MAX_SIZE_BYTES, settings.CACHE_DISK_DIR !== undefined);
   const lifecycle = new Lifecycle(log);
+  reloadOnHangUp(log, () => {
+    configuration.apply(configuration.reread(log), settings, fit);
+    log.level = settings.LOG_LEVEL;
+    lifecycle.reload();
+  });
   return lifecycle.run(async () => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
     const snapshots: Snapshots = async () => context.metrics.snapshot();

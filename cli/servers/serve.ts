@@ -8,7 +8,7 @@ import { createContext } from '../../lib/wiring/context.ts';
 import { startAdmin } from './admin.ts';
 import { collectNearLimit } from './collector.ts';
 import { Configuration } from './configuration.ts';
-import { chooseWorkers, fitToContainer } from './container.ts';
+import { chooseWorkers, fitWithReserves } from './container.ts';
 import { startExporters, startTracing } from './exporters.ts';
 import { entryPoint, hasFleet, type InvokeMode, startFrontEnd } from './front-end.ts';
 import { Lifecycle } from './lifecycle.ts';
@@ -22,13 +22,17 @@ export async function runServe(flags: ServerFlags, mode: InvokeMode | undefined)
   const log = createLog(given.LOG_LEVEL);
   // The primary fits the budgets to the container, and gives each worker its share of them.
   const isWorker = given.WORKER_THREADS > 1 && cluster.isWorker;
-  const settings = isWorker ? given : fitToContainer(given, log);
+  const settings = isWorker ? given : fitWithReserves(given, 'front-end', log);
   if (flags.check) return check(settings, 'front-end');
   const isNode = !hasFleet(settings) || process.env[NODE_NUMBER] !== undefined;
-  collectNearLimit(ownBudget(settings), isNode && settings.CACHE_DISK_DIR !== undefined);
+  collectNearLimit(() => ownBudget(settings), isNode && settings.CACHE_DISK_DIR !== undefined);
   const lifecycle = new Lifecycle(log);
   const reload = (variables: Environment): void => {
-    configuration.apply(variables, settings);
+    const { WORKER_THREADS } = settings;
+    configuration.apply(variables, settings, (fresh) =>
+      isWorker ? fresh : fitWithReserves({ ...fresh, WORKER_THREADS }, 'front-end', log),
+    );
+    log.level = settings.LOG_LEVEL;
     lifecycle.reload();
   };
   if (isWorker) onReload(reload);

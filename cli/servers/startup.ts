@@ -57,7 +57,7 @@ export function reloadOnHangUp(log: Log, reload: () => void): void {
   process.on('SIGHUP', () => {
     try {
       reload();
-      log.info({}, 'Reloaded the access keys and the certificate');
+      log.info({}, 'Reloaded the settings');
     } catch (error) {
       log.error({ error }, 'The settings cannot be reloaded, so the last good ones stay in use');
     }

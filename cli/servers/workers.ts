@@ -9,8 +9,10 @@ import { Regrouping, workerFolder } from '../../cache-node/storage/disk/regroup.
 import { listenForClients } from '../../front-end/http-endpoint.ts';
 import { within } from '../../lib/async/clock.ts';
 import type { Peer } from '../../lib/fleet/peer.ts';
+import type { Shares } from '../../lib/fleet/shares.ts';
 import { FleetView } from '../../lib/fleet/view.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
+import { workersCopyBytes } from '../../lib/memory/plan.ts';
 import { freePort } from '../../lib/net/address.ts';
 import { addressOf } from '../../lib/net/node-entry.ts';
 import { MIN_DISK_BYTES } from '../../lib/settings/schema.ts';
@@ -28,8 +30,6 @@ import { followTokens } from './secrets.ts';
 import { ask, IS_WORKER, type Message, NODE_NUMBER, nextMessage, tellPrimary } from './worker-messages.ts';
 import { WorkerMetrics } from './worker-metrics.ts';
 
-/** The part of the budget that goes to copies of other workers' hot objects. */
-const LOCAL_SHARE = 1 / 8;
 /** Without a pause, a worker that crashes as it starts would be restarted in a tight loop. */
 const RESPAWN_DELAY_MS = 100;
 /** A worker that has no requests left and still runs after this long is killed. */
@@ -57,12 +57,12 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
   const role = own ? 'alone' : 'front-end';
   lifecycle.add(await startAdmin(settings, context, { role, isReady, view, shown: view, snapshots }));
   const reload = (worker: Worker): void =>
-    void worker.send({ type: 'reload', variables: reloadable() } satisfies Message);
+    void worker.send({ type: 'reload', variables: { ...reloadable(), ...budgetsOf(settings) } } satisfies Message);
   lifecycle.add({ close: () => stopWorkers(serving), reload: () => serving.forEach(reload) });
 
   const spawn = async (environment: Environment, replacement: boolean): Promise<string> => {
     const worker = cluster
-      .fork({ ...environment, WORKER_THREADS: String(count), [IS_WORKER]: 'true' })
+      .fork({ ...environment, ...budgetsOf(settings), WORKER_THREADS: String(count), [IS_WORKER]: 'true' })
       .on('error', (error) => context.log.debug({ error }, 'A worker is out of reach'));
     worker.once('exit', (code, signal) => {
       if (!(serving.delete(worker) || replacement) || lifecycle.stopping) return;
@@ -124,7 +124,11 @@ async function startWithNode(settings: Settings, context: Context, lifecycle: Li
   const { node, address } = lifecycle.add(await startNode(settings, context, { folder }));
   const { view: remote, peers } = connectFleet(settings, context);
   const get = (wanted: string): Peer => (wanted === address ? node : peers.get(wanted));
-  const view = new FleetView(remote.source, { get, keepOnly(): void {} }, context);
+  const view = new FleetView(
+    remote.source,
+    { get, keepOnly(): void {}, shares: (): Shares => node.accounts.shares },
+    context,
+  );
   const flush = (): Promise<void> => peers.flush();
   return { ...(await gatewayOn(view, settings, context)), flush, close: flush };
 }
@@ -134,11 +138,7 @@ function shareOf(
   index: number,
   own: { FLEET_NODES: string[]; FLEET_TOKEN: string[] } | undefined,
 ): Environment {
-  const part = (total: number): string => String(Math.ceil(total / settings.WORKER_THREADS));
-  const { CACHE_LOCAL_SIZE_BYTES, CACHE_MAX_SIZE_BYTES } = settings;
-  if (!own)
-    return { CACHE_LOCAL_SIZE_BYTES: part(CACHE_LOCAL_SIZE_BYTES), CACHE_MAX_SIZE_BYTES: part(CACHE_MAX_SIZE_BYTES) };
-  const local = Math.min(CACHE_LOCAL_SIZE_BYTES, CACHE_MAX_SIZE_BYTES * LOCAL_SHARE);
+  if (!own) return {};
   return {
     [NODE_NUMBER]: String(index),
     FLEET_NODES: own.FLEET_NODES.join(','),
@@ -146,10 +146,27 @@ function shareOf(
     FLEET_TOKEN_SECRET: '',
     FLEET_LISTEN_ADDR: addressOf(own.FLEET_NODES[index] as string),
     FLEET_ADVERTISE_ADDR: '',
-    CACHE_LOCAL_SIZE_BYTES: part(local),
-    CACHE_MAX_SIZE_BYTES: part(CACHE_MAX_SIZE_BYTES - local),
     CACHE_DISK_SIZE_BYTES: diskShareOf(settings),
-    CACHE_MAX_ENTRIES: settings.CACHE_MAX_ENTRIES ? part(settings.CACHE_MAX_ENTRIES) : '',
+    CACHE_MAX_ENTRIES: settings.CACHE_MAX_ENTRIES
+      ? String(Math.ceil(settings.CACHE_MAX_ENTRIES / settings.WORKER_THREADS))
+      : '',
+  };
+}
+
+/** Each worker's part of the sizes that a reload may change. */
+function budgetsOf(settings: Settings): Environment {
+  const part = (total: number): number => Math.ceil(total / settings.WORKER_THREADS);
+  const { CACHE_LOCAL_SIZE_BYTES: wanted, CACHE_MAX_SIZE_BYTES: budget, CACHE_RULES = [] } = settings;
+  const copyBytes = hasFleet(settings) ? wanted : workersCopyBytes(budget, wanted);
+  const rules = CACHE_RULES.map((rule) => ({
+    ...rule,
+    maxBytes: rule.maxBytes && part(rule.maxBytes),
+    reservedBytes: rule.reservedBytes && part(rule.reservedBytes),
+  }));
+  return {
+    CACHE_LOCAL_SIZE_BYTES: String(part(copyBytes)),
+    CACHE_MAX_SIZE_BYTES: String(part(hasFleet(settings) ? budget : budget - copyBytes)),
+    CACHE_RULES: JSON.stringify(rules),
   };
 }
 

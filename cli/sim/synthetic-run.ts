@@ -107,7 +107,10 @@ async function get(
   const target = { bucket: BUCKET, key, params: [] };
   const forward = async (): Promise<HttpResponse> =>
     relay(await upstream.send({ method: 'GET', ...target, headers: {} }));
-  const [call, read] = [{ name: objectName(target), signal: undefined, forward }, parseRead('GET', target, {})];
+  const [call, read] = [
+    { name: objectName(target), bucket: BUCKET, accessKey: 'sim', signal: undefined, forward },
+    parseRead('GET', target, {}),
+  ];
   const answer = await (reader && read ? new Read(call, reader).run(read) : forward());
   let received = 0;
   await writeBody(answer.body, async (chunk) => {

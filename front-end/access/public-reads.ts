@@ -1,4 +1,5 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
+import { accessKeyOf } from '../../lib/fleet/usage.ts';
 import type { HttpRequest, HttpResponse } from '../../lib/http/message.ts';
 import { meansSomethingToS3 } from '../../lib/s3/parameters.ts';
 import { objectName, type Params, type Target } from '../../lib/s3/target.ts';
@@ -63,7 +64,13 @@ export class PublicReads {
         markBypassed(response.headers, reason);
         return response;
       });
-    const call = { name: objectName(target), signal, forward };
+    const call = {
+      name: objectName(target),
+      bucket: target.bucket,
+      accessKey: accessKeyOf(this.anybody),
+      signal,
+      forward,
+    };
     return this.requests.run(() => new Read(call, this.parts.reads).run(read), 'sent');
   }
 }

@@ -15,7 +15,10 @@ import { remoteContents } from './remote-contents.ts';
 import { StaleIfError } from './stale-if-error.ts';
 
 /** What the reads of all stores have in common. */
-export type CommonParts = Omit<ReadParts, 'cacheableNames' | 'staleIfError'>;
+export type CommonParts = Omit<ReadParts, 'cacheableNames' | 'staleIfError'> & {
+  /** Takes up the settings as they are now. */
+  reload(): void;
+};
 
 /** The rest of MAX_REQUESTS is for hits, however slow the stores are. */
 const SHARE_FOR_STORES = 3 / 4;
@@ -23,18 +26,29 @@ const SHARE_FOR_STORES = 3 / 4;
 /** `local` are the contents of a lone server's own node, which need no copies. */
 export function commonParts(view: FleetView, settings: Settings, context: Context, local?: Contents): CommonParts {
   const { clock } = context;
-  const copyBytes = local ? 0 : settings.CACHE_LOCAL_SIZE_BYTES;
-  const copies = new LocalCopies(copyBytes, inFlightBytes(settings.CACHE_MAX_SIZE_BYTES), clock);
-  const prefetches = settings.CACHE_PREFETCH || settings.CACHE_RULES?.some(({ prefetch }) => prefetch);
+  const copyBytes = (): number => (local ? 0 : settings.CACHE_LOCAL_SIZE_BYTES);
+  const copies = new LocalCopies(
+    copyBytes(),
+    inFlightBytes(settings.CACHE_MAX_SIZE_BYTES),
+    () => view.peers.shares?.(),
+    clock,
+  );
+  const guesser = new Guesser(view);
+  const guesserIfOn = (): Guesser | undefined =>
+    settings.CACHE_PREFETCH || settings.CACHE_RULES?.some(({ prefetch }) => prefetch) ? guesser : undefined;
   return {
     view,
     heads: new Heads(view, copies),
     contents: local ?? remoteContents(view, copies.blocks, clock),
-    guesser: prefetches ? new Guesser(view) : undefined,
+    guesser: guesserIfOn(),
     slots: new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES),
     relayBudget: RelayBudget.of(settings, clock),
     settings,
     context,
+    reload(): void {
+      copies.resize(copyBytes());
+      this.guesser = guesserIfOn();
+    },
   };
 }
 

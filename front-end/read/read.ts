@@ -2,6 +2,7 @@ import type { Signal } from '../../lib/async/cancellation.ts';
 import type { Contents, Trouble } from '../../lib/blocks/contents.ts';
 import type { BlockSource } from '../../lib/blocks/layout.ts';
 import type { Head, Peer } from '../../lib/fleet/peer.ts';
+import type { Reader } from '../../lib/fleet/usage.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
 import type { HttpResponse, WriteChunk } from '../../lib/http/message.ts';
 import { whenSent } from '../../lib/http/when-sent.ts';
@@ -40,8 +41,7 @@ export interface ReadParts {
 }
 
 /** The client's request, as far as a read needs it. */
-export interface ReadCall {
-  name: string;
+export interface ReadCall extends Reader {
   signal: Signal | undefined;
   /** Whether the same client could read another object. Absent for one that cannot list objects. */
   mayRead?(name: string): boolean;
@@ -149,7 +149,10 @@ export class Read {
     };
     return whenSent(this.counted(request, owner, response), ({ bytes }) => {
       const { bytesFromCache } = download;
-      owner.tally({ hitBytes: response.fetched ? 0 : bytes, bytesFromCache, bytesFromStore: bytes - bytesFromCache });
+      owner.tally(
+        { hitBytes: response.fetched ? 0 : bytes, bytesFromCache, bytesFromStore: bytes - bytesFromCache },
+        this.call,
+      );
     });
   }
 
@@ -180,8 +183,8 @@ export class Read {
       this.parts.context.metrics.count('cache.stale');
     }
     const bytes = typeof body === 'object' ? body.length : 0;
-    if (!fetched) owner.tally({ hits: 1, hitBytes: bytes, bytesFromCache: bytes });
-    else owner.tally(keptBody ? { misses: 1, bytesFromCache: bytes } : { misses: 1, bytesFromStore: bytes });
+    if (!fetched) owner.tally({ hits: 1, hitBytes: bytes, bytesFromCache: bytes }, this.call);
+    else owner.tally(keptBody ? { misses: 1, bytesFromCache: bytes } : { misses: 1, bytesFromStore: bytes }, this.call);
     return response;
   }
 
@@ -192,10 +195,10 @@ export class Read {
     const node = view.accountantFor(this.call.name, reason === 'unreachable');
     const response = await relayBudget.stream(() => {
       context.metrics.count('cache.bypass', 1, reason);
-      node?.tally({ bypasses: { [reason]: 1 } });
+      node?.tally({ bypasses: { [reason]: 1 } }, this.call);
       return this.call.forward(reason, signal);
     }, signal);
-    return whenSent(response, ({ bytes }) => node?.tally({ bytesFromStore: bytes }));
+    return whenSent(response, ({ bytes }) => node?.tally({ bytesFromStore: bytes }, this.call));
   }
 
   private async bypassOddName(): Promise<HttpResponse> {

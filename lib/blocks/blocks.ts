@@ -54,12 +54,13 @@ export class Blocks {
   constructor(
     private readonly cache: BlockCache,
     private cacheBytes: number,
-    inFlightBytes: number,
+    private readonly inFlightBytes: number,
     clock: Clock,
     readonly below?: LowerTier,
   ) {
     this.freeForMisses = inFlightBytes / 2;
-    this.room = new ByteBudget(inFlightBytes + cacheBytes * ROOM_PER_CACHED_BYTE, clock);
+    this.room = new ByteBudget(0, clock);
+    this.fitRoom(cacheBytes);
   }
 
   /** What responses and fetches take up now. All of it is zero in a process that is idle. */
@@ -69,6 +70,11 @@ export class Blocks {
 
   get keepsAny(): boolean {
     return this.cacheBytes > 0;
+  }
+
+  /** For a new budget. `resize` is for the part of it that the cache may use now. */
+  fitRoom(budgetBytes: number): void {
+    this.room.capacity = this.inFlightBytes + budgetBytes * ROOM_PER_CACHED_BYTE;
   }
 
   resize(cacheBytes: number): void {

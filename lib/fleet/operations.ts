@@ -1,6 +1,7 @@
 // The routes by which a running cache is operated, and the JSON that they answer with.
 import type { Content } from '../s3/content.ts';
 import type { NodeStats } from './peer.ts';
+import type { Usage, UsageRow } from './usage.ts';
 
 /** No bucket's name can start with an underscore. */
 export const OPERATIONS_PATH = '/_cache/';
@@ -24,6 +25,14 @@ export interface FleetStats {
   /** Whether, as far as this front end knows, the store sends events. */
   expectsEvents?: boolean;
   nodes: ({ address: string; stats: NodeStats } | { address: string; error: string })[];
+  /** Added up over the nodes that answered, with the most read first. */
+  usage?: Usage<UsageFigures> | undefined;
+}
+
+/** Each hit has saved a request to the store, and `bytesFromCache` are the bytes that were saved. */
+export interface UsageFigures extends UsageRow {
+  reads: number;
+  hitRatio: number | null;
 }
 
 interface Whereabouts {

@@ -8,6 +8,8 @@ import type { Bytes } from '../memory/bytes.ts';
 import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
 import type { Epoch, EpochId } from './roster.ts';
+import type { Shares } from './shares.ts';
+import type { Reader, Usage } from './usage.ts';
 
 export interface Peer {
   /** `read`, `blocks` and `list` may wait for the store. They reject with Cancelled if the signal is cancelled. */
@@ -23,7 +25,8 @@ export interface Peer {
   allClear(request: AllClearRequest): Promise<AllClear | undefined>;
   offer(offer: Offer): Promise<Receipt | undefined>;
   claim(key: string): Promise<Offer | undefined>;
-  tally(tally: Tally): void;
+  /** With a reader, the counts also go into its usage. */
+  tally(tally: Tally, reader?: Reader): void;
   change(request: ChangeRequest, deadlineMs: number): Promise<ChangeReply>;
   ping(deadlineMs: number): Promise<PingReply>;
   stats(hottest: number): Promise<NodeStats>;
@@ -35,6 +38,8 @@ export interface Peers {
   get(address: string): Peer;
   /** Closes the connections to all other nodes. */
   keepOnly(addresses: readonly string[]): void;
+  /** How the nodes' rules divide the cache, as one of them said last. */
+  shares?(): Shares;
 }
 
 /** A call to a node failed. Only if it is `unreachable`, even on a fresh connection, may the node count as dead. */
@@ -278,6 +283,7 @@ export interface NodeStats {
   prefetchBytes: Record<string, number>;
   hottest: { name: string; reads: number }[];
   disk?: DiskStats | null;
+  usage?: Usage | null;
 }
 
 export interface HandoverStats {

@@ -1,5 +1,6 @@
 import type { SpanAttributes, Tracing } from '../telemetry/tracing.ts';
 import type { Peer, Peers, Traceable } from './peer.ts';
+import { Shares } from './shares.ts';
 
 /** Runs one call to a node. */
 type Around = <Request extends Traceable, Reply>(
@@ -17,7 +18,11 @@ export function tracedPeers(peers: Peers, tracing: Tracing): Peers {
         call(span ? { ...request, traceparent: span.traceparent } : request),
       ),
     );
-  return { get, keepOnly: (addresses): void => peers.keepOnly(addresses) };
+  return {
+    get,
+    keepOnly: (addresses): void => peers.keepOnly(addresses),
+    shares: (): Shares => peers.shares?.() ?? Shares.NONE,
+  };
 }
 
 /** Wraps a node so that it continues the traces of incoming calls. */

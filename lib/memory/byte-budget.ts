@@ -13,7 +13,7 @@ export class ByteBudget {
 
   /** Bytes taken from this budget are also taken from `whole`, if that is given. */
   constructor(
-    readonly capacity: number,
+    public capacity: number,
     private readonly clock: Clock,
     private readonly whole?: ByteBudget,
   ) {}

@@ -28,6 +28,11 @@ export function diskBufferBytes(cacheBytes: number): number {
   return Math.min(cacheBytes, FULL_IN_FLIGHT_FROM) / 4;
 }
 
+/** The part of a lone server's budget in which its workers keep copies of each other's hot objects. */
+export function workersCopyBytes(cacheBytes: number, localBytes: number): number {
+  return Math.min(localBytes, cacheBytes / 8);
+}
+
 /** The most that a process with this budget takes. From 128 MiB on, that is 1.25 times the budget plus 250 MiB. */
 export function residentBytes(cacheBytes: number): number {
   return RUNTIME_BYTES + IN_FLIGHT_SHARES * inFlightBytes(cacheBytes) + RESIDENT_PER_CACHED_BYTE * cacheBytes;

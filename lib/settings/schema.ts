@@ -17,6 +17,11 @@ const time = z.union([z.number().check(z.nonnegative({ error: 'must be 0 or more
   error: 'must be a number of seconds, or a time such as "15m"',
 });
 
+function size(min: number): z.ZodMiniType<number> {
+  const error = `must be a size in bytes (at least ${min}), such as 1048576 or "512MiB"`;
+  return z.union([z.int({ error }).check(z.gte(min, { error })), read.bytes(min)], { error });
+}
+
 const rights = {
   access: read.oneOf(['read', 'write', 'admin']),
   prefixes: z.optional(
@@ -52,8 +57,10 @@ const cacheRule = z.strictObject(
     warmOnWrite: z.optional(read.trueOrFalse),
     prefetch: z.optional(read.trueOrFalse),
     listSeconds: z.optional(time),
+    maxBytes: z.optional(size(1)),
+    reservedBytes: z.optional(size(0)),
   },
-  read.onlyFields('prefix, ttlSeconds, cache, revalidate, warmOnWrite, prefetch, listSeconds'),
+  read.onlyFields('prefix, ttlSeconds, cache, revalidate, warmOnWrite, prefetch, listSeconds, maxBytes, reservedBytes'),
 );
 
 export const clientKeyList = z.array(clientKey, { error: 'must be a JSON list' });
@@ -132,6 +139,7 @@ export const SCHEMA = z.object({
   FLEET_HANDOVER_SECONDS: z.prefault(read.seconds(0, 3600), '20'),
 
   ADMIN_ADDR: z.optional(read.address),
+  ADMIN_SHOW_NAMES: z.prefault(read.flag, 'false'),
   EVENTS_TOKEN: z.optional(read.text),
   EVENTS_EXPECTED: z.prefault(read.flag, 'false'),
   PROMETHEUS_TEXTFILE_DIR: z.optional(read.text),

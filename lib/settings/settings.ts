@@ -1,3 +1,4 @@
+import { workersCopyBytes } from '../memory/plan.ts';
 import { type Address, isLoopback, isWildcard, parseAddress } from '../net/address.ts';
 import { isLongEnoughForTls, MIN_TLS_TOKEN_LENGTH } from '../net/identity.ts';
 import { PROXY_VARIABLES } from './proxy.ts';
@@ -36,6 +37,7 @@ export function loadSettings(environment: Environment, role: Role): Settings {
     ...repeatedKeys(given),
     ...(result.success ? storeConflicts(result.data) : []),
     ...(result.success ? tlsConflicts(result.data, role) : []),
+    ...(result.success ? reserveConflicts(result.data, role) : []),
     ...(result.success && role === 'front-end' ? roleConflicts(result.data) : []),
   ];
   if (!result.success || problems.length > 0) throw new SettingsError(problems);
@@ -139,6 +141,19 @@ function* tlsConflicts(settings: Settings, role: Role): Generator<string> {
   if (settings.FLEET_TLS === 'off' || !isInFleet || settings.FLEET_TOKEN_SECRET) return;
   if (!settings.FLEET_TOKEN?.every(isLongEnoughForTls))
     yield `FLEET_TLS needs a FLEET_TOKEN of at least ${MIN_TLS_TOKEN_LENGTH} characters, as from openssl rand -hex 20`;
+}
+
+/** Only a process that holds the cache knows the budget that the reserves have to fit into. */
+export function* reserveConflicts(settings: Settings, role: Role): Generator<string> {
+  const { CACHE_RULES = [], CACHE_MAX_SIZE_BYTES: budget } = settings;
+  for (const [i, { maxBytes = Infinity, reservedBytes = 0 }] of CACHE_RULES.entries())
+    if (reservedBytes > maxBytes) yield `CACHE_RULES[${i}].reservedBytes must not be above that rule's maxBytes`;
+  if (role !== 'node' && (settings.FLEET_ROSTER || settings.FLEET_NODES)) return;
+  const hasWorkers = role !== 'node' && settings.WORKER_THREADS > 1;
+  const room = Math.floor(budget - (hasWorkers ? workersCopyBytes(budget, settings.CACHE_LOCAL_SIZE_BYTES) : 0));
+  const reserved = CACHE_RULES.reduce((sum, { reservedBytes = 0 }) => sum + reservedBytes, 0);
+  if (reserved > room)
+    yield `CACHE_RULES reserve ${reserved} bytes, and the cache has only ${room}: lower their reservedBytes, or give the cache more memory`;
 }
 
 function* roleConflicts(settings: Settings): Generator<string> {

@@ -2,7 +2,7 @@ export interface Definition {
   kind: 'counter' | 'gauge' | 'histogram';
   unit: 'count' | 'bytes' | 'milliseconds';
   help: string;
-  /** The dimension of this metric. Its values come from a closed set, never from a request. */
+  /** The dimension of this metric. Its values come from a closed set, unless it `hasNames`. */
   label?: string;
   /** A further dimension. A sample then holds both values, with a space between them. */
   secondLabel?: string;
@@ -12,7 +12,14 @@ export interface Definition {
   combine?: 'max' | 'min';
   /** CloudWatch charges for each series, and AWS has its own metrics of processes and requests. */
   notInCloudWatch?: true;
+  /** The label holds the names of buckets or prefixes, which the admin port shows only with ADMIN_SHOW_NAMES. */
+  hasNames?: true;
 }
+
+const BY_NAME = { usualValues: [], notInCloudWatch: true, hasNames: true } as const;
+const READS = { ...BY_NAME, kind: 'counter', unit: 'count', secondLabel: 'outcome', help: 'Object reads' } as const;
+const READ_BYTES = { ...READS, unit: 'bytes', secondLabel: 'source', help: 'Bytes of those reads' } as const;
+const SIZE_BYTES = { ...BY_NAME, kind: 'gauge', unit: 'bytes', secondLabel: 'tier', help: 'Bytes held' } as const;
 
 /** Every metric, once. CloudWatch, OTLP, Prometheus, the alarms and the manual all follow this table. */
 export const METRICS = {
@@ -194,6 +201,12 @@ export const METRICS = {
     notInCloudWatch: true,
     help: 'The limit on cached objects, if there is one',
   },
+  'cache.bucket_reads': { ...READS, label: 'bucket' },
+  'cache.bucket_read_bytes': { ...READ_BYTES, label: 'bucket' },
+  'cache.bucket_size_bytes': { ...SIZE_BYTES, label: 'bucket' },
+  'cache.rule_reads': { ...READS, label: 'rule' },
+  'cache.rule_read_bytes': { ...READ_BYTES, label: 'rule' },
+  'cache.rule_size_bytes': { ...SIZE_BYTES, label: 'rule' },
   'build.info': {
     kind: 'gauge',
     unit: 'count',

@@ -13,7 +13,7 @@ export type Log = Record<'debug' | 'info' | 'warn' | 'error', LogLine>;
 export function createLog(
   level: LogLevel,
   destination: pino.DestinationStream = pino.destination({ sync: true }),
-): Log {
+): Log & { level: string } {
   return pino(
     {
       level,

@@ -14,7 +14,7 @@ export interface Sample {
 export class Metrics {
   private readonly samples = new Map<MetricName, Map<string, Sample>>();
   private readonly readings = new Map<MetricName, { read(): number; label: string }>();
-  private readonly limits: { gauge: MetricName; sample: Sample }[] = [];
+  private readonly collectors: (() => Sample[])[] = [];
 
   count(name: NameOfKind<'counter'>, amount = 1, label = ''): void {
     this.sample(name, label).value += amount;
@@ -39,8 +39,16 @@ export class Metrics {
   }
 
   /** Reported only along with its gauge. Every process of a fleet may have a setting, though it limits only some. */
-  limit(name: NameOfKind<'gauge'>, gauge: NameOfKind<'gauge'>, value: number | undefined): void {
-    if (value) this.limits.push({ gauge, sample: { name, label: '', value } });
+  limit(name: NameOfKind<'gauge'>, gauge: NameOfKind<'gauge'>, read: () => number | undefined): void {
+    this.collect(() => {
+      const value = read();
+      return value && this.readings.has(gauge) ? [{ name, label: '', value }] : [];
+    });
+  }
+
+  /** Samples that are kept elsewhere, and whose labels come and go. */
+  collect(samples: () => Sample[]): void {
+    this.collectors.push(samples);
   }
 
   /** A counter under one label, or under all of them. */
@@ -52,8 +60,7 @@ export class Metrics {
   snapshot(): Sample[] {
     const counted = [...this.samples.values()].flatMap((byLabel) => structuredClone([...byLabel.values()]));
     const current = [...this.readings].map(([name, { read, label }]) => ({ name, label, value: read() }));
-    const limits = this.limits.filter(({ gauge }) => this.readings.has(gauge)).map(({ sample }) => sample);
-    return [...counted, ...current, ...limits];
+    return [...counted, ...current, ...this.collectors.flatMap((samples) => samples())];
   }
 
   private sample(name: MetricName, label: string): Sample {

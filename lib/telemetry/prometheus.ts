@@ -36,7 +36,7 @@ function renderFamily({ name: metric, definition: { kind, unit, help }, samples 
   for (const sample of samples) {
     const { buckets } = sample;
     const value = unit === 'milliseconds' ? sample.value / 1000 : sample.value;
-    const own = Object.entries(labelsOf(sample)).map(([label, text]) => `${label}=${JSON.stringify(text)}`);
+    const own = Object.entries(labelsOf(sample)).map(([label, text]) => `${label}=${quoted(text)}`);
     const line = (suffix: string, amount: number, ...more: string[]): void => {
       const labels = [...own, ...more];
       lines.push(`${name}${suffix}${labels.length > 0 ? `{${labels.join(',')}}` : ''} ${amount}`);
@@ -55,6 +55,11 @@ function renderFamily({ name: metric, definition: { kind, unit, help }, samples 
     line('_count', count);
   }
   return lines;
+}
+
+/** The format knows only these three escapes. */
+function quoted(text: string): string {
+  return `"${text.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n')}"`;
 }
 
 /** Writes the file now, every ten seconds, and once more when closed. A reader never sees half of it. */

@@ -46,6 +46,8 @@ export function families(snapshot: readonly Sample[]): Family[] {
 /** A sample's labels, by name. */
 export function labelsOf({ name, label: values }: Sample): Record<string, string> {
   const { label, secondLabel }: Definition = METRICS[name];
-  const [first = '', second = ''] = values.split(' ');
+  // A rule's prefix may have spaces in it.
+  const space = secondLabel ? values.lastIndexOf(' ') : values.length;
+  const [first, second] = [values.slice(0, space), values.slice(space + 1)];
   return { ...(label && { [label]: first }), ...(secondLabel && { [secondLabel]: second }) };
 }

@@ -51,10 +51,10 @@ export function createContext(
 
 function createMetrics(settings: Settings): Metrics {
   const metrics = new Metrics();
-  metrics.limit('cache.max_size_bytes', 'cache.size_bytes', settings.CACHE_MAX_SIZE_BYTES);
-  metrics.limit('cache.max_disk_size_bytes', 'cache.disk_size_bytes', settings.CACHE_DISK_SIZE_BYTES);
-  metrics.limit('cache.max_entries', 'cache.object_count', settings.CACHE_MAX_ENTRIES);
-  metrics.limit('cache.max_requests', 'cache.pending_requests', settings.MAX_REQUESTS);
+  metrics.limit('cache.max_size_bytes', 'cache.size_bytes', () => settings.CACHE_MAX_SIZE_BYTES);
+  metrics.limit('cache.max_disk_size_bytes', 'cache.disk_size_bytes', () => settings.CACHE_DISK_SIZE_BYTES);
+  metrics.limit('cache.max_entries', 'cache.object_count', () => settings.CACHE_MAX_ENTRIES);
+  metrics.limit('cache.max_requests', 'cache.pending_requests', () => settings.MAX_REQUESTS);
   // This takes a timer, so it is left out where no exporter would report it, as in a Lambda.
   if (settings.ADMIN_ADDR || settings.PROMETHEUS_TEXTFILE_DIR || settings.OTEL_GRPC_ENDPOINT_URL)
     measureProcess(metrics);

@@ -35,12 +35,16 @@ import type { Questions as _s3cache_v1_Questions, Questions__Output as _s3cache_
 import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from './s3cache/v1/ReadRequest.ts';
 import type { Receipt as _s3cache_v1_Receipt, Receipt__Output as _s3cache_v1_Receipt__Output } from './s3cache/v1/Receipt.ts';
 import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from './s3cache/v1/Refusal.ts';
+import type { RuleShare as _s3cache_v1_RuleShare, RuleShare__Output as _s3cache_v1_RuleShare__Output } from './s3cache/v1/RuleShare.ts';
 import type { SettleRequest as _s3cache_v1_SettleRequest, SettleRequest__Output as _s3cache_v1_SettleRequest__Output } from './s3cache/v1/SettleRequest.ts';
+import type { Shares as _s3cache_v1_Shares, Shares__Output as _s3cache_v1_Shares__Output } from './s3cache/v1/Shares.ts';
 import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from './s3cache/v1/Span.ts';
 import type { StatsReply as _s3cache_v1_StatsReply, StatsReply__Output as _s3cache_v1_StatsReply__Output } from './s3cache/v1/StatsReply.ts';
 import type { StatsRequest as _s3cache_v1_StatsRequest, StatsRequest__Output as _s3cache_v1_StatsRequest__Output } from './s3cache/v1/StatsRequest.ts';
 import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cache_v1_StoreError__Output } from './s3cache/v1/StoreError.ts';
 import type { Tally as _s3cache_v1_Tally, Tally__Output as _s3cache_v1_Tally__Output } from './s3cache/v1/Tally.ts';
+import type { Usage as _s3cache_v1_Usage, Usage__Output as _s3cache_v1_Usage__Output } from './s3cache/v1/Usage.ts';
+import type { UsageRow as _s3cache_v1_UsageRow, UsageRow__Output as _s3cache_v1_UsageRow__Output } from './s3cache/v1/UsageRow.ts';
 
 type SubtypeConstructor<Constructor extends new (...args: any) => any, Subtype> = {
   new(...args: ConstructorParameters<Constructor>): Subtype;
@@ -83,12 +87,16 @@ export interface ProtoGrpcType {
       ReadRequest: MessageTypeDefinition<_s3cache_v1_ReadRequest, _s3cache_v1_ReadRequest__Output>
       Receipt: MessageTypeDefinition<_s3cache_v1_Receipt, _s3cache_v1_Receipt__Output>
       Refusal: MessageTypeDefinition<_s3cache_v1_Refusal, _s3cache_v1_Refusal__Output>
+      RuleShare: MessageTypeDefinition<_s3cache_v1_RuleShare, _s3cache_v1_RuleShare__Output>
       SettleRequest: MessageTypeDefinition<_s3cache_v1_SettleRequest, _s3cache_v1_SettleRequest__Output>
+      Shares: MessageTypeDefinition<_s3cache_v1_Shares, _s3cache_v1_Shares__Output>
       Span: MessageTypeDefinition<_s3cache_v1_Span, _s3cache_v1_Span__Output>
       StatsReply: MessageTypeDefinition<_s3cache_v1_StatsReply, _s3cache_v1_StatsReply__Output>
       StatsRequest: MessageTypeDefinition<_s3cache_v1_StatsRequest, _s3cache_v1_StatsRequest__Output>
       StoreError: MessageTypeDefinition<_s3cache_v1_StoreError, _s3cache_v1_StoreError__Output>
       Tally: MessageTypeDefinition<_s3cache_v1_Tally, _s3cache_v1_Tally__Output>
+      Usage: MessageTypeDefinition<_s3cache_v1_Usage, _s3cache_v1_Usage__Output>
+      UsageRow: MessageTypeDefinition<_s3cache_v1_UsageRow, _s3cache_v1_UsageRow__Output>
     }
   }
 }

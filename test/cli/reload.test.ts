@@ -11,6 +11,7 @@ import { temporaryFolder } from '../rig/folder.ts';
 import { IS_LONG, sample } from '../rig/long.ts';
 import { gate, STORE_KEY, startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
+import { scrape } from './processes.ts';
 
 const PATIENCE = { timeout: 20_000 };
 
@@ -39,9 +40,9 @@ test.each(sample(['2', '1']))(
     const inFlight = as('old').get(`${name}-slow`);
     await expect.poll(() => store.requests('-slow').length, PATIENCE).toBeGreaterThan(0);
 
-    save('new', `${storeKey('rotated')}CACHE_TTL_SECONDS=5`);
+    save('new', `${storeKey('rotated')}MAX_REQUESTS=5`);
     server.child.kill('SIGHUP');
-    await server.printed(/"settings":\["CACHE_TTL_SECONDS"\].*need a restart/);
+    await server.printed(/"settings":\["MAX_REQUESTS"\].*need a restart/);
     await expect.poll(() => outcomes('old'), PATIENCE).toEqual(['InvalidAccessKeyId']);
     await expect.poll(() => outcomes('new'), PATIENCE).toEqual(['HIT']);
     await expect.poll(() => outcomes('new', `${name}-other`), PATIENCE).toEqual(['SignatureDoesNotMatch']);
@@ -54,6 +55,49 @@ test.each(sample(['2', '1']))(
     expect([await outcomes('new'), await outcomes('broken')]).toEqual([['HIT'], ['InvalidAccessKeyId']]);
   },
 );
+
+test.each(sample(['1', '2']))('with %s workers, SIGHUP brings rules, a budget and logs', async (WORKER_THREADS) => {
+  const store = await startStore();
+  onTestFinished(() => store.close());
+  const [bucket, file] = [await store.createBucket(), join(temporaryFolder(), 'cache.env')];
+  await Promise.all(['kept', 'uncached'].map((key) => store.direct.put(`${bucket}/${key}`, 'text')));
+  writeFileSync(file, 'CACHE_MAX_SIZE_BYTES=64MiB');
+  const admin = { ADMIN_ADDR: '127.0.0.1:0', ADMIN_SHOW_NAMES: 'true' };
+  const server = await spawnServe({ ...store.env, ...CLIENT_ENV, ...admin, WORKER_THREADS }, ['--config', file]);
+  onTestFinished(() => void server.child.kill('SIGKILL'));
+  const client = new RawClient(server.url);
+  const state = async () => {
+    const { nodes } = JSON.parse((await client.get('_cache/stats')).text);
+    const budget = nodes.reduce((sum, { stats }) => sum + stats.maxSizeBytes, 0) / 2 ** 20;
+    return [budget, (await client.get(`${bucket}/kept`)).cache, (await client.get(`${bucket}/uncached`)).cache];
+  };
+  const reload = (reserve: string) => {
+    const rules = [
+      { prefix: `${bucket}/uncached`, cache: false },
+      { prefix: bucket, reservedBytes: reserve },
+    ];
+    const rest = 'CACHE_MAX_SIZE_BYTES=128MiB\nCACHE_LOCAL_SIZE_BYTES=0\nACCESS_LOG=on\nLOG_LEVEL=debug';
+    writeFileSync(file, `CACHE_RULES=${JSON.stringify(rules)}\n${rest}`);
+    server.child.kill('SIGHUP');
+  };
+  const [budget] = await state();
+
+  reload('129MiB');
+  await server.printed(/CACHE_RULES reserve 135266304 bytes.*the last good ones stay in use/);
+  expect(await state()).toEqual([budget, 'HIT', 'HIT']);
+  expect(server.output.stdout).not.toContain('"msg":"Request"');
+
+  reload('100MiB');
+  await expect.poll(state, PATIENCE).toEqual([128, 'HIT', 'BYPASS']);
+  await client.as({ accessKeyId: 'nobody', secretAccessKey: 'secret' }).get(`${bucket}/kept`);
+  await server.printed(/"level":"debug".*Refused a request/);
+  await server.printed(/"operation":"GetObject".*"msg":"Request"/);
+  expect(store.requests(`GET /${bucket}/kept`)).toHaveLength(1);
+  const [, adminUrl] = await server.printed(/"url":"([^"]+)","msg":"The admin port/);
+  expect((await scrape(adminUrl))[`s3_cache_cache_rule_size_bytes{rule="${bucket}/",tier="memory"}`]).toBeGreaterThan(
+    0,
+  );
+});
 
 test.runIf(IS_LONG)('a certificate that is replaced is used without a signal, and half of one is not', async () => {
   const [first, second] = [writeCertificate(temporaryFolder()), writeCertificate(temporaryFolder())];

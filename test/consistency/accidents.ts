@@ -4,7 +4,7 @@ import { formatRoster, nextEpoch, parseRoster } from '../../lib/fleet/roster.ts'
 import { type Clients, LARGE_SIZES } from './clients.ts';
 import { LEASE_MS, type Process } from './network.ts';
 import { FIRST_NODES, FRONT_ENDS, NODES } from './plan.ts';
-import { AILMENTS } from './store.ts';
+import { AILMENTS, BUCKET } from './store.ts';
 import { addressOf, type World } from './world.ts';
 
 /** Slow clients, of whom one vanishes, read an object that is cached and is then overwritten. */
@@ -68,6 +68,17 @@ export function accidentsIn(world: World, clients: Clients): ((node: Process, lo
     ({ name }: Process) => cut(network.pick(FRONT_ENDS), name),
     ({ name }: Process) => cut(name, network.pick([...nodes, ...FRONT_ENDS, 'store'])),
     () => sicken('objects'),
+    // For a while the node has a limit and a reserve in place of its rules.
+    ({ name }: Process) => {
+      const ms = network.random(LEASE_MS / 2);
+      const CACHE_RULES = [
+        { prefix: `${BUCKET}/stripes`, maxBytes: network.pick([1, 300_000]) },
+        { prefix: `${BUCKET}/blocks`, reservedBytes: 6000 },
+      ];
+      world.reloadNode(name, { CACHE_RULES });
+      clock.after(ms, () => world.reloadNode(name, {}));
+      return `reload ${name} with other rules ${lasting(ms)}`;
+    },
     () => {
       const key = network.pick(Object.keys(LARGE_SIZES));
       void overwriteUnderSlowClients(world, clients, key);

@@ -36,6 +36,7 @@ export function drawPlan(network: Network) {
     settings,
     ofNodes,
     cachesListings,
+    reloads: cachesListings && network.chance(0.5),
     deploys: network.chance(0.5),
     isVersioned: network.chance(0.3),
     faults: {

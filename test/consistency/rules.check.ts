@@ -6,6 +6,7 @@ import { Belongings } from '../../cache-node/handover/belongings.ts';
 import { SeenChanges } from '../../cache-node/handover/seen-changes.ts';
 import { Holds } from '../../cache-node/holds.ts';
 import { RuleAgreement } from '../../cache-node/listings/agreement.ts';
+import { ListingRules } from '../../cache-node/listings/listing-rules.ts';
 import { Listings } from '../../cache-node/listings/listings.ts';
 import { Membership } from '../../cache-node/membership/membership.ts';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
@@ -38,6 +39,11 @@ function neverRejoin() {
   } as never);
 }
 
+const actingOnItsOwnRules = (method: 'offered' | 'reported') => () =>
+  vi.spyOn(ListingRules.prototype, method).mockImplementation(function (this: ListingRules) {
+    return Reflect.get(this, 'wanted');
+  });
+
 function allClearWhileSettling() {
   vi.spyOn(LeasedOwnership.prototype, 'givesAllClear').mockImplementation(function (this: LeasedOwnership, asked) {
     return asked.generation === this.roster?.generation && asked.epoch < this.roster.epoch;
@@ -54,6 +60,8 @@ test.each([
   ['the hold of listings', 'unheld listing', returning(Holds.prototype, 'hasAnyUnder', false)],
   ['the further names of a write', 'stale listing', returning(Listings.prototype, 'namesFor', [])],
   ['the reset of listings when the fleet changes', 'stale listing', returning(RuleAgreement.prototype, 'reset')],
+  ['the reporting of a rule that was dropped', 'stale listing', actingOnItsOwnRules('reported')],
+  ['the wait before a new rule is offered', 'unheld listing', actingOnItsOwnRules('offered')],
   ['pins on the nodes', 'cut hit', given(BlockService.prototype, 'pin', (pin: object) => ({ ...pin, pinId: '' }))],
   ['the release of pins', 'leak', returning(Pin.prototype, 'release')],
   ['rejoining', 'unhealed', neverRejoin],

@@ -14,6 +14,7 @@ import { deploy } from './deployment.ts';
 import { type Fault, type History, judge } from './history.ts';
 import { LEASE_MS, Network, NO_FAULTS } from './network.ts';
 import { drawPlan, FIRST_NODES, FRONT_ENDS, type Plan } from './plan.ts';
+import { reloadOneByOne } from './reloads.ts';
 import { BUCKET } from './store.ts';
 import { type Member, nameAt, World } from './world.ts';
 
@@ -50,6 +51,8 @@ export async function simulate(seed: number) {
     await storm(world, clients, plan, (what) => accidents.push([network.clock.now(), what]));
     accidents.push([network.clock.now(), 'no more']);
     faults.push(...(await heal(world, clients, plan)));
+    if (plan.reloads && faults.length === 0)
+      faults.push(...(await reloadOneByOne(world, clients, (what) => accidents.push([network.clock.now(), what]))));
     if (plan.deploys && world.settings.FLEET_ROSTER && faults.length === 0) {
       // A planned change excuses no lost hold.
       stopWatching();

@@ -53,6 +53,7 @@ export class World {
   /** A node that restarts finds its old files. */
   private readonly disks = new Map<string, MemoryFiles>();
   private readonly nodeSettings: Settings;
+  private readonly settingsInUse = new Map<string, Settings>();
 
   constructor(network: Network, settings: Partial<Settings> = {}, ofNodes: Partial<Settings> = {}) {
     this.network = network;
@@ -93,10 +94,22 @@ export class World {
     this.nodes.set(name, member);
     this.onNodeStart(name);
     const settings = { ...this.nodeSettings, FLEET_LISTEN_ADDR: { host: name, port: PORT } };
+    this.settingsInUse.set(name, settings);
     const access = { ...this.accessOf(process), port: member.port, folder: this.folderOf(process) };
     member.running = await openNode(settings, this.contextOf(process), access);
     // The command ends if its node cannot join.
     await member.running.join().catch(() => process.kill());
+  }
+
+  /** As SIGHUP does, with a file that differs in this from the first. */
+  reloadNode(name: string, changes: Partial<Settings>) {
+    const { process, running } = this.nodes.get(name) ?? {};
+    const [settings, { CACHE_RULES, CACHE_MAX_SIZE_BYTES }] = [this.settingsInUse.get(name), this.nodeSettings];
+    process?.run(() => {
+      if (!settings || !running) return;
+      Object.assign(settings, { CACHE_RULES, CACHE_MAX_SIZE_BYTES }, changes);
+      running.reload();
+    });
   }
 
   /** As SIGTERM does. */

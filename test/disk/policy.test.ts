@@ -2,6 +2,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { seededRandom } from '../../cli/sim/random.ts';
+import { Shares } from '../../lib/fleet/shares.ts';
 import { KiB, MiB } from '../../lib/memory/bytes.ts';
 import { newDisk } from './new-disk.ts';
 
@@ -10,10 +11,11 @@ const FITS = 1000;
 const SIZE = FITS * (BODY.length + 100);
 
 function replayer(memoryBytes = 64 * MiB) {
-  const { disk, files } = newDisk({ size: SIZE, memoryBytes, blockSize: BODY.length });
+  const { disk, files, clock } = newDisk({ size: SIZE, memoryBytes, blockSize: BODY.length });
   let misses = 0;
   return {
     disk,
+    clock,
     /** Reads, stores what misses, and returns the hits. */
     async pass(keys: string[]) {
       const before = misses;
@@ -58,6 +60,22 @@ test('a scan of four times the disk leaves what is read often, though that was w
   const kept = (await pass(hot)) / hot.length;
   expect(kept).toBeGreaterThan(0.9);
   expect(writesPerByte()).toBeLessThan(1.2);
+});
+
+test.each([
+  { prefix: 'b/hot', maxShare: 0, reservedShare: 0.75 },
+  { prefix: 'b/scan', maxShare: 0.15, reservedShare: 0 },
+])('with %j, what was read once, among a scan, outlasts the rest of the scan', async (rule) => {
+  const { disk, pass, writesPerByte, clock } = replayer();
+  const [hot, scan] = [keysOf('hot', FITS * 0.7), keysOf('scan', 3 * FITS)];
+  await pass(hot.slice(0, FITS / 2));
+  // The rule comes while the disk has records already, whose names only the files know.
+  disk.reload(new Shares([rule]));
+  await clock.advance(1000);
+  await pass(scan.flatMap((key, i) => [key, key, ...(i % 3 === 0 ? hot.slice(FITS / 2 + i / 3).slice(0, 1) : [])]));
+  expect(hot.filter((key) => !disk.has(key))).toEqual([]);
+  expect(disk.index.groupBytes.get(rule.prefix)).toBeLessThanOrEqual(SIZE * (rule.maxShare || 1));
+  expect(writesPerByte()).toBeLessThan(1.5);
 });
 
 test('skewed reads hit, and write each byte little more than once', async () => {

@@ -14,9 +14,9 @@ async function follow(heading: string) {
   const bucket = uniqueName('recipe');
   const text = PAGE.split(`## ${heading}`)[1].split(/```(?:sh)?/)[1];
   const env = parseEnv(
-    text.replace(/\b(lake|builds|site)\//, `${bucket}/`).replace('/var/cache/s3-cache', temporaryFolder()),
+    text.replace(/\b(lake|builds|site|shop)\//g, `${bucket}/`).replace('/var/cache/s3-cache', temporaryFolder()),
   );
-  const system = await systemForTest({ nodes: 0, env });
+  const system = await systemForTest({ nodes: 0, env: { ...env, ACCESS_LOG: '' } });
   await system.store.createBucket({ name: bucket });
   return { ...system, bucket, name: `${bucket}/assets/file`, body: randomBytes(200 * KiB) };
 }
@@ -49,6 +49,18 @@ test('web assets', async () => {
   await exchange(url, 'GET', `/${name}?v=3`, { origin });
   const { cache, headers } = await exchange(url, 'GET', `/${name}?v=4`, { origin });
   expect([cache, headers['access-control-allow-origin']]).toEqual(['HIT', origin]);
+});
+
+test('a cache for several teams', async () => {
+  const { client, bucket, name } = await follow('A cache for several teams');
+  const shop = client.as({ accessKeyId: 'shop', secretAccessKey: 'change-me' });
+  await shop.put(name, 'text');
+  expect([(await shop.get(name)).cache, (await shop.get(name)).cache]).toEqual(['MISS', 'HIT']);
+  expect((await client.as({ accessKeyId: 'reports', secretAccessKey: 'change-me-too' }).get(name)).status).toBe(403);
+  expect(JSON.parse((await client.get('_cache/stats')).text).usage).toMatchObject({
+    rules: [{ name: `${bucket}/`, hits: 1 }],
+    accessKeys: [{ name: 'shop', bytesFromCache: 4 }],
+  });
 });
 
 test('a distant store with no events', async () => {

@@ -5,7 +5,11 @@ import { FakeClock } from '../../sandbox/fake-clock.ts';
 test('after a quiet spell, no listing is served before the other nodes have said that they still have its rule', async () => {
   const clock = new FakeClock();
   let listPrefixes = ['a/'];
-  const agreement = new RuleAgreement(['a/'], () => [{ ping: async () => ({ listPrefixes }) }], clock);
+  const agreement = new RuleAgreement(
+    () => ['a/'],
+    () => [{ ping: async () => ({ listPrefixes }) }],
+    clock,
+  );
   const isAgreed = () => agreement.check('a/').then(() => agreement.covers('a/'));
   expect(await isAgreed()).toBe(true);
   listPrefixes = [];

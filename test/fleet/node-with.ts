@@ -21,10 +21,12 @@ export function nodeWith(env: Environment, surroundings?: Surroundings, clock = 
     },
   };
   const context = { clock, upstream, metrics: new Metrics(), log: createLog('silent') };
-  const node = new CacheNode(loadSettings(env, 'node'), context, surroundings);
+  const settings = loadSettings(env, 'node');
+  const node = new CacheNode(settings, context, surroundings);
   const reply = (key: string) => node.read({ ...PLAIN_READ, name: `b/${key}` });
   return {
     ...context,
+    settings,
     node,
     asked,
     reply,

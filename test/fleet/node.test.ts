@@ -116,7 +116,7 @@ test("the cache shrinks near its container's limit, and grows back", async () =>
     for (let i = 0; i < 100; i++) await Promise.resolve(world.put(`k${i}`, 32 * KiB)).then(() => world.reply(`k${i}`));
   };
   let others = 3 * MiB;
-  guardMemory(memory, 2 * MiB, world, { limit: () => 4.5 * MiB, resident: () => others + memory.sizeBytes });
+  guardMemory(memory, () => 2 * MiB, world, { limit: () => 4.5 * MiB, resident: () => others + memory.sizeBytes });
   await fill();
   await world.clock.advance(60_000);
   expect(memory.sizeBytes).toBeLessThan(1.1 * MiB);

@@ -142,3 +142,22 @@ describe('anything unclear stops the start', () => {
     );
   });
 });
+
+test('sizes in rules take units, and reserves have to fit where the cache is', () => {
+  const keys = { CLIENT_ACCESS_KEY_ID: 'a', CLIENT_SECRET_ACCESS_KEY: 'b' };
+  const load = (rules: object[], more = {}, role: 'node' | 'front-end' = 'front-end') => {
+    const CACHE_RULES = JSON.stringify(rules.map((rule, i) => ({ prefix: `team-${i}/`, ...rule })));
+    return loadSettings({ ...keys, CACHE_RULES, ...more }, role).CACHE_RULES;
+  };
+  const halves = [{ reservedBytes: '512MiB', maxBytes: '2 GB' }, { reservedBytes: 2 ** 29 }];
+  expect(load(halves)).toMatchObject([{ reservedBytes: 2 ** 29, maxBytes: 2e9 }, { reservedBytes: 2 ** 29 }]);
+  const tooMuch = [...halves, { reservedBytes: 1 }];
+  const fleet = { FLEET_NODES: '127.0.0.1:7070' };
+  expect(() => load(tooMuch)).toThrow('CACHE_RULES reserve 1073741825 bytes, and the cache has only 1073741824');
+  expect(() => load(tooMuch, fleet, 'node')).toThrow('CACHE_RULES reserve');
+  expect(load(tooMuch, fleet)).toHaveLength(3);
+  expect(() => load(halves, { WORKER_THREADS: '2' })).toThrow('the cache has only 939524096');
+  expect(() => load([{ reservedBytes: 2, maxBytes: 1 }])).toThrow('CACHE_RULES[0].reservedBytes must not be above');
+  for (const maxBytes of [0, -1, 1.5, '512M', true])
+    expect(() => load([{ maxBytes }])).toThrow('CACHE_RULES[0].maxBytes must be a size in bytes');
+});

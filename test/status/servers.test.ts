@@ -38,7 +38,8 @@ async function setUp() {
     const [, url] = /"url":"([^"]+)".*"The admin port is open"/.exec(server.output.stdout);
     const report = async () => {
       const text = await (await fetch(`${url}/status.json`)).text();
-      expect(text).not.toMatch(new RegExp(`private|${bucket}|${CLIENT_ENV.CLIENT_SECRET_ACCESS_KEY}`));
+      const metrics = await (await fetch(`${url}/metrics`)).text();
+      expect(text + metrics).not.toMatch(new RegExp(`private|${bucket}|${CLIENT_ENV.CLIENT_SECRET_ACCESS_KEY}`));
       expect(text).not.toContain(store.env.UPSTREAM_SECRET_ACCESS_KEY);
       return JSON.parse(text);
     };

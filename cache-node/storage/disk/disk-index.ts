@@ -2,9 +2,10 @@ import { blockKey, MAX_BLOCK_BYTES, nameInKey, parseBlockKey } from '../../../li
 import type { Pin } from '../../../lib/blocks/pin.ts';
 import { Column, NO_SLOT, type Slot } from '../../../lib/cache/columns.ts';
 import { fingerprint } from '../../../lib/cache/fingerprint.ts';
-import type { CacheLimits } from '../../../lib/cache/options.ts';
+import type { CacheLimits, Quota } from '../../../lib/cache/options.ts';
 import { Policy } from '../../../lib/cache/policy.ts';
 import { REUSED } from '../../../lib/cache/s3-fifo.ts';
+import { Shares } from '../../../lib/fleet/shares.ts';
 import { mix } from '../../../lib/hashing/mix.ts';
 import { MiB } from '../../../lib/memory/bytes.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
@@ -30,6 +31,8 @@ const STRETCH_BYTES = MiB;
 const MAX_LOOKUPS = 4096;
 /** An object's variants are spread over this many groups. Bounding each bounds them all, with no count to keep. */
 const VARIANT_GROUPS = 64;
+/** Below this share of its limit, the index leaves enough dead space in the files to do without dropping a record. */
+const ROOMY_BELOW = 0.9;
 
 /**
  * Tracks the records on the disk, and decides which to evict. It keeps hashes instead of keys, outside V8's heap. A
@@ -45,6 +48,8 @@ export class DiskIndex {
   /** How many records have been removed so far. */
   removals = 0;
   private inherited = 0;
+  private shares = Shares.NONE;
+  private quotaOf: ((group: string) => Quota | undefined) | undefined;
   private readonly policy: Policy;
   /** Small groups of records, in which a key or a range is looked for. */
   private readonly byGroup = new Chains();
@@ -64,7 +69,11 @@ export class DiskIndex {
   private readonly lingering = new Set<Slot>();
 
   constructor(limits: Required<CacheLimits>) {
-    this.policy = new Policy(limits, (slot) => this.retire(slot));
+    this.policy = new Policy(
+      limits,
+      (slot) => this.retire(slot),
+      (group) => this.quotaOf?.(group),
+    );
   }
 
   get size(): number {
@@ -74,6 +83,28 @@ export class DiskIndex {
   /** Counts every slot ever used, because the arrays never shrink. */
   get memoryBytes(): number {
     return this.slotCount * INDEX_ENTRY_BYTES;
+  }
+
+  get groupBytes(): Map<string, number> {
+    return this.policy.groupWeights;
+  }
+
+  /** The arrays never shrink, so evicting below their size would free no memory. */
+  limitEntries(wanted: number): void {
+    this.policy.resize({ ...this.policy.limits, maxEntries: Math.max(wanted, this.slotCount) });
+  }
+
+  /** Returns whether the shares are new. Each record then has to be given to `reassign`. */
+  follow(shares: Shares): boolean {
+    if (shares === this.shares) return false;
+    this.shares = shares;
+    this.quotaOf = shares.quotasIn(this.policy.limits);
+    this.policy.forgetQuotas();
+    return true;
+  }
+
+  reassign(slot: Slot, key: string): void {
+    if (!this.lingering.has(slot)) this.policy.reassign(slot, this.shares.groupOf(key));
   }
 
   find(key: string): Slot | undefined {
@@ -95,7 +126,7 @@ export class DiskIndex {
       weight: length + listedBytes(key),
       count: 1,
       fingerprint: keyHash(detail, span),
-      group: undefined,
+      group: this.shares.groupOf(key),
     };
     const placement = this.policy.admit(candidate);
     if (!placement) return undefined;
@@ -164,6 +195,12 @@ export class DiskIndex {
   /** Whether the record has been read more than once. */
   isReused(slot: Slot): boolean {
     return this.policy.standingOf(slot).rank >= REUSED;
+  }
+
+  /** Whether the record has to outlive its file: it is in a reserve, or limits have left room for it. */
+  isOwedRoom(slot: Slot): boolean {
+    if (!this.shares.hasQuotas || this.lingering.has(slot)) return false;
+    return this.policy.isReserved(slot) || this.policy.weight < this.policy.limits.maxWeight * ROOMY_BELOW;
   }
 
   lengthOf(slot: Slot): number {

@@ -6,6 +6,7 @@ import type { Pin } from '../../../lib/blocks/pin.ts';
 import { Column, type Slot } from '../../../lib/cache/columns.ts';
 import { PurgedPrefixes } from '../../../lib/cache/purged-prefixes.ts';
 import type { DiskStats } from '../../../lib/fleet/peer.ts';
+import type { Shares } from '../../../lib/fleet/shares.ts';
 import { type Bytes, joined, MiB } from '../../../lib/memory/bytes.ts';
 import { inFlightBytes } from '../../../lib/memory/plan.ts';
 import type { ContentSource } from '../../../lib/s3/content.ts';
@@ -48,15 +49,22 @@ export class Disk implements LowerTier {
   private readonly purges = new PurgedPrefixes();
   private sweeping: AsyncGenerator<void> | undefined;
   private readonly readAt = new Column(Float64Array);
-  private readonly startedAt: number;
-  private readonly idleLimitMs: number;
+  /** The shares have changed, and the records have yet to be moved under them. */
+  private isRegroupingDue = false;
+  /** Reads have been timed since then. */
+  private startedAt: number;
+  private idleLimitMs: number;
   private readonly maxBytes: number;
   private isClosed = false;
   private readonly stopTicking: () => void;
   private readonly folder: Folder;
   private readonly clock: Clock;
 
-  constructor(folder: Folder, settings: DiskSettings, instruments: Instruments) {
+  constructor(
+    folder: Folder,
+    private readonly settings: DiskSettings,
+    instruments: Instruments,
+  ) {
     const { CACHE_DISK_SIZE_BYTES: maxBytes = 0, CACHE_MAX_SIZE_BYTES: memoryBytes } = settings;
     const spareBytes = SPARE_SEGMENTS * Math.max(segmentBytesFor(maxBytes), settings.CACHE_BLOCK_SIZE_BYTES);
     this.folder = folder;
@@ -67,7 +75,7 @@ export class Disk implements LowerTier {
     this.faults = new DiskFaults(instruments);
     this.index = new DiskIndex({
       maxWeight: Math.max(maxBytes / 2, maxBytes - spareBytes),
-      maxEntries: Math.floor((memoryBytes * MAX_INDEX_SHARE_OF_MEMORY) / INDEX_ENTRY_BYTES),
+      maxEntries: maxEntriesFor(memoryBytes),
     });
     const format = formatFor(settings.CACHE_DISK_KEY);
     this.segments = new Segments(folder, format, maxBytes, this.index, this.faults, instruments.log);
@@ -75,7 +83,7 @@ export class Disk implements LowerTier {
     const limits = { queueBytes, waitingBytes: queueBytes + memoryBytes * WAITING_SHARE_OF_MEMORY };
     this.writer = new Writer(this.segments, this.index, limits, this.faults, this.clock);
     this.writer.background = (): Promise<boolean> => this.sweepOneFile();
-    this.segments.onCopied = (key): void => void this.eraseIfPurged(key);
+    this.segments.onCopied = (key): void => void this.review(key);
     this.reads = new ReadQueue(this.faults);
     this.index.onRemove = (slot): void => {
       this.writer.cancel(slot);
@@ -100,6 +108,14 @@ export class Disk implements LowerTier {
   /** Indexes the files that an earlier process left. If that takes long, it continues in the background. */
   async start(): Promise<void> {
     await within(this.clock, START_PATIENCE_MS, this.writer.work());
+  }
+
+  /** Takes up these shares, and the settings as they are now. */
+  reload(shares: Shares): void {
+    if (this.idleLimitMs === 0) this.startedAt = this.clock.now();
+    this.idleLimitMs = this.settings.CACHE_TTI_SECONDS * 1000;
+    this.index.limitEntries(maxEntriesFor(this.settings.CACHE_MAX_SIZE_BYTES));
+    if (this.index.follow(shares) && this.index.size > 0) this.isRegroupingDue = true;
   }
 
   /** The record that a read would get now. */
@@ -269,29 +285,32 @@ export class Disk implements LowerTier {
     );
   }
 
-  /** Returns the slot that the key had. */
-  private eraseIfPurged(key: string): Slot | undefined {
+  /** Applies the purges and the shares to one record. Returns the slot that the key had. */
+  private review(key: string): Slot | undefined {
     const slot = this.index.find(key);
     if (slot !== undefined && this.isPurged(slot, nameInKey(key))) this.erase(slot);
+    else if (slot !== undefined) this.index.reassign(slot, key);
     return slot;
   }
 
-  /** Resolves to whether any purge is left. */
+  /** Only the files know the records' names, so both purges and new shares need a sweep. Resolves to whether one is left. */
   private async sweepOneFile(): Promise<boolean> {
-    if (this.purges.isEmpty) return false;
+    const hasWork = (): boolean => !this.purges.isEmpty || this.isRegroupingDue || this.sweeping !== undefined;
+    if (!hasWork()) return false;
     this.sweeping ??= this.sweep();
     if ((await this.sweeping.next()).done) this.sweeping = undefined;
-    return !this.purges.isEmpty;
+    return hasWork();
   }
 
   private async *sweep(): AsyncGenerator<void> {
+    this.isRegroupingDue = false;
     this.purges.beginSweep();
     const pace = new Pace();
     for (const key of this.writer.waitingKeys()) {
-      this.eraseIfPurged(key);
+      this.review(key);
       if (pace.isDue(workFor(key))) await ownTurn();
     }
-    yield* this.segments.visitKeys((key) => this.eraseIfPurged(key));
+    yield* this.segments.visitKeys((key) => this.review(key));
     this.purges.endSweep();
   }
 
@@ -301,6 +320,10 @@ export class Disk implements LowerTier {
     this.onTick();
     this.writer.tick();
   }
+}
+
+function maxEntriesFor(memoryBytes: number): number {
+  return Math.floor((memoryBytes * MAX_INDEX_SHARE_OF_MEMORY) / INDEX_ENTRY_BYTES);
 }
 
 /** What a purge's prefix is compared with. It lets a purge also name just one object, or one content of it. */

@@ -23,6 +23,8 @@ export interface Place {
 const MAX_SEGMENTS = 4096;
 /** At most this share of a segment is copied when it is removed, so copying never more than doubles the writes. */
 const MAX_KEPT_SHARE = 0.5;
+/** The same for records that the rules' limits and reserves protect. */
+const MAX_OWED_SHARE = 0.9;
 const MAX_BATCH_BYTES = 2 * MiB;
 
 export function segmentBytesFor(maxBytes: number): number {
@@ -33,7 +35,8 @@ export function segmentBytesFor(maxBytes: number): number {
  * The segment files, and where each record is in them. The index decides which records are live. When space is short,
  * the segment with the smallest live share is removed, and those of its records that were read again are copied. The
  * copies go to separate segments, so that a scan of new objects does not force them to be copied again. A segment
- * stays if it has pinned records that cannot be copied.
+ * stays if it has pinned records that cannot be copied. So does one with records that are owed room, unless no other
+ * segment can go.
  *
  * Calls that change files must not overlap.
  */
@@ -140,8 +143,10 @@ export class Segments {
     const hasRoom = (): boolean =>
       this.all.size === 0 || (this.sizeBytes + needed <= this.maxBytes && this.all.size < MAX_SEGMENTS);
     const worth = (segment: Segment): number => (this.isOpen(segment) ? 2 : segment.liveBytes / (segment.length || 1));
-    for (const victim of hasRoom() ? [] : [...this.all].sort((a, b) => worth(a) - worth(b)))
-      if ((await this.reclaim(victim)) && hasRoom()) break;
+    for (const keepsOwed of [true, false]) {
+      for (const victim of hasRoom() ? [] : [...this.all].sort((a, b) => worth(a) - worth(b)))
+        if ((await this.reclaim(victim, keepsOwed)) && hasRoom()) break;
+    }
     if (!hasRoom()) return false;
     await this.append('fresh', batch);
     return true;
@@ -221,15 +226,22 @@ export class Segments {
   }
 
   /** Returns whether the segment was removed. */
-  private async reclaim(victim: Segment): Promise<boolean> {
+  private async reclaim(victim: Segment, keepsOwed: boolean): Promise<boolean> {
     const { index } = this;
     const pinnedSlots = (): Slot[] => [...victim.slots].filter((slot) => index.isPinned(slot));
     const pinned = pinnedSlots();
     const pinnedBytes = pinned.reduce((sum, slot) => sum + index.lengthOf(slot), 0);
     const share = this.isOpen(victim) ? 0 : victim.length * MAX_KEPT_SHARE;
     if (pinnedBytes > share) return false;
-    const allowance = Math.min(share, this.maxBytes - this.sizeBytes);
-    await this.copy([...new Set([...pinned, ...[...victim.slots].filter((slot) => index.isReused(slot))])], allowance);
+    const free = this.maxBytes - this.sizeBytes;
+    const owed = [...victim.slots].filter((slot) => index.isOwedRoom(slot));
+    const owedBytes = [...new Set([...pinned, ...owed])].reduce((sum, slot) => sum + index.lengthOf(slot), 0);
+    const mostOwed = this.isOpen(victim) ? 0 : Math.min(victim.length * MAX_OWED_SHARE, free);
+    if (keepsOwed && owed.length > 0 && owedBytes > mostOwed) return ownTurn().then(() => false);
+    const reused = owedBytes > share ? [] : [...victim.slots].filter((slot) => index.isReused(slot));
+    const allowance =
+      keepsOwed && owed.length > 0 && owedBytes > share / 2 ? Math.min(victim.length, free) : Math.min(share, free);
+    await this.copy([...new Set([...pinned, ...owed, ...reused])], allowance);
     // A response may also have pinned a record during the copying.
     if (pinnedSlots().length > 0) return false;
     await this.remove(victim);

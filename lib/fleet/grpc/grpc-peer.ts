@@ -9,9 +9,11 @@ import { type Log, seldom } from '../../telemetry/log.ts';
 import type * as peer from '../peer.ts';
 import { PeerError } from '../peer.ts';
 import type { Epoch } from '../roster.ts';
+import { Shares } from '../shares.ts';
+import type { Reader } from '../usage.ts';
 import type { ReadAnswer } from './block-message.ts';
 import { CHANGE, INSPECT, PING, STATS, type Tokens } from './contract.ts';
-import { type Connection, Lane, Overdue } from './lane.ts';
+import { type Connection, type Heard, Lane, Overdue } from './lane.ts';
 import { toBlocksReply, toHead, toListReply, toOffer, toReadReply, toRefusal } from './wire.ts';
 
 /** After a Lambda freeze a dead connection can still look ready, so one that was idle this long is replaced. */
@@ -44,6 +46,7 @@ export class GrpcPeer implements peer.Peer {
     private readonly address: string,
     private readonly dialler: Dialler,
     private readonly onEpoch: (epoch: Epoch) => void = () => {},
+    private readonly heard: Heard = { shares: Shares.NONE },
   ) {
     this.warn = seldom(dialler.log, dialler.clock);
   }
@@ -89,8 +92,8 @@ export class GrpcPeer implements peer.Peer {
     return this.ask('small', { claim: { key } }, ({ claimed }) => (claimed ? toOffer(claimed) : undefined));
   }
 
-  tally(tally: peer.Tally): void {
-    if (!this.outage) this.lane('small').tally(tally);
+  tally(tally: peer.Tally, reader?: Reader): void {
+    if (!this.outage) this.lane('small').tally(tally, reader);
   }
 
   async change(request: peer.ChangeRequest, deadlineMs: number): Promise<peer.ChangeReply> {
@@ -114,7 +117,7 @@ export class GrpcPeer implements peer.Peer {
 
   /** Resolves once the tally is on its way. */
   flush(): Promise<void> {
-    return new Promise((resolve) => (this.lanes.small ? this.lanes.small.flush(resolve) : resolve()));
+    return new Promise((resolve) => (this.lanes.small ? this.lanes.small.flushAll(resolve) : resolve()));
   }
 
   retire(): void {
@@ -156,6 +159,7 @@ export class GrpcPeer implements peer.Peer {
 
   private openLane(kind: 'small' | 'bulk'): Lane {
     const lane = new Lane(this.dialler.connect(this.address), this.tokens[0], this.dialler.clock);
+    lane.heard = this.heard;
     lane.onEpoch = (epoch): void => {
       this.followTokens();
       if (this.lanes[kind] === lane) this.onEpoch(epoch);

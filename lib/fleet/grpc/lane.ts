@@ -5,7 +5,9 @@ import type { Clock } from '../../async/clock.ts';
 import type { Channel, ClientCall } from '../../grpc/channel.ts';
 import type { Tally } from '../peer.ts';
 import type { Epoch } from '../roster.ts';
+import { Shares } from '../shares.ts';
 import { addTally, emptyTally } from '../tally.ts';
+import { Ledger, type Reader, type Usage } from '../usage.ts';
 import type { ReadAnswer, ReadAnswers } from './block-message.ts';
 import { EXCHANGE } from './contract.ts';
 
@@ -19,6 +21,11 @@ const TALLY_DELAY_MS = 10;
 
 /** What a peer needs of a connection to its node. */
 export type Connection = Pick<Channel, 'open' | 'call' | 'close'>;
+
+/** What the streams of one process have heard from the nodes. */
+export interface Heard {
+  shares: Shares;
+}
 
 interface Pending {
   resolve(answer: ReadAnswer): void;
@@ -34,6 +41,7 @@ export class Overdue extends Error {}
 /** One stream on a connection of its own. It sends the questions of each event-loop turn as one message. */
 export class Lane {
   ended = false;
+  heard: Heard = { shares: Shares.NONE };
   onEpoch: (epoch: Epoch) => void = () => {};
   /** By the wall clock. */
   lastHeardAt: number;
@@ -44,8 +52,10 @@ export class Lane {
   private outbox: Question[] = [];
   private cancelled: number[] = [];
   private unsentTally: Required<Tally> | undefined;
+  private unsentUsage: Ledger | undefined;
   private stopTallyTimer: (() => void) | undefined;
   private stopWatchdog: (() => void) | undefined;
+  private isFirstMessage = true;
   private nextId = 0;
   private readonly ticksPerQuestion: number;
   private ticks = 0;
@@ -63,7 +73,7 @@ export class Lane {
   }
 
   get idle(): boolean {
-    return this.pending.size === 0 && !this.unsentTally;
+    return this.pending.size === 0 && !this.unsentTally && !this.unsentUsage;
   }
 
   ask(question: Question, signal?: Signal): Promise<ReadAnswer> {
@@ -77,20 +87,31 @@ export class Lane {
     });
   }
 
-  tally(tally: Tally): void {
+  tally(tally: Tally, reader?: Reader): void {
     this.unsentTally ??= emptyTally();
     addTally(this.unsentTally, tally);
+    if (reader) {
+      this.unsentUsage ??= new Ledger();
+      this.unsentUsage.count(tally, reader, this.heard.shares.ruleFor(reader.name));
+    }
     this.stopTallyTimer ??= this.clock.after(TALLY_DELAY_MS, () => {
       this.stopTallyTimer = undefined;
-      this.flush();
+      this.flushAll();
     });
   }
 
+  /** `flush`, with the usage too. That has names in it, which would cost too much to send with every question. */
+  flushAll(sent?: () => void): void {
+    const usage = this.unsentUsage?.usage;
+    this.unsentUsage = undefined;
+    this.flush(sent, usage);
+  }
+
   /** Sends what is waiting, and calls back once it has been handed to the connection. */
-  flush(sent?: () => void): void {
+  flush(sent?: () => void, usage?: Usage): void {
     const { outbox: questions, cancelled, unsentTally: tally } = this;
-    if (this.ended || (questions.length === 0 && cancelled.length === 0 && !tally)) sent?.();
-    else this.call.send({ questions, cancelled, tally }, sent);
+    if (this.ended || (questions.length === 0 && cancelled.length === 0 && !tally && !usage)) sent?.();
+    else this.call.send({ questions, cancelled, tally, usage }, sent);
     this.outbox = [];
     this.cancelled = [];
     this.unsentTally = undefined;
@@ -111,7 +132,10 @@ export class Lane {
     return pending;
   }
 
-  private receive({ answers, epoch }: ReadAnswers): void {
+  private receive({ answers, epoch, shares }: ReadAnswers): void {
+    // A node that has rules names them in its first message.
+    if (shares || this.isFirstMessage) this.heard.shares = this.heard.shares.with(shares?.rules ?? []);
+    this.isFirstMessage = false;
     this.silentTicks = 0;
     this.lastHeardAt = this.clock.date();
     if (epoch) this.onEpoch(epoch);

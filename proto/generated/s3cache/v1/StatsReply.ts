@@ -2,6 +2,7 @@
 
 import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_v1_DiskStats__Output } from '../../s3cache/v1/DiskStats.ts';
 import type { HandoverStats as _s3cache_v1_HandoverStats, HandoverStats__Output as _s3cache_v1_HandoverStats__Output } from '../../s3cache/v1/HandoverStats.ts';
+import type { Usage as _s3cache_v1_Usage, Usage__Output as _s3cache_v1_Usage__Output } from '../../s3cache/v1/Usage.ts';
 import type { Long } from '@grpc/proto-loader';
 
 export interface _s3cache_v1_StatsReply_HotKey {
@@ -32,6 +33,7 @@ export interface StatsReply {
   'disk'?: (_s3cache_v1_DiskStats | null);
   'prefetchBytes'?: ({[key: string]: number | string | Long});
   'handover'?: (_s3cache_v1_HandoverStats | null);
+  'usage'?: (_s3cache_v1_Usage | null);
 }
 
 export interface StatsReply__Output {
@@ -52,4 +54,5 @@ export interface StatsReply__Output {
   'disk': (_s3cache_v1_DiskStats__Output | null);
   'prefetchBytes': ({[key: string]: number});
   'handover': (_s3cache_v1_HandoverStats__Output | null);
+  'usage': (_s3cache_v1_Usage__Output | null);
 }
