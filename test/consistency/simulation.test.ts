@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { replayOf, simulate } from './scenario.ts';
 
 /** Any change to the product changes what a seed does, so it goes on until everything has happened once. */
-const SEEDS = { least: 4, most: 16 };
+const SEEDS = { least: 4, most: 48 };
 const EVENTS = [
   ...['put', 'conditional', 'copy', 'multipart', 'delete', 'batch'].map((kind) => `${kind} writes`),
   ...['listing hits', 'vanished', 'bytes from disks', 'bytes handed over', 'bytes guessed and used'],
