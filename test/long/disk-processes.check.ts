@@ -1,9 +1,9 @@
 import { cpSync, mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { KiB } from '../../lib/memory/bytes.ts';
-import { askedDuring, LITTLE_MEMORY, putObjects, readAll } from '../disk/objects.ts';
+import { ask, askedDuring, LITTLE_MEMORY, putObjects, readAll } from '../disk/objects.ts';
 import { runCli, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';
@@ -26,6 +26,13 @@ async function serve(onTestFinished, env) {
   onTestFinished(() => server.stop('SIGKILL'));
   return { ...server, client: new RawClient(server.url) };
 }
+
+/** On a busy machine, a server answers before its files have been divided and indexed. */
+const untilIndexed = (server, records: number) =>
+  vi.waitFor(async () => {
+    const { nodes } = await ask(server, 'GET', 'stats');
+    expect(nodes.reduce((sum, { stats }) => sum + stats.disk.entries, 0)).toBe(records);
+  }, 20_000);
 
 describe.concurrent('a real server', () => {
   test.for([
@@ -59,6 +66,7 @@ describe.concurrent('a real server', () => {
     const objects = await putObjects(own, [...Array(20).fill(20 * KiB), 3000 * KiB]);
     for (const [i, WORKER_THREADS] of ['1', '3', '2', 'auto'].entries()) {
       const server = await serve(onTestFinished, { ...env, WORKER_THREADS });
+      if (i > 0) await untilIndexed(server, 21 + Math.ceil(3000 / 64));
       const asked = await askedDuring(own, () => readAll(server.client, objects));
       if (i > 0) expect(asked, WORKER_THREADS).toEqual(Array(21).fill('HEAD'));
       expect(await server.stop()).toMatchObject({ status: 0, stderr: '' });
@@ -87,7 +95,7 @@ describe.concurrent('a real server', () => {
   }) => {
     const folder = temporaryFolder(onTestFinished);
     const others = ['notes.txt', 's3-cache-3-0-0000000001-00000000.segment', 's3-cache-00000000.lock'];
-    for (const name of [...others, 's3-cache-1-3-0000000001-00000000.segment']) writeFileSync(join(folder, name), name);
+    for (const name of [...others, 's3-cache-1-3-0000000003-00000000.segment']) writeFileSync(join(folder, name), name);
     const [link, subfolder] = [1, 2].map((id) => `s3-cache-1-0-000000000${id}-00000000.segment`);
     symlinkSync('notes.txt', join(folder, link));
     mkdirSync(join(folder, subfolder));
@@ -114,6 +122,7 @@ test.for(['1', '2'])(
       outgoing.writeHead(200, headers).end(method === 'GET' ? text : undefined);
     });
     const { client } = await serve(onTestFinished, envFor(folder, { WORKER_THREADS }));
+    await untilIndexed({ client }, 5);
     const asked = await askedDuring({ store: system.store, bucket: '/fixture/' }, async () => {
       for (const [key, text] of Object.entries(texts))
         expect((await client.get(`fixture/${decodeURI(key)}`)).text).toBe(text);
