@@ -6,6 +6,7 @@ import * as iam from 'aws-cdk-lib/aws-iam';
 import * as sns from 'aws-cdk-lib/aws-sns';
 import { EmailSubscription } from 'aws-cdk-lib/aws-sns-subscriptions';
 import { Construct } from 'constructs';
+import { MiB } from '../lib/memory/bytes.ts';
 import type { Canary } from './canary.ts';
 import type { Endpoint } from './endpoint.ts';
 import type { Events } from './events.ts';
@@ -144,7 +145,8 @@ function fleetRules({ metrics, nodes, options }: Watched): Record<string, Rule> 
       metric: metrics.fleetBypassRatio(),
       // After a scale-in, each Lambda that has slept asks the missing node once.
       above: 2,
-      periods: [5, 5],
+      // FILL counts the latest minute as quiet until its data has arrived.
+      periods: [4, 6],
     },
     TooFewNodes: {
       description: `Fewer than ${options.minNodes} nodes are in the roster.`,
@@ -156,8 +158,13 @@ function fleetRules({ metrics, nodes, options }: Watched): Record<string, Rule> 
     },
     NodeMemory: {
       description: 'A node is close to the memory of its task.',
-      metric: nodes.metricMemoryUtilization({ statistic: 'Maximum', period: PERIOD }),
-      above: 90,
+      // ECS may count the active page cache, which a disk fills and the kernel can always take back.
+      ...(options.nodeDiskGiB
+        ? {
+            metric: metrics.get('cache.node_resident_bytes', 'Resident memory', { statistic: 'Maximum' }),
+            above: Math.round(0.9 * options.nodeMemoryMiB * MiB),
+          }
+        : { metric: nodes.metricMemoryUtilization({ statistic: 'Maximum', period: PERIOD }), above: 90 }),
       periods: [5, 5],
     },
   };

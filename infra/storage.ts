@@ -56,7 +56,7 @@ const ACTIONS = {
         'DeleteObjectAnnotation',
         'DeleteObjectVersionAnnotation',
       ],
-      ...['AbortMultipartUpload', 'ListMultipartUploadParts', 'RestoreObject'],
+      ...['AbortMultipartUpload', 'ListMultipartUploadParts', 'GetIncompleteUpload', 'RestoreObject'],
     ],
     key: ['Decrypt', 'GenerateDataKey'],
   },

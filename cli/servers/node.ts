@@ -32,6 +32,8 @@ export async function runNode(flags: ServerFlags): Promise<never> {
   });
   return lifecycle.run(async () => {
     const context = createContext(settings, log, await startTracing(settings, log, lifecycle));
+    // A container's own figure may count the page cache of the disk's files.
+    if (settings.CACHE_DISK_DIR) context.metrics.gauge('cache.node_resident_bytes', () => process.memoryUsage.rss());
     const snapshots: Snapshots = async () => context.metrics.snapshot();
     await startExporters(settings, snapshots, context, lifecycle);
     const tokens = await followTokens(settings, log);

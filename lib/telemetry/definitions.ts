@@ -137,6 +137,7 @@ export const METRICS = {
   },
   'cache.fetched_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes read from the store' },
   'cache.size_bytes': { kind: 'gauge', unit: 'bytes', help: 'Memory that the cache accounts for' },
+  'cache.node_resident_bytes': { kind: 'gauge', unit: 'bytes', help: 'Resident memory of a node that has a disk' },
   'cache.disk_size_bytes': { kind: 'gauge', unit: 'bytes', help: "Size of the cache's files on disk" },
   'cache.disk_read_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes read from the disk' },
   'cache.disk_written_bytes': { kind: 'counter', unit: 'bytes', help: 'Bytes written to the disk' },

@@ -466,6 +466,16 @@ test.each([1024, 8192, 122_880])('a full node of %i MiB stays clear of its memor
 });
 
 describe('nodeDiskGiB', () => {
+  test("has the memory alarm watch the process, and not the task's page cache", () => {
+    const { template } = variant('everything');
+    const { Metrics, Threshold } = template.one('AWS::CloudWatch::Alarm', 'NodeMemory');
+    expect(Metrics[0].MetricStat).toMatchObject({
+      Metric: { MetricName: 'cache.node_resident_bytes' },
+      Stat: 'Maximum',
+    });
+    expect(Threshold / MiB / template.one('AWS::ECS::TaskDefinition', 'Nodes').Memory).toBeCloseTo(0.9);
+  });
+
   test("puts the node's folder in a volume that the image gives to its user", () => {
     const { template } = variant('everything');
     const { Volumes, EphemeralStorage, ContainerDefinitions } = template.one('AWS::ECS::TaskDefinition', 'Nodes');
