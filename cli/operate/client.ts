@@ -6,6 +6,7 @@ import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import type { Headers } from '../../lib/http/message.ts';
 import { collect, MiB } from '../../lib/memory/bytes.ts';
 import type { Credentials } from '../../lib/s3/auth/sigv4.ts';
+import { usualCodeOf } from '../../lib/s3/error-document.ts';
 import type { ObjectAddress, Params } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
 import { Retries } from '../../lib/s3/upstream/retries.ts';
@@ -142,10 +143,10 @@ export function explain(error: unknown): string {
   return hint ? `${describeError(error).replace(/\.?$/, '.')} ${hint}` : describeError(error);
 }
 
-function hintFor({ code = '', isFromStore }: Refused): string | undefined {
+function hintFor({ code = '', isFromStore, answer }: Refused): string | undefined {
   if (!isFromStore) return Object.hasOwn(HINTS, code) ? HINTS[code] : undefined;
   if (code === 'NoSuchBucket') return "The cache's store has no such bucket. Check its name, and UPSTREAM_ENDPOINT.";
-  const advice = adviceOn(code, { settingNames: MAIN_NAMES });
+  const advice = adviceOn(usualCodeOf(answer.body), { settingNames: MAIN_NAMES });
   return advice && `${advice} on the server.`;
 }
 

@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { readCertificate } from '../../front-end/certificate.ts';
 import { parseRoster } from '../../lib/fleet/roster.ts';
 import { collect, KiB } from '../../lib/memory/bytes.ts';
-import { errorCodeOf } from '../../lib/s3/error-document.ts';
+import { usualCodeOf } from '../../lib/s3/error-document.ts';
 import { type ObjectAddress, objectName, type Params, splitName } from '../../lib/s3/target.ts';
 import { HttpUpstream } from '../../lib/s3/upstream/http-upstream.ts';
 import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
@@ -153,7 +153,7 @@ async function ask(
     }
     const body = await collect(response.body, MAX_ANSWER_BYTES, () => new Error('The answer is too long'));
     if (response.status === 200 && object.key !== '') return { body: String(body) };
-    return { fault: errorCodeOf(body) ?? `It answered ${response.status}, and not as S3 does`, body: '' };
+    return { fault: usualCodeOf(body) ?? `It answered ${response.status}, and not as S3 does`, body: '' };
   } catch (error) {
     return { fault: error instanceof UpstreamError ? error.cause : error, body: '' };
   }

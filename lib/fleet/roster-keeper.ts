@@ -90,7 +90,12 @@ export class RosterKeeper {
       const nodes = edit(roster.nodes);
       if (nodes.length === roster.nodes.length && !evenIfSame) return roster;
       const next = nextEpoch(roster, nodes);
-      if (await this.write(formatRoster(next), etag)) return next;
+      // SeaweedFS keeps the losers of a race waiting for seconds, so a write with no answer may only have lost.
+      const hasLost = async (error: unknown): Promise<false> => {
+        if (error instanceof RosterUnavailable && (await this.snapshot()).etag !== etag) return false;
+        throw error;
+      };
+      if (await this.write(formatRoster(next), etag).catch(hasLost)) return next;
     }
     throw contended();
   }

@@ -15,6 +15,18 @@ export function errorCodeOf(document: Buffer): string | undefined {
   return errorFieldOf(document, 'Code');
 }
 
+/** Garage says AccessDenied for a wrong key too, and tells these apart only by its message. */
+const CODES_BY_MESSAGE: [message: RegExp, code: string][] = [
+  [/^Forbidden: Invalid signature/, 'SignatureDoesNotMatch'],
+  [/^Forbidden: No such key/, 'InvalidAccessKeyId'],
+];
+
+/** The Code that S3 would have given, for advice on what is wrong. */
+export function usualCodeOf(document: Buffer): string | undefined {
+  const message = errorFieldOf(document, 'Message') ?? '';
+  return CODES_BY_MESSAGE.find(([pattern]) => pattern.test(message))?.[1] ?? errorCodeOf(document);
+}
+
 /** The text of one child of a root named Error, with its entities left as they are. */
 export function errorFieldOf(document: Buffer, field: string): string | undefined {
   return textsAt(document, ['Error', field], SEARCHED_BYTES).next().value;

@@ -90,6 +90,8 @@ const PER_EXCHANGE =
 function comparable({ status, headers, body, code }: Answer, isSandbox: boolean) {
   // The cache words its 304 as AWS does, and so does the sandbox. Ceph leaves the ETag out.
   if (status === 304 && !isSandbox) return { status, body: String(body) };
+  // A Function URL may hang on an answer with no body, so the Lambda handler gives it one.
+  if (status === 412 && storeLacks('a document for 412')) return { status };
   // An error document holds the id of its request, whose length varies.
   const failed = status >= 400;
   // MinIO sends Vary twice, and a repeated header may be joined with a space or without.
@@ -102,6 +104,13 @@ function comparable({ status, headers, body, code }: Answer, isSandbox: boolean)
     headers: filterHeaders(headers, (name) => !PER_EXCHANGE.test(name) && !(mayBeChunked && name === 'content-length')),
     body: failed ? String(body).replace(/<(RequestId|HostId)>[^<]*/g, '') : digest(body),
   };
+}
+
+/** Where it does not, the cache judges them as S3 does. */
+function storeJudges(conditions: Record<string, string | undefined>, versionId: string | undefined) {
+  const isLenient = conditions['if-none-match'] === 'ETAG' || conditions['if-modified-since'] === 'MODIFIED';
+  if (isLenient && storeLacks('304 for an unquoted ETag or the same date')) return false;
+  return !(versionId && storeLacks('conditions on a version'));
 }
 
 const ON_DISK = { disk: '16MiB', env: { CACHE_MAX_SIZE_BYTES: '16KiB', CACHE_LOCAL_SIZE_BYTES: '0' } };
@@ -159,8 +168,7 @@ export function compareWithTheStore(setup: (typeof SETUPS)[number]) {
         const { etag = '"none"', 'last-modified': modified = 'never' } = (await store.direct.head(name, { query }))
           .headers;
         const asked = {
-          // SeaweedFS holds conditions against the newest version. The cache holds them against the one that is read.
-          ...(!(query.versionId && storeLacks('conditions on a version')) && step.conditions),
+          ...(storeJudges(step.conditions, query.versionId) && step.conditions),
           range: step.range,
           'x-amz-checksum-mode': step.checksums && 'ENABLED',
           origin: step.origin,
@@ -207,8 +215,9 @@ export function compareWithTheStore(setup: (typeof SETUPS)[number]) {
           if (versionId) versions.set(next.key, [...(versions.get(next.key) ?? []), versionId]);
         }
       }
+      const ofRanges = storeLacks('status 206') ? [] : ['206 HIT'];
       expect([...outcomes]).toEqual(
-        expect.arrayContaining(['200 MISS', '200 HIT', '206 HIT', 'CORS HIT', 'listing HIT']),
+        expect.arrayContaining(['200 MISS', '200 HIT', 'CORS HIT', 'listing HIT', ...ofRanges]),
       );
       expect(system.total('cache.disk_read_bytes') > 0).toBe('disk' in setup);
     },

@@ -137,6 +137,7 @@ describe('a write', () => {
   test("reaches the fleet's roster neither by an alias nor by a header", async () => {
     const { client, env, store } = await systemForTest({ nodes: 1, roster: true });
     const bucket = new URL(env.FLEET_ROSTER as string).host;
+    if (env.FLEET_ROSTER_ENDPOINT) await store.createBucket({ name: bucket });
     const headers = { 'x-minio-force-delete': 'true' };
     expect((await client.put('point-s3alias/roster.json')).status).toBe(403);
     for (const name of [bucket, `${bucket}/ros`]) expect((await client.delete(name, { headers })).status).toBe(403);

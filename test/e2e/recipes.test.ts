@@ -5,6 +5,7 @@ import { expect, test, vi } from 'vitest';
 import { KiB } from '../../lib/memory/bytes.ts';
 import { digest, exchange, putCors, uniqueName } from '../rig/client.ts';
 import { temporaryFolder } from '../rig/folder.ts';
+import { storeLacks } from '../rig/stores.ts';
 import { systemForTest } from '../rig/system.ts';
 
 const PAGE = readFileSync('docs/recipes.md', 'utf8');
@@ -42,9 +43,9 @@ test('a build cache', async () => {
 });
 
 test('web assets', async () => {
-  const { client, store, url, bucket, name, body } = await follow('Web assets');
+  const { client, url, bucket, name, body } = await follow('Web assets');
   const origin = 'https://app.test';
-  if (!store.isMinio) await putCors(client, bucket, origin);
+  if (!storeLacks('bucket CORS')) await putCors(client, bucket, origin);
   await client.put(name, body);
   await exchange(url, 'GET', `/${name}?v=3`, { origin });
   const { cache, headers } = await exchange(url, 'GET', `/${name}?v=4`, { origin });

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
 import { Ring } from '../../lib/fleet/ring.ts';
-import { gate, refuse } from '../rig/store.ts';
+import { gate, refuse, resetting } from '../rig/store.ts';
 import { type System, systemForTest, useSystem } from '../rig/system.ts';
 
 const rosterName = (system: System) => (system.env.FLEET_ROSTER as string).slice('s3://'.length);
@@ -56,7 +56,10 @@ test('a node joins and leaves; only the keys that move stop hitting, and a front
   await allHit();
 });
 
-test('nodes that stop at once all leave, though the store answers a lost race with 500, as Ceph does', async () => {
+test.each([
+  ['500, as Ceph does', refuse(500, 'UnknownError')],
+  ['nothing in time, as SeaweedFS may', resetting],
+])('nodes that stop at once all leave, though the store answers a lost race with %s', async (_, lose) => {
   const system = await systemForTest({ roster: true });
   const everyNodeWrites = gate();
   let writes = 0;
@@ -66,7 +69,7 @@ test('nodes that stop at once all leave, though the store answers a lost race wi
     const answer = await request.ask();
     if (answer.statusCode === 200) return request.pass(answer);
     answer.resume();
-    return refuse(500, 'UnknownError')(request);
+    return lose(request);
   });
   await Promise.all(system.nodes.map((node) => node.close()));
   expect((await readRoster(system)).nodes).toEqual([]);

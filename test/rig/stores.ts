@@ -14,6 +14,8 @@ const LACKS = {
   versioning: ['garage', 'rclone'],
   'overrides on a whole GET': ['rclone'],
   'overrides on a HEAD or a range': ['garage', 'rclone'],
+  '304 for an unquoted ETag or the same date': ['rclone'],
+  'a document for 412': ['garage'],
   'status 206': ['rclone'],
   'conditions on a version': ['seaweedfs'],
   tagging: ['garage'],

@@ -1,6 +1,6 @@
 import type { Instruments } from '../../telemetry/instruments.ts';
 import { seldom } from '../../telemetry/log.ts';
-import { errorCodeOf } from '../error-document.ts';
+import { usualCodeOf } from '../error-document.ts';
 import { isOutage, type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
 /**
@@ -14,7 +14,7 @@ export function meteredUpstream(
 ): Upstream {
   const warn = seldom(log, clock);
   const refused = (document: Buffer, { bucket }: UpstreamRequest): void => {
-    const code = errorCodeOf(document);
+    const code = usualCodeOf(document);
     const advice = code && adviceOn(code);
     if (advice) warn({ bucket, code, advice }, 'The store rejects the credentials or a setting of the cache itself');
   };
