@@ -21,7 +21,7 @@ beforeAll(async () => {
 });
 afterAll(sts.close);
 
-function runAs(arn: string, url: string, flags: string, command: string, args: string[]) {
+function runAs(arn: string, url: string, flags: string, command: string, args: string[], isInEnvironment = false) {
   const { accessKeyId, secretAccessKey, sessionToken } = sts.identity(arn);
   const config = join(fleet.folder(), 'config');
   writeFileSync(
@@ -37,8 +37,10 @@ aws_session_token = ${sessionToken}
 `,
   );
   const trust = { AWS_CA_BUNDLE: fleet.caFile, NODE_EXTRA_CA_CERTS: fleet.caFile };
-  const noKey = { AWS_ACCESS_KEY_ID: '', AWS_SECRET_ACCESS_KEY: '' };
-  return fleet.run(command, args, { ...trust, ...noKey, AWS_CONFIG_FILE: config, AWS_PROFILE: 'cache' });
+  const key = isInEnvironment
+    ? { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey, AWS_SESSION_TOKEN: sessionToken }
+    : { AWS_ACCESS_KEY_ID: '', AWS_SECRET_ACCESS_KEY: '' };
+  return fleet.run(command, args, { ...trust, ...key, AWS_CONFIG_FILE: config, AWS_PROFILE: 'cache' });
 }
 
 test.concurrent('the AWS CLI reads through the Lambda handler', async ({ expect }) => {
@@ -59,6 +61,16 @@ print(s3.generate_presigned_url("get_object", where))`;
     await runAs(sessionArn('app'), fleet.urls.HTTP, '--profile work', 'python', ['-c', program]),
   );
   expect([await response.text(), response.headers.get('x-cache')]).toEqual(['from boto3', 'HIT']);
+});
+
+test.concurrent('with the identity in the environment, boto3 needs the profile by name', async ({ expect }) => {
+  const [Bucket, Key] = name.split('/');
+  const readWith = (session: string) => {
+    const program = `import boto3\nprint(boto3.Session(${session}).client("s3").get_object(Bucket="${Bucket}", Key="${Key}")["Body"].read().decode())`;
+    return runAs(sessionArn('app'), fleet.urls.HTTP, '', 'python', ['-c', program], true);
+  };
+  expect(await readWith('profile_name="cache"')).toContain('content');
+  await expect(readWith('')).rejects.toThrow(/InvalidAccessKeyId|InvalidToken/);
 });
 
 test.concurrent.for([
