@@ -20,6 +20,8 @@ export class Connections {
   private readonly sockets = new Map<Http2Session, Socket>();
   /** Of the connections with TLS. */
   private readonly certificates = new Map<Http2Session, Buffer>();
+  /** Of the latest trusted call on each connection. */
+  private readonly authorizations = new Map<Http2Session, string>();
   /** With the number of calls that each has made, oldest first. */
   private readonly strangers = new Map<Http2Session, number>();
 
@@ -36,6 +38,7 @@ export class Connections {
       clearInterval(keepalive);
       this.sockets.delete(session);
       this.certificates.delete(session);
+      this.authorizations.delete(session);
       this.strangers.delete(session);
     });
     this.sockets.set(session, socket);
@@ -49,14 +52,16 @@ export class Connections {
     return this.certificates.get(session);
   }
 
-  /** Drops each connection that was trusted for a certificate which is no longer accepted. */
-  dropRevoked(isAccepted: (certificate: Buffer) => boolean): void {
-    for (const [session, certificate] of this.certificates)
-      if (!this.strangers.has(session) && !isAccepted(certificate)) this.drop(session);
+  /** Drops each connection whose token is no longer accepted. A stream on it would otherwise go on for ever. */
+  dropRevoked(accepts: (authorization: string) => boolean): void {
+    const revoked = [...new Set(this.authorizations.values())].filter((it) => !accepts(it));
+    if (revoked.length === 0) return;
+    for (const [session, authorization] of this.authorizations) if (revoked.includes(authorization)) this.drop(session);
   }
 
   /** Called for every call, once it has been accepted or refused. */
-  noteCall(session: Http2Session, isTrusted: boolean): void {
+  noteCall(session: Http2Session, isTrusted: boolean, authorization = ''): void {
+    if (isTrusted && this.sockets.has(session)) this.authorizations.set(session, authorization);
     const calls = this.strangers.get(session);
     if (calls === undefined || session.destroyed) return;
     if (isTrusted) {

@@ -27,7 +27,7 @@ const MAX_UNSENT_BYTES = 4 * MiB;
 /** One more displaces the oldest, so that calls that never end cannot keep a health check out. */
 const MAX_PUBLIC_CALLS = 256;
 const MAX_PUBLIC_HEADER_BYTES = 4 * KiB;
-/** A connection outlives the token of its certificate by this long at most. */
+/** A connection outlives its token by this long at most. */
 const REVOCATION_MS = 250;
 
 export interface ServerCall<Reply> {
@@ -77,14 +77,14 @@ export class Server {
       const { session } = stream.on('error', () => {});
       if (!session) return;
       const access = this.dispatch(stream, headers, this.connections.certificateOf(session));
-      this.connections.noteCall(session, access === 'guarded');
+      this.connections.noteCall(session, access === 'guarded', headers.authorization);
     });
   }
 
   /** Returns the port. */
   async listen(address: Address): Promise<number> {
     const port = await this.listener.listen(address);
-    const isAccepted = (certificate: Buffer): boolean => this.tls?.tokenOf(certificate) !== undefined;
+    const isAccepted = (authorization: string): boolean => this.tls?.accepts(authorization) ?? true;
     this.revoking = setInterval(() => this.connections.dropRevoked(isAccepted), REVOCATION_MS).unref();
     return port;
   }

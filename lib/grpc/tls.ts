@@ -24,6 +24,8 @@ export interface ServerTls {
   serverOptions(): SecureContextOptions;
   /** The token that a certificate stands for, if that is accepted now. */
   tokenOf(certificate: Buffer): string | undefined;
+  /** Whether the token in this header is accepted now, with or without TLS. */
+  accepts(authorization: string): boolean;
   /** Why this caller may not make a call, if so. */
   refusalOf(certificate: CallerCertificate, needsToken: boolean): GrpcError | undefined;
 }

@@ -58,7 +58,7 @@ async function expectCaching(client: RawClient, name: string) {
   expect((await client.get(name)).code).toBe('NoSuchKey');
 }
 
-describe('the default stack with a private endpoint', () => {
+describe('the default stack with a private endpoint and TLS', () => {
   let deployment: Deployment;
   let node: Started<'startTask'>;
   let serve: Started<'startTask'>;
@@ -67,7 +67,9 @@ describe('the default stack with a private endpoint', () => {
   const newName = () => `${deployment.template.output('CacheBucket')}/${uniqueName('a key+')}`;
 
   beforeAll(async () => {
-    deployment = await startDeployment(synthesise({ privateEndpoint: true, SECRETS_REFRESH_SECONDS: 1 }).template);
+    deployment = await startDeployment(
+      synthesise({ privateEndpoint: true, SECRETS_REFRESH_SECONDS: 1, FLEET_TLS: 'require' }).template,
+    );
     node = await deployment.startTask('Nodes');
     [serve, url, events] = await Promise.all([
       deployment.startTask('Private'),
@@ -160,12 +162,12 @@ describe('the default stack with a private endpoint', () => {
     const name = newName();
     const added = { accessKeyId: 'second', secretAccessKey: uniqueName('secret'), access: 'read' };
     secrets.put(template.output('CacheClientKeysSecret'), [clientKey, added]);
-    secrets.put(template.output('CacheFleetTokenSecret'), uniqueName('token'));
+    secrets.put(template.output('CacheFleetTokenSecret'), randomBytes(20).toString('hex'));
     for (const end = Date.now() + 4500; Date.now() < end; await setTimeout(100)) {
       for (const { client } of [url, serve]) expect((await client.put(name, 'text')).status).toBe(200);
     }
     for (const { client } of [url, serve]) expect((await client.as(added).get(name)).text).toBe('text');
-    expect(deployment.logs()).not.toContain('FLEET_TOKEN is missing or wrong');
+    expect(deployment.logs()).not.toContain('A node cannot be used');
     expect((await url.client.as({ ...added, secretAccessKey: 'wrong' }).get(name)).code).toBe('SignatureDoesNotMatch');
   });
 

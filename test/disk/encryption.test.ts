@@ -43,6 +43,18 @@ describe('format 2', () => {
     expect(decode(Buffer.concat([...message, label]))).toBeUndefined();
   });
 
+  // These bytes were written by the first release with this format, and must never change.
+  test('stays readable', () => {
+    const [released, listing] = [
+      format.codecFor('64800178117153756b5ef1bfe1842784e7a2568ce2a269b8'),
+      Buffer.from('2onK11z2SQcAAABrb2eKfXA8MAliZQwxi/HKrY2GVzUiNDc+lpVs', 'base64'),
+    ];
+    const record =
+      '21jbaojDEwsohXLXFe1p2CYAAAAWgP/JoDyPmTjnG1CF5gsxcDlYVC8qEX9L7rg1EcWJxBtECpRcxJ8X/BA3GT7Vkkmi8pzOcc0ZfZ0itz9lus1Z4ow=';
+    expect(released.decode(Buffer.from(record, 'base64'), 100)).toEqual(recordOf('b/a'));
+    expect(String(released.decodeListing(listing.subarray(0, -32), listing.subarray(-32), 100))).toBe('entries');
+  });
+
   test('a place that is written twice, as in a restored snapshot, gets another nonce', () => {
     const [first, second] = [1, 2].map(() => codec.encodeListing(Buffer.from('entries'), 100)[0]);
     expect(first).not.toEqual(second);

@@ -118,7 +118,7 @@ describe('a call', () => {
   });
 
   test('in clear text is taken too, however much of it comes at once', async () => {
-    const server = await startServer([OLD]);
+    const server = await startServer([OLD, 'sent']);
     const channel = channelTo(server.address);
     await channel.call(CHANGE, OLD, { names: ['x'.repeat(MiB)] }, 10_000);
     expect([await outcomeOf(channel), server.seen]).toEqual([
@@ -159,18 +159,23 @@ describe('a server', () => {
     expect(await outcomeOf(channelTo(address, [OLD]))).toBeUndefined();
   });
 
-  test('closes the connections of a token that it no longer accepts, and no others', async () => {
-    const server = await startServer([OLD, NEW]);
-    const ended: string[] = [];
-    const streams = [OLD, NEW].map(async (token) => {
-      const channel = channelTo(server.address, [token, OLD]);
-      await new Promise((receive) => channel.open(EXCHANGE, '', { receive, ended: () => ended.push(token) }).send({}));
-    });
-    await Promise.all(streams);
-    server.tokens = [NEW];
-    await vi.waitUntil(() => ended.length > 0, 10_000);
-    expect([await outcomeOf(channelTo(server.address, [NEW])), ended]).toEqual([undefined, [OLD]]);
-  });
+  test.each(['TLS', 'clear text'])(
+    'closes the connections in %s of a token that it no longer accepts',
+    async (kind) => {
+      const server = await startServer([OLD, NEW]);
+      const ended: string[] = [];
+      const streams = [OLD, NEW].map(async (token) => {
+        const channel = channelTo(server.address, kind === 'TLS' ? [token, OLD] : undefined);
+        await new Promise((receive) =>
+          channel.open(EXCHANGE, token, { receive, ended: () => ended.push(token) }).send({}),
+        );
+      });
+      await Promise.all(streams);
+      server.tokens = [NEW];
+      await vi.waitUntil(() => ended.length > 0, 10_000);
+      expect([await outcomeOf(channelTo(server.address, [NEW])), ended]).toEqual([undefined, [OLD]]);
+    },
+  );
 
   test.runIf(IS_LONG)(
     'keeps 1,024 connections that are silent or stuck in a handshake, and then drops the oldest',
@@ -243,9 +248,9 @@ describe('a fleet', () => {
     const system = await systemForTest({ nodes: 2, roster: true, env: WITH_TLS });
     const [name, odd] = [system.newName(), await system.addFrontEnd(env)];
     expect((await system.client.put(name, 'text')).status).toBe(200);
-    // A write tries for five leases, and would remove a node that it took for dead.
-    if (IS_LONG) expect((await odd.client.put(name, 'refused')).status).toBe(503);
-    expect((await operate(odd, ['stats'])).stdout).toContain(cause);
+    // The write of `doctor` tries for five leases, and would remove a node that it took for dead.
+    const { stdout } = await operate(odd, IS_LONG ? ['doctor', `s3://${system.bucket}/`] : ['stats']);
+    expect([stdout.includes(cause), stdout.includes('did not confirm')]).toEqual([true, IS_LONG]);
     const logged = JSON.stringify(system.logs);
     expect([logged.includes(cause), logged.includes('Removing')]).toEqual([true, false]);
     expect(await odd.client.get(name)).toMatchObject({ text: 'text', cache: 'BYPASS' });

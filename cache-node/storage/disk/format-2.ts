@@ -2,7 +2,7 @@
 //
 // A nonce must never repeat under one key. So each file has keys of its own, from a random salt, and each message has a
 // random nonce. An offset would not do as the nonce: a file that is restored from a snapshot gets its listing where
-// the original got another record. A file has a few thousand messages, and GCM allows 2^32 random nonces for a key.
+// the original got another record. A file has under 2^16 messages, and GCM allows 2^32 random nonces for a key.
 import {
   createCipheriv,
   createDecipheriv,

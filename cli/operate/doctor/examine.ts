@@ -30,6 +30,8 @@ const NO_WAY =
 const NOT_THE_CLIENT =
   "Your access key is right. Check the server's UPSTREAM_* settings, and that its identity may write to this bucket.";
 
+const NOT_CONFIRMED = 'The store may be fine, but a node is not. The check of the fleet, or s3-cache stats, says why.';
+
 const CHECKS: Record<CheckName, Check> = {
   signing: promises.signing,
   fleet: promises.fleet,
@@ -55,25 +57,32 @@ export async function examine(examination: Examination, report: (result: Result)
   const subject = { ...examination, scratch };
   const checks: Result[] = [];
   let left: string[];
+  let worthTrying = only;
   try {
-    for (const name of CHECK_NAMES.filter((name) => only.includes(name))) {
+    for (const name of CHECK_NAMES) {
+      if (!worthTrying.includes(name)) continue;
       const { advice } = CHECKS[name];
-      let hopeless = false;
       const finding = await CHECKS[name].run(subject).catch((error: unknown): Finding => {
+        const isHopeless = name === 'signing' && (error instanceof Refused || error instanceof Unanswered);
+        const fault = isHopeless ? faultOf(error) : undefined;
         // Where a plain write and read fail, every other check would fail for the same reason.
-        hopeless = name === 'signing' && (error instanceof Refused || error instanceof Unanswered);
-        const isOfStore = error instanceof Refused && (error.isFromStore || error.code === 'ServiceUnavailable');
-        const ifHopeless = isOfStore ? NOT_THE_CLIENT : error instanceof Unanswered ? NO_WAY : advice;
-        return { status: 'fail', detail: explain(error), advice: hopeless ? ifHopeless : advice };
+        if (isHopeless) worthTrying = only.filter((it) => it === 'fleet' && fault === NOT_CONFIRMED);
+        return { status: 'fail', detail: explain(error), advice: fault ?? advice };
       });
       if (signal.aborted) break;
       checks.push({ name, ...finding });
       report({ name, ...finding });
-      if (hopeless) break;
     }
   } finally {
     left = await scratch.cleanUp(store);
   }
   const ok = !signal.aborted && left.length === 0 && checks.every(({ status }) => status !== 'fail');
   return { ok, checks, interrupted: signal.aborted, leftBehind: left.map((key) => objectName({ ...prefix, key })) };
+}
+
+/** Advice for a first request that failed, unless the fault may be the client's. */
+function faultOf(error: Refused | Unanswered): string | undefined {
+  if (!(error instanceof Refused)) return NO_WAY;
+  if (error.isFromStore || error.code === 'ServiceUnavailable') return NOT_THE_CLIENT;
+  return /did not confirm/.test(error.message) ? NOT_CONFIRMED : undefined;
 }

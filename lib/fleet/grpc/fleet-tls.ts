@@ -3,7 +3,7 @@ import { createSecureContext, type SecureContext, type SecureContextOptions } fr
 import { GrpcError, STATUS } from '../../grpc/framing.ts';
 import type { CallerCertificate, ClientTls, ServerTls } from '../../grpc/tls.ts';
 import { IDENTITY_NAME, type Identity, identityFrom, isLongEnoughForTls } from '../../net/identity.ts';
-import { sameTokens } from '../../net/tokens.ts';
+import { bearerMatches, sameTokens } from '../../net/tokens.ts';
 import type { Tokens } from './contract.ts';
 
 const REFUSALS = {
@@ -63,6 +63,11 @@ export class FleetTls implements ClientTls, ServerTls {
   /** The handshake has proved that whoever showed the certificate has its key. */
   tokenOf(certificate: Buffer): string | undefined {
     return this.keyring().identities.find((it) => it.certificate.raw.equals(certificate))?.token;
+  }
+
+  accepts(authorization: string): boolean {
+    const tokens = this.tokens();
+    return tokens.length === 0 || bearerMatches(authorization, tokens);
   }
 
   refusalOf(certificate: CallerCertificate, needsToken: boolean): GrpcError | undefined {
