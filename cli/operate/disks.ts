@@ -12,6 +12,7 @@ const FAULTS: Record<string, string> = {
   damaged: 'what was read was not what had been written, and was not served',
   read: "a read failed: see the node's log",
   write: "a write failed, as on a full disk: see the node's log",
+  lost: "the disk's folder or files were removed, and it started again without them",
   stalled: 'the disk did not answer in time',
   skipped: 'a write was left out, because the disk was behind',
 };

@@ -4,10 +4,11 @@
 import cluster, { type Worker } from 'node:cluster';
 import { randomUUID } from 'node:crypto';
 import { startNode } from '../../cache-node/start.ts';
-import { claimDirectory } from '../../cache-node/storage/disk/claim.ts';
+import { type Claim, claimDirectory } from '../../cache-node/storage/disk/claim.ts';
 import { Regrouping, workerFolder } from '../../cache-node/storage/disk/regroup.ts';
+import { VOLUME_CHECK_MS } from '../../cache-node/storage/disk/volume.ts';
 import { listenForClients } from '../../front-end/http-endpoint.ts';
-import { within } from '../../lib/async/clock.ts';
+import { every, within } from '../../lib/async/clock.ts';
 import type { Peer } from '../../lib/fleet/peer.ts';
 import type { Shares } from '../../lib/fleet/shares.ts';
 import { FleetView } from '../../lib/fleet/view.ts';
@@ -17,7 +18,7 @@ import { freePort } from '../../lib/net/address.ts';
 import { addressOf } from '../../lib/net/node-entry.ts';
 import { MIN_DISK_BYTES } from '../../lib/settings/schema.ts';
 import { type Environment, type Settings, SettingsError } from '../../lib/settings/settings.ts';
-import { describeError } from '../../lib/telemetry/log.ts';
+import { describeError, seldom } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { connectFleet } from '../../lib/wiring/fleet.ts';
@@ -42,7 +43,7 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
   const own = hasFleet(settings) ? undefined : { FLEET_NODES: await workerNodes(count), FLEET_TOKEN: [randomUUID()] };
   const shares = Array.from({ length: count }, (_, index) => shareOf(settings, index, own));
   if (own && settings.CACHE_DISK_DIR) {
-    lifecycle.add(await claimDirectory(settings.CACHE_DISK_DIR, count));
+    keepLocked(lifecycle.add(await claimDirectory(settings.CACHE_DISK_DIR, count)), context, lifecycle);
     const { done } = lifecycle.add(new Regrouping(settings.CACHE_DISK_DIR, own.FLEET_NODES, settings, context.log));
     await within(context.clock, REGROUPING_PATIENCE_MS, done);
   }
@@ -117,9 +118,18 @@ async function serveAsWorker(
   await tellPrimary({ type: 'serving', url: server.url });
 }
 
+/** Each worker reports the loss of its own files. */
+function keepLocked({ relock }: Claim, { clock, log }: Pick<Context, 'clock' | 'log'>, lifecycle: Lifecycle): void {
+  const warn = seldom(log, clock);
+  const check = async (): Promise<void> => {
+    await relock().catch((error: unknown) => warn({ error }, "The disk's folder cannot be locked again"));
+  };
+  lifecycle.add({ close: every(clock, VOLUME_CHECK_MS, check) });
+}
+
 async function startWithNode(settings: Settings, context: Context, lifecycle: Lifecycle): Promise<FrontEnd> {
   const folder = settings.CACHE_DISK_DIR
-    ? workerFolder(settings.CACHE_DISK_DIR, Number(process.env[NODE_NUMBER]))
+    ? workerFolder(settings.CACHE_DISK_DIR, Number(process.env[NODE_NUMBER]), settings.WORKER_THREADS)
     : undefined;
   const { node, address } = lifecycle.add(await startNode(settings, context, { folder }));
   const { view: remote, peers } = connectFleet(settings, context);

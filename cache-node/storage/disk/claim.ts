@@ -6,18 +6,47 @@ import { chmod, mkdir, open, readdir, rm } from 'node:fs/promises';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { SettingsError } from '../../../lib/settings/settings.ts';
-import { type Folder, folderOf } from './folder.ts';
+import { exists, type Folder, folderOf, type Volume } from './folder.ts';
 import { setAsideFor } from './regroup.ts';
 
 const LOCK = /^s3-cache-[0-9a-f]{8}\.lock$/;
 
+interface Lock {
+  path: string;
+  close(): Promise<void>;
+}
+
+export interface Claim extends Required<Pick<Volume, 'relock'>> {
+  close(): Promise<void>;
+}
+
 /** The folder of a process that has the directory to itself. Undefined if there is no disk. */
 export async function claimFolder(directory: string | undefined): Promise<Folder | undefined> {
-  return directory === undefined ? undefined : { ...folderOf(directory, 0), ...(await claimDirectory(directory, 1)) };
+  if (directory === undefined) return undefined;
+  const [folder, { close, relock }] = [folderOf(directory, 0), await claimDirectory(directory, 1)];
+  return { ...folder, close, volume: { ...folder.volume, relock } };
 }
 
 /** Locks the directory until `close`. Each worker uses one part of it. With several, a `Regrouping` has to follow. */
-export async function claimDirectory(directory: string, parts: number): Promise<{ close(): Promise<void> }> {
+export async function claimDirectory(directory: string, parts: number): Promise<Claim> {
+  let held = await lock(directory, () => setAsideFor(parts, directory));
+  let isClosed = false;
+  return {
+    async relock(): Promise<boolean> {
+      if ((await exists(held.path)) || isClosed) return false;
+      const lost = held;
+      held = await lock(directory);
+      await (isClosed ? held : lost).close();
+      return true;
+    },
+    close(): Promise<void> {
+      isClosed = true;
+      return held.close();
+    },
+  };
+}
+
+async function lock(directory: string, prepare?: () => Promise<void>): Promise<Lock> {
   let close = async (): Promise<void> => {};
   try {
     await mkdir(directory, { recursive: true, mode: 0o700 });
@@ -37,8 +66,8 @@ export async function claimDirectory(directory: string, parts: number): Promise<
         throw new SettingsError(['CACHE_DISK_DIR is in use by another running server. Give each a folder of its own']);
       await rm(join(directory, entry.name), { force: true });
     }
-    await setAsideFor(parts, directory);
-    return { close };
+    await prepare?.();
+    return { path: join(directory, own), close };
   } catch (error) {
     await close();
     if (error instanceof SettingsError) throw error;

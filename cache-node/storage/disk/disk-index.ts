@@ -94,12 +94,18 @@ export class DiskIndex {
     this.policy.resize({ ...this.policy.limits, maxEntries: Math.max(wanted, this.slotCount) });
   }
 
+  /** Returns whether the rules' quotas have changed with it, as after `follow`. */
+  limitBytes(maxWeight: number): boolean {
+    this.policy.resize({ ...this.policy.limits, maxWeight });
+    if (this.shares.hasQuotas) this.renewQuotas();
+    return this.shares.hasQuotas;
+  }
+
   /** Returns whether the shares are new. Each record then has to be given to `reassign`. */
   follow(shares: Shares): boolean {
     if (shares === this.shares) return false;
     this.shares = shares;
-    this.quotaOf = shares.quotasIn(this.policy.limits);
-    this.policy.forgetQuotas();
+    this.renewQuotas();
     return true;
   }
 
@@ -247,6 +253,11 @@ export class DiskIndex {
     const pins = this.pins.get(this.contentOf(slot) ?? Number.NaN) ?? [];
     for (const pin of pins) if (pin.keeps(this.spanOf(slot))) return true;
     return false;
+  }
+
+  private renewQuotas(): void {
+    this.quotaOf = this.shares.quotasIn(this.policy.limits);
+    this.policy.forgetQuotas();
   }
 }
 

@@ -20,6 +20,7 @@ import { type DiskRecord, recordBytes } from './format.ts';
 import { ReadQueue } from './read-queue.ts';
 import { formatFor } from './segment-files.ts';
 import { Segments, segmentBytesFor } from './segments.ts';
+import { VolumeWatch } from './volume.ts';
 import { Writer } from './writer.ts';
 
 export type DiskSettings = Partial<Pick<Settings, 'CACHE_DISK_SIZE_BYTES' | 'CACHE_DISK_KEY'>> &
@@ -54,7 +55,6 @@ export class Disk implements LowerTier {
   /** Reads have been timed since then. */
   private startedAt: number;
   private idleLimitMs: number;
-  private readonly maxBytes: number;
   private isClosed = false;
   private readonly stopTicking: () => void;
   private readonly folder: Folder;
@@ -66,15 +66,13 @@ export class Disk implements LowerTier {
     instruments: Instruments,
   ) {
     const { CACHE_DISK_SIZE_BYTES: maxBytes = 0, CACHE_MAX_SIZE_BYTES: memoryBytes } = settings;
-    const spareBytes = SPARE_SEGMENTS * Math.max(segmentBytesFor(maxBytes), settings.CACHE_BLOCK_SIZE_BYTES);
     this.folder = folder;
-    this.maxBytes = maxBytes;
     this.clock = instruments.clock;
     this.startedAt = this.clock.now();
     this.idleLimitMs = settings.CACHE_TTI_SECONDS * 1000;
     this.faults = new DiskFaults(instruments);
     this.index = new DiskIndex({
-      maxWeight: Math.max(maxBytes / 2, maxBytes - spareBytes),
+      maxWeight: this.liveBytesIn(maxBytes),
       maxEntries: maxEntriesFor(memoryBytes),
     });
     const format = formatFor(settings.CACHE_DISK_KEY);
@@ -82,7 +80,12 @@ export class Disk implements LowerTier {
     const queueBytes = Math.max(MIN_UNWRITTEN_BYTES, inFlightBytes(memoryBytes));
     const limits = { queueBytes, waitingBytes: queueBytes + memoryBytes * WAITING_SHARE_OF_MEMORY };
     this.writer = new Writer(this.segments, this.index, limits, this.faults, this.clock);
-    this.writer.background = (): Promise<boolean> => this.sweepOneFile();
+    const watch = folder.volume && new VolumeWatch(folder.volume, this.segments, maxBytes, this.faults, instruments);
+    this.writer.background = async (): Promise<boolean> => {
+      const fitting = watch && (await watch.checkIfDue());
+      if (fitting) this.resize(fitting);
+      return this.sweepOneFile();
+    };
     this.segments.onCopied = (key): void => void this.review(key);
     this.reads = new ReadQueue(this.faults);
     this.index.onRemove = (slot): void => {
@@ -97,7 +100,7 @@ export class Disk implements LowerTier {
     const { metrics, counts } = this.faults;
     return {
       sizeBytes: this.segments.sizeBytes,
-      maxSizeBytes: this.maxBytes,
+      maxSizeBytes: this.segments.maxBytes,
       entries: this.index.size,
       readBytes: metrics.total('cache.disk_read_bytes'),
       writtenBytes: metrics.total('cache.disk_written_bytes'),
@@ -246,6 +249,16 @@ export class Disk implements LowerTier {
     this.stopTicking();
     await within(this.clock, STOP_PATIENCE_MS, this.writer.finish());
     await this.folder.close();
+  }
+
+  private liveBytesIn(maxBytes: number): number {
+    const spareBytes = SPARE_SEGMENTS * Math.max(segmentBytesFor(maxBytes), this.settings.CACHE_BLOCK_SIZE_BYTES);
+    return Math.max(maxBytes / 2, maxBytes - spareBytes);
+  }
+
+  private resize(maxBytes: number): void {
+    this.segments.maxBytes = maxBytes;
+    if (this.index.limitBytes(this.liveBytesIn(maxBytes))) this.isRegroupingDue = true;
   }
 
   private admit(record: DiskRecord): Entry | undefined {

@@ -5,6 +5,7 @@ const MESSAGES = {
   damaged: 'A record on the disk is damaged, so it is fetched again',
   read: 'The disk could not be read, so what it had is fetched again',
   write: 'The disk could not be written, so new objects are kept in memory only for a while',
+  lost: "The disk's folder or files have been removed, so it starts again without them",
   stalled: 'The disk is slow to answer, so reads go to the store until it does',
   skipped: 'The disk is behind, so some objects are not written to it',
 };

@@ -1,4 +1,4 @@
-import { type FileHandle, open, readdir, rm, stat } from 'node:fs/promises';
+import { type FileHandle, open, readdir, rm, stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 
 export interface DiskFile {
@@ -14,6 +14,17 @@ export interface Folder {
   open(stem: string, which: 'existing' | 'new'): Promise<DiskFile>;
   remove(stem: string): Promise<void>;
   close(): Promise<void>;
+  /** Absent for files that nobody else can touch. */
+  volume?: Volume;
+}
+
+/** The file system under a folder. */
+export interface Volume {
+  /** This process's share of the free space. Undefined if the file system does not say. */
+  freeBytes(): Promise<number | undefined>;
+  has(stem: string): Promise<boolean>;
+  /** Makes and locks the folder again if its lock has gone, and resolves to whether it had. Workers have no lock. */
+  relock?(): Promise<boolean>;
 }
 
 /** The first number is the format. A file with any other name, such as that of a later format, is never touched. */
@@ -37,7 +48,7 @@ export async function segmentsIn(directory: string): Promise<{ path: string; par
 }
 
 /** Workers share a directory, and each has one part of it. */
-export function folderOf(directory: string, part: number): Folder {
+export function folderOf(directory: string, part: number, parts = 1): Folder & { volume: Volume } {
   const pathOf = (stem: string): string => join(directory, fileNameOf(part, stem));
   return {
     async list(): Promise<{ stem: string; size: number }[]> {
@@ -50,7 +61,22 @@ export function folderOf(directory: string, part: number): Folder {
       toDiskFile(await open(pathOf(stem), which === 'new' ? 'wx+' : 'r+', 0o600)),
     remove: (stem): Promise<void> => rm(pathOf(stem), { force: true }),
     async close(): Promise<void> {},
+    volume: {
+      async freeBytes(): Promise<number | undefined> {
+        const space = await statfs(directory).catch(() => undefined);
+        return space?.blocks ? (space.bavail * space.bsize) / parts : undefined;
+      },
+      has: (stem): Promise<boolean> => exists(pathOf(stem)),
+    },
   };
+}
+
+/** A path that cannot be looked at counts as there. */
+export function exists(path: string): Promise<boolean> {
+  return stat(path).then(
+    () => true,
+    ({ code }: NodeJS.ErrnoException) => code !== 'ENOENT',
+  );
 }
 
 function toDiskFile(handle: FileHandle): DiskFile {

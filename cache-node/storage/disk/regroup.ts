@@ -36,8 +36,8 @@ export async function setAsideFor(parts: number, directory: string): Promise<voi
 }
 
 /** A worker's files, which it finds only when nothing more will be added to them. */
-export function workerFolder(directory: string, part: number): Folder {
-  const folder = folderOf(directory, part);
+export function workerFolder(directory: string, part: number, parts: number): Folder {
+  const folder = folderOf(directory, part, parts);
   return {
     ...folder,
     async list(): ReturnType<Folder['list']> {

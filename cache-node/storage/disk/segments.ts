@@ -43,26 +43,26 @@ export function segmentBytesFor(maxBytes: number): number {
 export class Segments {
   /** Called for a record that has been copied, perhaps to a segment that a sweep has passed. */
   onCopied: (key: string) => void = () => {};
-  readonly batchBytes: number;
   private readonly all = new Set<Segment>();
   private readonly open: { fresh?: Segment | undefined; kept?: Segment | undefined } = {};
   private readonly segmentOf: (Segment | undefined)[] = [];
   private readonly offsets = new Column(Int32Array);
   private readonly home: SegmentHome;
   private nextId = 0;
-  private readonly segmentBytes: number;
 
   constructor(
     folder: Folder,
     readonly format: Format,
-    private readonly maxBytes: number,
+    public maxBytes: number,
     private readonly index: DiskIndex,
     private readonly faults: DiskFaults,
     private readonly log: Log,
   ) {
     this.home = { folder, format, links: new Links() };
-    this.segmentBytes = segmentBytesFor(maxBytes);
-    this.batchBytes = Math.min(MAX_BATCH_BYTES, this.segmentBytes);
+  }
+
+  get batchBytes(): number {
+    return Math.min(MAX_BATCH_BYTES, this.segmentBytes);
   }
 
   get sizeBytes(): number {
@@ -156,6 +156,15 @@ export class Segments {
     for (const segment of this.all) if (segment.liveBytes === 0) await this.remove(segment);
   }
 
+  /** Gives up the files that somebody has deleted, which take space while they are open. Returns whether there were any. */
+  async removeLost(exists: (stem: string) => Promise<boolean>): Promise<boolean> {
+    const [oldest] = this.all;
+    // Whoever clears a folder out takes its oldest file too.
+    if (!oldest || (await exists(oldest.stem))) return false;
+    for (const segment of this.all) if (!(await exists(segment.stem))) await this.remove(segment);
+    return true;
+  }
+
   async close(): Promise<void> {
     for (const segment of this.all) {
       if (this.sizeBytes <= this.maxBytes) await segment.seal().catch((error) => this.faults.report('write', error));
@@ -177,6 +186,10 @@ export class Segments {
     this.faults.report(failure ? 'read' : 'damaged', failure);
     if (this.index.isCurrent(entry) && this.segmentOf[entry.slot] === place.segment) this.index.remove(entry.slot);
     return undefined;
+  }
+
+  private get segmentBytes(): number {
+    return segmentBytesFor(this.maxBytes);
   }
 
   private inherit(key: string, length: number, place: Place): void {
