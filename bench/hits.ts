@@ -30,6 +30,7 @@ const { values: options } = parseArgs({
     sizes: { type: 'string', default: '4,64,1024' },
     shapes: { type: 'string', default: 'alone,node' },
     requests: { type: 'string', default: 'bare' },
+    quotas: { type: 'boolean', default: false },
     tls: { type: 'boolean', default: false },
     build: { type: 'string' },
     peer: { type: 'string' },
@@ -56,6 +57,10 @@ const { ceph, bucket } = await cephBucket();
 /** Ours is the first, and the others are compared with it. */
 async function contestants([nodes, settings]: [number, Environment]): Promise<[string, Server][]> {
   const servers: [string, Server][] = [['this build', await startCache(ceph, nodes, { ...settings, ...tls })]];
+  if (options.quotas) {
+    const CACHE_RULES = JSON.stringify([{ prefix: bucket, maxBytes: '900MiB', reservedBytes: '256MiB' }]);
+    servers.push(['with quotas', await startCache(ceph, nodes, { ...settings, ...tls, CACHE_RULES })]);
+  }
   if (options.build)
     servers.push(['other build', await startCache(ceph, nodes, { ...settings, ...tls }, options.build)]);
   if (options.nginx) servers.push(['nginx', await startNginx(ceph)]);

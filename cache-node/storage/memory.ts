@@ -50,7 +50,7 @@ export interface Below {
 /** The most that shrinking evicts in one turn of the event loop: a few thousand of the smallest entries. */
 const SHRINK_STEP_BYTES = 4 * MiB;
 
-type Limit = 'size' | 'entries' | 'heap' | 'container';
+type Limit = 'size' | 'rule' | 'entries' | 'heap' | 'container';
 
 /**
  * A node's memory cache: heads (objects' metadata) and blocks under one budget. It can drop one object's entries
@@ -379,6 +379,7 @@ export class Memory {
   }
 
   private limitBehind(evicted: Footprint): Limit {
+    if (this.cache.quotaEvictions > (this.evictionLimits.rule ?? 0)) return 'rule';
     if (this.cache.count >= this.cache.limits.maxEntries) return 'entries';
     if (this.allowedBytes < this.maxBytes) return 'container';
     return this.scale.isBoundByHeap(evicted) ? 'heap' : 'size';

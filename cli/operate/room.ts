@@ -12,6 +12,12 @@ export async function fetchTotals(cache: Client): Promise<Totals> {
 
 /** Why something has not stayed, when `bytes` were loaded between these two looks at the fleet. */
 export function explainLoss(bytes: number, before: Totals, after: Totals): string {
+  const isLimited = (after?.evictionLimits.rule ?? 0) > (before?.evictionLimits.rule ?? 0);
+  const room = explainRoom(bytes, before, after);
+  return isLimited ? `${room}, or the maxBytes of its rule is too low` : room;
+}
+
+function explainRoom(bytes: number, before: Totals, after: Totals): string {
   if (!after?.disk) return 'there is no room for it within CACHE_MAX_SIZE_BYTES or CACHE_MAX_ENTRIES';
   const { disk, maxSizeBytes } = after;
   if (bytes <= disk.maxSizeBytes && countFaults(disk) > countFaults(before?.disk))

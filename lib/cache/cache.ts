@@ -82,6 +82,11 @@ export class Cache<K extends Key, V> {
     return this.#policy.groupWeights;
   }
 
+  /** How many entries have left because their group had reached its limit. */
+  get quotaEvictions(): number {
+    return this.#policy.quotaEvictions;
+  }
+
   /** A snapshot of the counters. */
   get stats(): CacheStats {
     return { ...this.#stats, removals: { ...this.#stats.removals } };

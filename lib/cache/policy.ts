@@ -39,6 +39,8 @@ const NOTHING: Cost = { weight: 0, count: 0 };
  * A group's limit is a further S3Fifo over all of its entries, wherever they are at home. What that evicts leaves.
  */
 export class Policy {
+  /** The evictions that a group's own limit has caused. */
+  quotaEvictions = 0;
   #limits: Required<CacheLimits>;
   readonly #evict: (slot: Slot) => void;
   readonly #quotaOf: ((group: string) => Quota | undefined) | undefined;
@@ -166,6 +168,11 @@ export class Policy {
     if (!placement) this.#evict(slot);
   }
 
+  readonly #evictForQuota = (slot: Slot): void => {
+    this.quotaEvictions++;
+    this.#evict(slot);
+  };
+
   #homeOf(slot: Slot): S3Fifo {
     return this.#isReserved.get(slot) === 1 ? (this.#groupAt[slot]?.allotment?.reserve as S3Fifo) : this.#common;
   }
@@ -221,7 +228,7 @@ export class Policy {
     const { maxWeight = Infinity, maxEntries = Infinity, reservedWeight = 0 } = quota;
     const isLimited = Math.min(checkAmount('maxWeight', maxWeight), checkAmount('maxEntries', maxEntries)) < Infinity;
     const allotment = this.#allotments.get(quota) ?? {
-      limit: isLimited ? new S3Fifo({ maxWeight, maxEntries }, this.#evict, this.#limitMarks) : undefined,
+      limit: isLimited ? new S3Fifo({ maxWeight, maxEntries }, this.#evictForQuota, this.#limitMarks) : undefined,
       reserve:
         checkAmount('reservedWeight', reservedWeight) > 0
           ? new S3Fifo({ maxWeight: reservedWeight, maxEntries: Infinity }, this.#evict, this.#homeMarks)

@@ -1,9 +1,10 @@
 // The nodes of a healthy fleet drop the rule for listings one by one, and then take it up again, under writes.
 import { sleep } from '../../lib/async/clock.ts';
+import { MAX_REJOIN_LEASES } from '../../lib/fleet/roster.ts';
 import { type Clients, LISTED_PREFIX, SMALL_KEYS } from './clients.ts';
 import type { Fault } from './history.ts';
 import { LEASE_MS } from './network.ts';
-import { NODES } from './plan.ts';
+import { FRONT_ENDS, NODES } from './plan.ts';
 import { BUCKET } from './store.ts';
 import type { World } from './world.ts';
 
@@ -21,6 +22,7 @@ export async function reloadOneByOne(world: World, clients: Clients, note: (chan
       .map(({ name }) => name);
   const look = () => Promise.all(WRITTEN.map((key) => clients.list(key)));
   const write = () => Promise.all(WRITTEN.map((key) => clients.put(key)));
+  const throughEach = (key: string) => Promise.all(FRONT_ENDS.map((via) => clients.list(key, { via })));
   clients.onStored = (key) => clock.after(0, () => clients.list(key));
 
   for (const name of inSomeOrder()) {
@@ -34,6 +36,8 @@ export async function reloadOneByOne(world: World, clients: Clients, note: (chan
     await look().then(write).then(look);
     for (const cut of cuts) network.cuts.delete(cut);
   }
+  // A node that was cut off may have been removed meanwhile.
+  await world.within(MAX_REJOIN_LEASES + 5, () => world.isWhole);
   const reports = async (name: string) => {
     const change = { names: [`${BUCKET}/${LISTED_PREFIX}-unused`], prefixes: [], writeId: '', holdMs: 0 };
     return (await nodes.get(name)?.running?.node.change({ ...change, generation: '', epoch: 0 }))?.listed.length;
@@ -41,6 +45,9 @@ export async function reloadOneByOne(world: World, clients: Clients, note: (chan
   if (!(await world.within(5, async () => !(await Promise.all(living.map(reports))).some(Boolean))))
     faults.push({ kind: 'unhealed', detail: 'Writes still pay for a rule that no node has' });
 
+  // After this long, a front end's next listing makes it ask for the rules again.
+  await sleep(clock, 4 * LEASE_MS);
+  clients.onStored = (key) => clock.after(LEASE_MS / 10, () => throughEach(key));
   store.sickness.objects = { ailment: 'slow', share: 1 };
   const writes = write();
   await sleep(clock, LEASE_MS / 15);
@@ -48,9 +55,9 @@ export async function reloadOneByOne(world: World, clients: Clients, note: (chan
   for (const name of inSomeOrder()) {
     note(`reload ${name} with the rule for listings`);
     world.reloadNode(name, { CACHE_RULES: world.settings.CACHE_RULES });
-    if (network.chance(0.3)) await look();
+    if (network.chance(0.1)) await look();
   }
-  await look();
+  await Promise.all(WRITTEN.map(throughEach));
   await writes;
   if (!(await world.within(10, async () => (await clients.list(WRITTEN[0])).outcome === 'cached')))
     faults.push({ kind: 'unhealed', detail: 'No listing is a hit after the rule has come back' });

@@ -25,7 +25,7 @@ describe('beside a scan that reads each block twice', () => {
     const scanned = Array.from({ length: 60 }, (_, i) => `scan/logs/${i}-${192 * KiB}`);
     const repeats = 2 * (await hitRatio(scanned.flatMap((key) => [key, key])));
     const held = node.memory.holdings.memoryBytes;
-    return { repeats, held, hot: await hitRatio(hot) };
+    return { repeats, held, limits: Object.keys(node.memory.evictionLimits), hot: await hitRatio(hot) };
   }
 
   it('what was loaded once is lost with no rule', async () => expect((await outcome()).hot).toBeLessThan(0.5));
@@ -38,7 +38,7 @@ describe('beside a scan that reads each block twice', () => {
 
   it('a limit keeps it, and holds for a longer rule that has no sizes', async () => {
     const found = await outcome({ prefix: 'b/scan/', maxBytes: '1MiB' }, { prefix: 'b/scan/logs/', ttlSeconds: 60 });
-    expect(found.hot).toBe(1);
+    expect(found).toMatchObject({ hot: 1, limits: ['rule'] });
     expect(found.repeats).toBeGreaterThan(0.9);
     expect(found.held.get('b/scan/logs/')).toBeLessThanOrEqual(MiB);
   });
