@@ -241,22 +241,22 @@ export class Segments {
   /** Returns whether the segment was removed. */
   private async reclaim(victim: Segment, keepsOwed: boolean): Promise<boolean> {
     const { index } = this;
-    const pinnedSlots = (): Slot[] => [...victim.slots].filter((slot) => index.isPinned(slot));
-    const pinned = pinnedSlots();
-    const pinnedBytes = pinned.reduce((sum, slot) => sum + index.lengthOf(slot), 0);
-    const share = this.isOpen(victim) ? 0 : victim.length * MAX_KEPT_SHARE;
-    if (pinnedBytes > share) return false;
-    const free = this.maxBytes - this.sizeBytes;
-    const owed = [...victim.slots].filter((slot) => index.isOwedRoom(slot));
-    const owedBytes = [...new Set([...pinned, ...owed])].reduce((sum, slot) => sum + index.lengthOf(slot), 0);
-    const mostOwed = this.isOpen(victim) ? 0 : Math.min(victim.length * MAX_OWED_SHARE, free);
-    if (keepsOwed && owed.length > 0 && owedBytes > mostOwed) return ownTurn().then(() => false);
-    const reused = owedBytes > share ? [] : [...victim.slots].filter((slot) => index.isReused(slot));
-    const allowance =
-      keepsOwed && owed.length > 0 && owedBytes > share / 2 ? Math.min(victim.length, free) : Math.min(share, free);
-    await this.copy([...new Set([...pinned, ...owed, ...reused])], allowance);
+    const slotsThat = (test: 'isPinned' | 'isOwedRoom' | 'isReused'): Slot[] =>
+      [...victim.slots].filter((slot) => index[test](slot));
+    const bytesIn = (slots: Slot[]): number => slots.reduce((sum, slot) => sum + index.lengthOf(slot), 0);
+    const [length, free] = [this.isOpen(victim) ? 0 : victim.length, this.maxBytes - this.sizeBytes];
+    const [pinned, owed] = [slotsThat('isPinned'), slotsThat('isOwedRoom')];
+    if (bytesIn(pinned) > length * MAX_KEPT_SHARE) return false;
+    const needed = [...new Set([...pinned, ...owed])];
+    if (keepsOwed && owed.length > 0) {
+      if (bytesIn(needed) > Math.min(length * MAX_OWED_SHARE, free)) return ownTurn().then(() => false);
+      const rest = Math.min(length * MAX_KEPT_SHARE, free) - bytesIn(needed);
+      await this.copy(needed, free);
+      await this.copy(slotsThat('isReused'), Math.min(rest, this.maxBytes - this.sizeBytes));
+    } else
+      await this.copy([...new Set([...needed, ...slotsThat('isReused')])], Math.min(length * MAX_KEPT_SHARE, free));
     // A response may also have pinned a record during the copying.
-    if (pinnedSlots().length > 0) return false;
+    if (slotsThat('isPinned').length > 0) return false;
     await this.remove(victim);
     return true;
   }
