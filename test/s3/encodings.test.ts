@@ -13,6 +13,7 @@ const sized = (body: Buffer, headers = {}) => ({
 });
 const unsized = (body: Buffer, headers = {}) => ({ body, headers: { etag: 'W/"1"', ...headers } });
 const GZIP = { 'content-encoding': 'gzip' };
+const LEFT_ALONE = { ...GZIP, 'cache-control': 'no-transform' };
 type Form = { body: Buffer; headers: object };
 
 /** Reads two objects in both ways, and returns what came back and how many requests the second object cost. */
@@ -41,6 +42,8 @@ test.each([
 
 test.each([
   ['a store that sends what it has', sized(ZIPPED, GZIP), sized(ZIPPED, GZIP), 'zipped'],
+  ['a store that is told not to unzip', sized(ZIPPED, LEFT_ALONE), sized(ZIPPED, LEFT_ALONE), 'zipped'],
+  ['a proxy that ignores no-transform', unsized(ZIPPED, LEFT_ALONE), sized(PLAIN), 'plain'],
   ['a proxy that zips as it sends', unsized(ZIPPED, GZIP), sized(PLAIN), 'plain'],
   ['a proxy that zips first', sized(ZIPPED, { ...GZIP, vary: 'Accept-Encoding' }), sized(PLAIN), 'plain'],
 ])('behind %s, the stored bytes are cached with one request', async (_, ifAccepted, otherwise, stored) => {

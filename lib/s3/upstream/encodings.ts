@@ -17,17 +17,23 @@ export class EncodingCheck implements Upstream {
     // With If-Match, it asks for more of an object that has been checked already.
     if (this.unzips === false || isRelayed || key === '' || headers['if-match']) return this.upstream.send(request);
     const zipped = await this.upstream.send({ ...request, headers: { ...headers, 'accept-encoding': 'gzip' } });
-    if (!isZipped(zipped) || /\bno-transform\b/i.test(zipped.headers['cache-control'] ?? '')) return zipped;
-    if (this.unzips && isAsStored(zipped)) return notToBeKept(zipped);
-
+    if (!isZipped(zipped)) return zipped;
+    // Such a store leaves an object alone that says no-transform. A proxy that zips may not, and it says Vary.
+    const isLeftAlone = /\bno-transform\b/i.test(zipped.headers['cache-control'] ?? '');
+    if (isAsStored(zipped) && this.unzips) return isLeftAlone ? zipped : notToBeKept(zipped);
+    if (isAsStored(zipped) && isLeftAlone && !variesByEncoding(zipped)) return zipped;
     zipped.discard();
-    const plain = await this.upstream.send(request);
+    return this.compare(zipped, await this.upstream.send(request));
+  }
+
+  /** Learns from the two answers for one object, and returns the one to use. */
+  private compare(zipped: UpstreamResponse, plain: UpstreamResponse): UpstreamResponse {
     if (zipped.status >= 300 || plain.status >= 300) return plain;
-    // A proxy that zips what passes through it gives the stored bytes to the plain request, and says Vary.
     const isZippedOnTheWay = isAsStored(plain) && (!isAsStored(zipped) || variesByEncoding(zipped));
-    if (!isZipped(plain) && !isZippedOnTheWay) this.unzips = true;
-    else this.unzips ??= false;
-    return isZipped(plain) || isZippedOnTheWay ? plain : notToBeKept(plain);
+    const isUnzipped = !isZipped(plain) && !isZippedOnTheWay;
+    // A write between the two requests would teach the wrong thing.
+    if (zipped.headers['last-modified'] === plain.headers['last-modified']) this.unzips ||= isUnzipped;
+    return isUnzipped ? notToBeKept(plain) : plain;
   }
 }
 
