@@ -145,7 +145,7 @@ export const METRICS = {
     kind: 'counter',
     unit: 'count',
     label: 'kind',
-    usualValues: ['damaged', 'read', 'write', 'stalled', 'skipped'],
+    usualValues: ['damaged', 'read', 'write', 'lost', 'stalled', 'skipped'],
     help: 'Reads and writes of the disk that failed, or were left out because it was behind',
   },
   'cache.object_count': { kind: 'gauge', unit: 'count', help: 'Cached objects' },
