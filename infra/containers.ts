@@ -25,6 +25,8 @@ interface ServiceShape {
   environment: Record<string, string>;
   minTasks: number;
   maxTasks: number;
+  /** Its tasks hand their cache to each other, so they are replaced one at a time and get longer to stop. */
+  handsOver?: boolean;
 }
 
 /** The cluster and the image, which nodes and the private endpoint share. */
@@ -74,8 +76,8 @@ export class Containers extends Construct {
         timeout: Duration.seconds(10),
         startPeriod: Duration.seconds(60),
       },
-      // To leave the roster, finish requests and write the last metrics.
-      stopTimeout: Duration.seconds(60),
+      // To finish requests and write the last metrics. Two minutes are the most that Fargate allows.
+      stopTimeout: Duration.seconds(shape.handsOver ? 120 : 60),
     });
     if (shape.diskGiB) addDisk(container, shape.diskGiB);
     accept(taskDefinition, {
@@ -90,7 +92,8 @@ export class Containers extends Construct {
       vpcSubnets: this.workloads.network.subnets,
       securityGroups: shape.securityGroups,
       minHealthyPercent: 100,
-      maxHealthyPercent: 200,
+      // ECS rounds the number of tasks down, so this is room for one more than the fewest.
+      maxHealthyPercent: shape.handsOver ? 100 + Math.ceil(100 / Math.max(1, shape.minTasks)) : 200,
       circuitBreaker: { enable: true, rollback: true },
       availabilityZoneRebalancing: ecs.AvailabilityZoneRebalancing.ENABLED,
     });
@@ -101,7 +104,7 @@ export class Containers extends Construct {
         // A process serves on one core, however many its task has.
         targetUtilizationPercent: Math.round(60 * Math.min(1, 1024 / shape.cpu)),
         scaleOutCooldown: Duration.minutes(2),
-        // A node that stops takes its share of the cache with it.
+        // A node that stops takes its share of the memory with it.
         scaleInCooldown: Duration.minutes(15),
       });
     return service;

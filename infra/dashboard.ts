@@ -83,6 +83,10 @@ function healthy({ metrics, endpoints, nodes, events }: Watched): cloudwatch.IWi
       metrics.fleetBypasses(),
       metrics.get('cache.unconfirmed', 'Unconfirmed writes'),
     ]),
+    graph('Handovers', [
+      metrics.get('cache.handover_bytes', 'Bytes a minute not fetched again', { where: 'received' }),
+    ]),
+    graph('Entries still to hand over', [metrics.get('cache.handover_pending', 'All nodes')]),
     graph('The busiest node (%)', [
       nodes.metricCpuUtilization({ ...busiest, label: 'CPU' }),
       nodes.metricMemoryUtilization({ ...busiest, label: 'Memory' }),

@@ -39,6 +39,7 @@ export class Nodes extends Construct {
       },
       minTasks: options.minNodes,
       maxTasks: options.maxNodes,
+      handsOver: true,
     });
   }
 }

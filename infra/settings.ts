@@ -11,6 +11,8 @@ export const SECRET_ARN = /^arn:[\w-]+:secretsmanager:[\w-]+:\d{12}:secret:.+-\w
 /** How the CDK writes a value that only the deployment knows. */
 export const TOKEN = /\$\{Token\[[^\]]+\]\}/g;
 
+const MAX_HANDOVER_SECONDS = 90;
+
 /** A route of UPSTREAM_ROUTES, whose values may be tokens. */
 interface Route {
   buckets: string[];
@@ -55,6 +57,8 @@ export function* settingProblems(props: S3CacheFleetProps): Generator<string> {
   for (const name of PROXY_VARIABLES) {
     if (settings[name]?.includes('@')) yield `${name} must hold no user or password, which the template would show`;
   }
+  if ((SCHEMA.shape.FLEET_HANDOVER_SECONDS.safeParse(settings.FLEET_HANDOVER_SECONDS).data ?? 0) > MAX_HANDOVER_SECONDS)
+    yield `FLEET_HANDOVER_SECONDS must be at most ${MAX_HANDOVER_SECONDS}, since Fargate gives a stopping task two minutes`;
   if (/[1-9]/.test(settings.OTEL_TRACE_RATIO ?? '') && !settings.OTEL_GRPC_ENDPOINT_URL)
     yield 'OTEL_GRPC_ENDPOINT_URL must be set along with OTEL_TRACE_RATIO';
 }

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FleetStats } from '../../lib/fleet/operations.ts';
-import type { DiskStats, NodeStats } from '../../lib/fleet/peer.ts';
+import type { DiskStats, HandoverStats, NodeStats } from '../../lib/fleet/peer.ts';
 import { addCounts } from '../../lib/fleet/tally.ts';
 import { formatBytes, formatCount, formatPercent, formatQuantity } from '../format.ts';
 import { explainBypass } from './bypass.ts';
 import { type Client, explain } from './client.ts';
 import { describeDisks, explainFault, sumDisks } from './disks.ts';
+import { describeHandovers, sumHandovers } from './handovers.ts';
 import type { Operation } from './run.ts';
 import { headedTable, isLive, paint, print, printable, printJson, s3Url } from './terminal.ts';
 import { describeUsage } from './usage.ts';
@@ -16,7 +17,8 @@ interface StatsFlags {
   interval: number;
 }
 
-interface Figures extends Omit<NodeStats, 'hottest' | 'disk' | 'usage'> {
+interface Figures extends Omit<NodeStats, 'hottest' | 'disk' | 'usage' | 'handover'> {
+  handover: HandoverStats;
   hitRatio: number | null;
   bypasses: number;
   /** Bytes from the cache over all bytes of object reads, bypasses included. */
@@ -81,7 +83,7 @@ export async function fetchStats(cache: Client, hottest: number): Promise<StatsR
 }
 
 function figuresOf(nodes: readonly NodeStats[]): Figures {
-  const sum = (field: Exclude<keyof NodeStats, 'hottest' | 'usage' | 'disk' | Breakdown>): number =>
+  const sum = (field: Exclude<keyof NodeStats, 'hottest' | 'usage' | 'disk' | 'handover' | Breakdown>): number =>
     nodes.reduce((total, node) => total + (node[field] ?? 0), 0);
   const sumEach = (field: Breakdown): Record<string, number> => {
     const sums = {};
@@ -110,6 +112,7 @@ function figuresOf(nodes: readonly NodeStats[]): Figures {
     prefetchBytes: sumEach('prefetchBytes'),
     uniqueKeys: sum('uniqueKeys'),
     uniqueBytes: sum('uniqueBytes'),
+    handover: sumHandovers(nodes),
     ...(disk && { disk }),
   };
 }
@@ -165,6 +168,7 @@ function describe({ nodes, total, usage, hottest }: StatsReport): string {
     ...headedTable(HEADINGS, rows, [0, HEADINGS.length - 1]),
     ...problems,
     ...describeGuesses(total.prefetchBytes),
+    ...describeHandovers(total.handover),
     ...describeDisks(nodes, total.disk),
     ...describeUsage(usage, total.disk !== undefined),
     ...section(['Bypasses', 'Reason', 'The store answered, because'], explained(total.bypassReasons, explainBypass)),

@@ -7,8 +7,6 @@ spec:
   replicas: 3
   serviceName: s3-cache-nodes
   podManagementPolicy: Parallel
-  # A new pod has a new IP address, and the cluster's DNS may give the old one for 30 s.
-  minReadySeconds: 60
   selector:
     matchLabels: { app.kubernetes.io/name: s3-cache, app.kubernetes.io/component: node }
   template:
@@ -16,7 +14,8 @@ spec:
       labels: { app.kubernetes.io/name: s3-cache, app.kubernetes.io/component: node }
       annotations: { prometheus.io/scrape: "true", prometheus.io/port: "9090" }
     spec:
-      terminationGracePeriodSeconds: 30
+      # 20 s to hand the cache over, and 20 s for the requests in flight.
+      terminationGracePeriodSeconds: 60
       automountServiceAccountToken: false
       enableServiceLinks: false
       topologySpreadConstraints:
@@ -32,6 +31,16 @@ spec:
         fsGroup: 1000
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
+      initContainers:
+        # A new pod has a new IP address, and the cluster's DNS may give the old one for 30 s. If the node joined
+        # sooner, the others could not hand its cache back.
+        - name: wait-for-dns
+          image: registry.example.com/s3-cache:0.2.0
+          command: [node, -e, "setTimeout(() => {}, 35000)"]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
       containers:
         - name: node
           image: registry.example.com/s3-cache:0.2.0
@@ -68,6 +77,7 @@ spec:
           livenessProbe:
             httpGet: { path: /healthz, port: admin }
             timeoutSeconds: 5
+          # A node is ready once it has taken its share over, and only then does a rollout stop the next one.
           readinessProbe:
             httpGet: { path: /readyz, port: admin }
             periodSeconds: 5

@@ -100,6 +100,14 @@ test('no read is stale, mixed or failed while nodes and front ends are killed, f
       expect((await mover.stop('SIGTERM')).status).toBe(0);
       mover = extra;
     },
+    async 'freeze a node in the middle of a handover, and kill the one that sends'() {
+      const leaving = mover.stop('SIGTERM');
+      await setTimeout(Math.random() * 60);
+      const frozen = freeze(victim, Math.random());
+      await Promise.race([leaving, leases(Math.random())]);
+      await Promise.all([mover.stop('SIGKILL'), frozen]);
+      mover = await startNode(`mover-${moves % 2}`, mover.address);
+    },
     async 'cut a node off from one front end'() {
       partition.set('silent');
       await leases(2.5);
@@ -158,8 +166,9 @@ test('no read is stale, mixed or failed while nodes and front ends are killed, f
   const asleepSeconds = Math.round((Date.now() - asleepSince) / 1000);
   const { nodes } = JSON.parse((await new RawClient(mortal.url).get('_cache/stats')).text);
   const bytesFromDisks = nodes.reduce((sum, { stats }) => sum + (stats?.disk?.readBytes ?? 0), 0);
-  console.log({ rounds, asleepSeconds, bytesFromDisks, ...result });
-  expect(bytesFromDisks).toBeGreaterThan(0);
+  const handedOver = nodes.reduce((sum, { stats }) => sum + (stats?.handover?.receivedBytes ?? 0), 0);
+  console.log({ rounds, asleepSeconds, bytesFromDisks, handedOver, ...result });
+  expect(Math.min(bytesFromDisks, handedOver)).toBeGreaterThan(0);
 
   expect(result).toMatchObject({ stale: 0, staleListings: 0, mixed: 0, hitsCut: 0, failedReads: 0, failedWrites: 0 });
   expect(
