@@ -2,6 +2,7 @@ import { ownTurn, Pace, workFor } from '../lib/async/pace.ts';
 import { isListedName } from '../lib/fleet/listed-names.ts';
 import type { ChangeReply, ChangeRequest, Hold, Refusal } from '../lib/fleet/peer.ts';
 import type { Metrics } from '../lib/telemetry/metrics.ts';
+import type { Grants } from './grants.ts';
 import type { Holds } from './holds.ts';
 import type { Listings } from './listings/listings.ts';
 import type { Ownership } from './membership/ownership.ts';
@@ -10,6 +11,7 @@ import type { Memory } from './storage/memory.ts';
 export interface ChangeParts {
   memory: Memory;
   holds: Holds;
+  grants: Grants;
   listings: Listings;
   ownership: Ownership;
   /** Called for each object that may have changed, and for each prefix of such objects. */
@@ -35,7 +37,7 @@ export class Changes {
    * is dropped, held and checked in one step, so a pause between names is no more than a reply that arrives late.
    */
   async apply(request: ChangeRequest): Promise<ChangeReply> {
-    const { memory, holds, listings, ownership, onChanged, onCreated } = this.parts;
+    const { memory, holds, grants, listings, ownership, onChanged, onCreated } = this.parts;
     const { names, prefixes, listed = [], writeId, holdMs } = request;
     const isDue = this.pacer();
     const further: string[] = [];
@@ -70,6 +72,10 @@ export class Changes {
       if (isDue(prefix)) await ownTurn();
     }
     ownership.hearOf(request);
+    const isPurge = prefixes.length > 0 && !refusal && !request.onlyMissing;
+    const recall = isPurge ? grants.recallAll() : grants.recall(names);
+    // Writers of every release answer "settling" by asking again.
+    if (!refusal && !(await grants.comeBack(recall))) refusal = { kind: 'refusal', reason: 'settling' };
     return { refusal, listed: further };
   }
 

@@ -18,7 +18,8 @@ import type { Answers } from '../proto/generated/s3cache/v1/Answers.ts';
 import type { BlocksRequest__Output } from '../proto/generated/s3cache/v1/BlocksRequest.ts';
 import type { Question__Output } from '../proto/generated/s3cache/v1/Question.ts';
 import type { Questions__Output } from '../proto/generated/s3cache/v1/Questions.ts';
-import type { Accounts } from './accounts.ts';
+import { Holder } from './grants.ts';
+import type { CacheNode } from './node.ts';
 
 /** A batch is sent early once its bodies reach this, so that a message stays far below the receiver's limit. */
 const BATCH_BYTES = 256 * KiB;
@@ -28,6 +29,9 @@ const GOAWAY_PATIENCE_MS = 1000;
 
 /** What a node needs of a gRPC server. */
 export type Port = Pick<Server, 'add' | 'listen' | 'stop'>;
+
+/** What a node keeps on behalf of its streams. */
+type Bookkeeping = Pick<CacheNode, 'accounts' | 'grants' | 'noteCopyReads'>;
 
 /** Serves a node, and the standard health service, which needs no token and does not depend on the lease. */
 export class GrpcServer {
@@ -43,11 +47,11 @@ export class GrpcServer {
     this.setHealth = addHealth(server, SERVICE);
   }
 
-  serve(node: Peer, accounts?: Accounts): void {
+  serve(node: Peer, bookkeeping?: Bookkeeping): void {
     const { server } = this;
     server.add(
       EXCHANGE,
-      this.guarded((call) => this.exchange(node, accounts, call)),
+      this.guarded((call) => this.exchange(node, bookkeeping, call)),
     );
     server.add(
       CHANGE,
@@ -99,7 +103,13 @@ export class GrpcServer {
     return this.guarded(unary((request: Request) => answer(request).catch(failed)));
   }
 
-  private exchange(node: Peer, accounts: Accounts | undefined, call: ServerCall<Answers>): Receiver<Questions__Output> {
+  private exchange(
+    node: Peer,
+    bookkeeping: Bookkeeping | undefined,
+    call: ServerCall<Answers>,
+  ): Receiver<Questions__Output> {
+    const { accounts, grants } = bookkeeping ?? {};
+    const holder = new Holder((recall) => call.send({ recall }));
     let answers: Answer[] = [];
     let bytes = 0;
     const open = new Map<number, Cancellation>();
@@ -123,17 +133,23 @@ export class GrpcServer {
       if (bytes >= BATCH_BYTES || travelsAlone(answer)) flush();
     };
     return {
-      receive: ({ questions, cancelled, tally, usage }): void => {
+      receive: ({ questions, cancelled, tally, usage, recalled, copyReads }): void => {
         if (accounts && accounts.shares !== told) {
           told = accounts.shares;
           call.send({ shares: { rules: [...told.rules] } });
         }
         if (usage) accounts?.merge(usage);
         if (tally) node.tally(tally);
-        else if (questions.length === 0 && !usage) call.send({});
+        else if (questions.length === 0 && !usage && recalled === undefined) call.send({});
+        if (recalled !== undefined) grants?.answered(holder, recalled);
+        if (copyReads.length > 0) bookkeeping?.noteCopyReads(copyReads);
         for (const id of cancelled) open.get(id)?.cancel();
         for (const question of questions) {
           this.unanswered++;
+          if (question.renew && grants) {
+            send({ id: question.id, termMs: grants.renew(holder) });
+            continue;
+          }
           const signal = new Cancellation();
           open.set(question.id, signal);
           answer(node, question, signal).then(send, (error: unknown) => {
@@ -149,6 +165,7 @@ export class GrpcServer {
       },
       closed: (): void => {
         this.streams.delete(call);
+        grants?.remove(holder);
         for (const signal of open.values()) signal.cancel();
       },
     };

@@ -9,6 +9,7 @@ import { WorkingSet } from '../lib/telemetry/working-set.ts';
 import type { Editions } from './editions.ts';
 import { withDocument } from './fetch/failures.ts';
 import { type HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
+import type { Grants } from './grants.ts';
 import type { Holds } from './holds.ts';
 import type { Ownership } from './membership/ownership.ts';
 import type { Guesses } from './prefetch/guesses.ts';
@@ -31,12 +32,14 @@ export interface HeadParts {
   fetcher: HeadFetcher;
   editions: Editions;
   guesses: Guesses;
+  grants: Grants;
   /** Brings a head here from its former owner. Undefined unless a handover is under way. */
   claim(key: string): Promise<void> | undefined;
   /** Called when the edition of an object that this node owns has become final. */
   onFinal(of: peer.NamedContent): void;
 }
 
+const ANY = (): boolean => true;
 const BUSY: peer.Refusal = { kind: 'refusal', reason: 'busy' };
 
 /** Asks for the body and the checksums, as a current SDK does, so that the cached entry suits every reader. */
@@ -51,7 +54,44 @@ export class HeadService {
     private readonly clock: Clock,
   ) {}
 
-  async read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
+  /** The answer to a read that needs no waiting: a hit in memory, or a refusal. */
+  atHand(request: peer.ReadRequest): peer.ReadReply | undefined {
+    const { rules, memory, guesses, fetcher, grants, settings } = this.parts;
+    const rule = rules.for(request.name);
+    const refusal = this.refusalFor(request.name, rule);
+    if (refusal) return request.lastKnown ? undefined : refusal;
+    // The first read of what was guessed is no repeat, or a scan would look hot.
+    const found = memory.lookUp(headKey(request), ANY, !guesses.has(request.name));
+    if (!found || request.refresh || rule.revalidate || !fetcher.suits(found, request)) return undefined;
+    const now = this.clock.now();
+    const lifeMs = found.kind === 'head' ? this.staleAt(found, rule.ttlMs) - now : Infinity;
+    if (lifeMs <= 0) return undefined;
+    const reply = this.toReply(found, request, 'stored', now);
+    if (request.wantsGrant && reply.kind === 'found')
+      reply.grant = grants.give(request.name, Math.min(lifeMs, (settings.CACHE_TTI_SECONDS * 1000) / 2 || Infinity));
+    return reply;
+  }
+
+  read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
+    const reply = this.atHand(request);
+    return reply ? Promise.resolve(reply) : this.find(request, signal);
+  }
+
+  /** For reads that front ends have answered from their copies. */
+  noteReads(key: string, reads: number): void {
+    const found = this.parts.memory.lookUp(key, ANY);
+    if (found?.kind !== 'head') return;
+    found.reads += reads;
+    found.lastReadAt = this.clock.now();
+  }
+
+  /** Drops a head that a reader has found to be out of date. */
+  async forget(request: peer.ForgetRequest): Promise<void> {
+    this.parts.memory.dropHeadIfStamped(headKey(request), request.stamp);
+    await this.takeBack(request.name);
+  }
+
+  private async find(request: peer.ReadRequest, signal: Signal | undefined): Promise<peer.ReadReply> {
     const rule = this.parts.rules.for(request.name);
     const refusal = this.refusalFor(request.name, rule);
     if (refusal) return request.lastKnown && refusal.reason === 'no-lease' ? this.lastKnown(request, refusal) : refusal;
@@ -64,9 +104,6 @@ export class HeadService {
       found.sequence <= tooOld || (found.kind === 'head' && this.staleAt(found, ttlMs) <= now);
     const suits = (found: HeadFetch): boolean => !isStale(found) && this.parts.fetcher.suits(found, request);
     const key = headKey(request);
-    // The first read of what was guessed is no repeat, or a scan would look hot.
-    const stored = this.parts.memory.lookUp(key, suits, !this.parts.guesses.has(request.name));
-    if (stored) return this.toReply(stored, request, 'stored', now);
     const recalled = this.parts.memory.isOnlyOnDisk(key) ? await this.parts.memory.recall(key) : undefined;
     if (recalled && suits(recalled)) return this.toReply(recalled, request, 'stored', now);
     const claim = this.parts.claim(key);
@@ -76,7 +113,16 @@ export class HeadService {
     if (request.cachedOnly) return BUSY;
     const fetch = (previous: HeadEntry | undefined, shared: Signal): Promise<HeadFetch> =>
       this.fetchHead(request, previous, previous !== undefined && isStale(previous), shared);
-    return this.toReply(await this.parts.memory.fetch(key, suits, fetch, signal), request, 'fetched', now);
+    const found = await this.parts.memory.fetch(key, suits, fetch, signal);
+    // A client that says no-cache expects everybody to get what it got.
+    if (request.refresh) await this.takeBack(request.name);
+    return this.toReply(found, request, 'fetched', now);
+  }
+
+  /** Best effort, for changes that went around the cache. */
+  private takeBack(name: string): Promise<boolean> {
+    const { grants } = this.parts;
+    return grants.comeBack(grants.recall([name]));
   }
 
   get blockSize(): number {
@@ -179,6 +225,7 @@ export class HeadService {
       stale: how === 'stale',
       keptBody: fetched && found.keptBody,
       fetching: fetched ? found.fetching : undefined,
+      grant: undefined,
     };
   }
 

@@ -1,6 +1,7 @@
 import type { Signal } from '../lib/async/cancellation.ts';
 import type { Contents } from '../lib/blocks/contents.ts';
-import { headKey, stripeEnd } from '../lib/blocks/layout.ts';
+import { stripeEnd } from '../lib/blocks/layout.ts';
+import { type CopyReads, termFor } from '../lib/fleet/grants.ts';
 import type * as peer from '../lib/fleet/peer.ts';
 import { addCounts } from '../lib/fleet/tally.ts';
 import type { Reader } from '../lib/fleet/usage.ts';
@@ -17,6 +18,7 @@ import { fromOwner } from './fetch/from-node.ts';
 import { FromStore } from './fetch/from-store.ts';
 import { HeadFetcher, headSettings } from './fetch/head-fetcher.ts';
 import { Loader } from './fetch/loader.ts';
+import { Grants } from './grants.ts';
 import { Handover } from './handover/handover.ts';
 import type { Taker } from './handover/taker.ts';
 import { HeadService } from './head-service.ts';
@@ -47,6 +49,7 @@ const WARMED_SHARE_OF_CACHE = 1 / 4;
 export class CacheNode implements peer.Peer {
   readonly memory: Memory;
   readonly accounts: Accounts;
+  readonly grants: Grants;
   /** For a front end in this process. */
   readonly contents: Contents;
   /** Only in a fleet with a roster. */
@@ -87,6 +90,8 @@ export class CacheNode implements peer.Peer {
     const { clock, metrics } = context;
     const { blocks } = memory;
     this.accounts = new Accounts(rules, () => memory.holdings, metrics);
+    const grants = new Grants(termFor(settings.FLEET_LEASE_SECONDS * 1000), ownership, clock);
+    this.grants = grants;
     const failures = new Failures(context);
     const otherAt = (address: string | undefined): peer.Peer | undefined => (address ? peers?.get(address) : undefined);
     const otherFor = (name: string, stripe = 0): peer.Peer | undefined => otherAt(ownership.otherFor(name, stripe));
@@ -121,7 +126,7 @@ export class CacheNode implements peer.Peer {
     this.editions = editions;
     const claim = (key: string): Promise<void> | undefined => this.taker?.claimHead(key);
     this.heads = new HeadService(
-      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, claim, onFinal },
+      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, grants, claim, onFinal },
       clock,
     );
     const hasLease = (): boolean => ownership.hasLease();
@@ -141,10 +146,10 @@ export class CacheNode implements peer.Peer {
     const onCreated = (name: string): void => this.prefetcher.afterWrite(name);
     const onChanged = (name: string, isPrefix: boolean): void => this.handover?.seen.add(name, isPrefix);
     const { holds, listings, heads, loader } = this;
-    const changes = new Changes({ memory, holds, listings, ownership, onChanged, onCreated }, metrics);
+    const changes = new Changes({ memory, holds, grants, listings, ownership, onChanged, onCreated }, metrics);
     this.changes = changes;
     if (ownership instanceof LeasedOwnership && peers) {
-      const parts = { ownership, peers, memory, disk: this.below?.disk, heads, loader, editions, changes };
+      const parts = { ownership, peers, memory, disk: this.below?.disk, heads, loader, editions, changes, grants };
       this.handover = new Handover(parts, settings, context);
     }
     memory.onContentGone = (name, content): void =>
@@ -158,6 +163,14 @@ export class CacheNode implements peer.Peer {
 
   read(request: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
     return this.heads.read(request, signal);
+  }
+
+  readAtHand(request: peer.ReadRequest): peer.ReadReply | undefined {
+    return this.heads.atHand(request);
+  }
+
+  noteCopyReads(copyReads: readonly CopyReads[]): void {
+    for (const { key, reads } of copyReads) this.heads.noteReads(key, reads);
   }
 
   blocks(request: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
@@ -180,7 +193,7 @@ export class CacheNode implements peer.Peer {
 
   async forget(request: peer.ForgetRequest): Promise<void> {
     const { name, stamp, content } = request;
-    if (stamp) return this.memory.dropHeadIfStamped(headKey(request), stamp);
+    if (stamp) return this.heads.forget(request);
     this.memory.blocks.drop(name, content ?? undefined);
     if (content) this.memory.blocks.drop(name, this.editions.resolve({ name, content }).content);
   }
@@ -245,7 +258,7 @@ export class CacheNode implements peer.Peer {
         ['guessed', 'used', 'wasted'].map((it) => [it, metrics.total('cache.prefetch_bytes', it)]),
       ),
       disk: this.below?.disk.stats ?? null,
-      ...{ handover: this.handover?.stats ?? null },
+      handover: this.handover?.stats ?? null,
       usage: this.accounts.usage,
       hottest: await this.memory.hottest(hottest),
     };
@@ -257,6 +270,7 @@ export class CacheNode implements peer.Peer {
 
   /** The blocks of objects that come back may stay, because a block is never out of date. */
   move(move: Move): void {
+    this.grants.recallAll();
     this.memory.dropWhere(move.gained);
     // A hold from an earlier time as the owner has been released elsewhere, or comes back with an all-clear.
     if (move.from !== undefined) this.holds.dropWhere(move.gained);
@@ -267,6 +281,7 @@ export class CacheNode implements peer.Peer {
   /** Takes up the rules, the TTLs and the memory budget, which have been changed in the settings. */
   reload(): void {
     this.rules.reload();
+    this.grants.recallAll();
     this.memory.reload();
     this.listings.reload(this.settings.CACHE_MAX_SIZE_BYTES);
   }

@@ -73,7 +73,9 @@ export async function openNode(settings: Settings, context: Context, access: Nod
       node.move(move);
       if (leased.roster) server.announce(leased.roster);
     };
-  server.serve(context.tracing ? tracedNode(node, context.tracing) : node, node.accounts);
+  // With a roster, settling covers this. And no front end can have known a port that the system has just chosen.
+  if (!leased && (wanted.port !== 0 || settings.FLEET_ADVERTISE_ADDR)) node.grants.outwaitPredecessor();
+  server.serve(context.tracing ? tracedNode(node, context.tracing) : node, node);
   const isTakingOver = (): boolean => Boolean(leased?.isSettling() || node.handover?.taker.isTaking);
 
   return {

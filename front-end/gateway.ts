@@ -102,7 +102,7 @@ export class Gateway {
     return response;
   }
 
-  private route(request: HttpRequest, record: RequestRecord): Promise<HttpResponse> {
+  private route(request: HttpRequest, record: RequestRecord): HttpResponse | Promise<HttpResponse> {
     const { method, headers } = request;
     const params = parseQuery(request.query);
     if (method === 'OPTIONS') {
@@ -113,7 +113,7 @@ export class Gateway {
     const operates =
       request.path.startsWith(OPERATIONS_PATH) && bucketOfHost(headers.host ?? '', this.domains) === undefined;
     if (operates) record.operation = 'cache-api';
-    if (operates && isRead(method) && request.path === HEALTH_PATH) return Promise.resolve(healthResponse(method));
+    if (operates && isRead(method) && request.path === HEALTH_PATH) return healthResponse(method);
     if (operates && request.path === CREDENTIALS_PATH) {
       if (!this.settings.CLIENT_ROLES?.length) throw denied('this cache has no CLIENT_ROLES');
       this.roleExchange ??= new RoleExchange(this.settings, this.context.log);

@@ -90,7 +90,7 @@ export class StoreGateway {
     target: Target,
     verified: Verified<ClientKey>,
     record = new RequestRecord(),
-  ): Promise<HttpResponse> {
+  ): HttpResponse | Promise<HttpResponse> {
     const { method, headers, signal } = request;
     const readsObject = target.key !== '' && (method === 'GET' || method === 'HEAD');
     const read = readsObject ? parseRead(method, target, headers) : undefined;

@@ -3,6 +3,7 @@ import { partsOfName } from '../../lib/fleet/listed-names.ts';
 import { type AllClear, type AllClearRequest, type Hold, type Peers, unlessPeerError } from '../../lib/fleet/peer.ts';
 import { type EpochId, sameEpoch } from '../../lib/fleet/roster.ts';
 import type { Changes } from '../changes.ts';
+import type { Grants } from '../grants.ts';
 import type { LeasedOwnership } from '../membership/ownership.ts';
 import { poll } from './poll.ts';
 
@@ -21,15 +22,16 @@ export class AllClears {
     private readonly ownership: LeasedOwnership,
     private readonly peers: Peers,
     private readonly changes: Changes,
+    private readonly grants: Grants,
     private readonly clock: Clock,
   ) {}
 
-  /** The holds go with the all-clear, or the new owner could cache an object while it is being written. */
+  /** Front ends must have stopped too. The holds go along, or the new owner could cache an object while it is being written. */
   answer(request: AllClearRequest): AllClear {
     const { ownership } = this;
     const { generation, epoch, node } = request;
     ownership.hearOf({ generation, epoch: epoch + 1 });
-    const holds = ownership.givesAllClear(request) ? this.changes.runningHolds() : undefined;
+    const holds = ownership.givesAllClear(request) && this.grants.areBack() ? this.changes.runningHolds() : undefined;
     const [before, after] = [ownership.ringAt(epoch), ownership.ringAt(epoch + 1)];
     const moves = ({ name }: Hold): boolean => {
       const { owned } = partsOfName(name);

@@ -8,6 +8,7 @@ import type { Instruments } from '../../lib/telemetry/instruments.ts';
 import type { Changes } from '../changes.ts';
 import type { Editions } from '../editions.ts';
 import type { Loader } from '../fetch/loader.ts';
+import type { Grants } from '../grants.ts';
 import type { HeadService } from '../head-service.ts';
 import type { LeasedOwnership, Move } from '../membership/ownership.ts';
 import type { Disk } from '../storage/disk/disk.ts';
@@ -27,6 +28,7 @@ export interface HandoverParts {
   loader: Loader;
   editions: Editions;
   changes: Changes;
+  grants: Grants;
 }
 
 /**
@@ -51,11 +53,11 @@ export class Handover {
     settings: Settings,
     private readonly context: Instruments,
   ) {
-    const { ownership, peers, changes } = parts;
+    const { ownership, peers, changes, grants } = parts;
     const { clock, metrics } = context;
     this.limitMs = settings.FLEET_HANDOVER_SECONDS * 1000;
     this.stores = digestOfStores(settings);
-    this.allClears = new AllClears(ownership, peers, changes, clock);
+    this.allClears = new AllClears(ownership, peers, changes, grants, clock);
     this.seen = new SeenChanges(ownership, clock);
     this.belongings = new Belongings({ ...parts, blockSize: settings.CACHE_BLOCK_SIZE_BYTES, clock });
     this.taker = new Taker({ ...parts, changes: this.seen, stores: this.stores }, context);

@@ -23,6 +23,8 @@ export async function runServe(flags: ServerFlags, mode: InvokeMode | undefined)
   // The primary fits the budgets to the container, and gives each worker its share of them.
   const isWorker = given.WORKER_THREADS > 1 && cluster.isWorker;
   const settings = isWorker ? given : fitWithReserves(given, 'front-end', log);
+  // As the Lambda function that it stands in for.
+  if (mode) settings.FLEET_GRANTS = false;
   if (flags.check) return check(settings, 'front-end');
   const isNode = !hasFleet(settings) || process.env[NODE_NUMBER] !== undefined;
   collectNearLimit(() => ownBudget(settings), isNode && settings.CACHE_DISK_DIR !== undefined);

@@ -71,6 +71,6 @@ export class PublicReads {
       signal,
       forward,
     };
-    return this.requests.run(() => new Read(call, this.parts.reads).run(read), 'sent');
+    return this.requests.run(async () => new Read(call, this.parts.reads).run(read), 'sent');
   }
 }

@@ -3,7 +3,8 @@ import { Blocks } from '../../lib/blocks/blocks.ts';
 import { blockFootprint, headFootprint } from '../../lib/blocks/footprint.ts';
 import type { Block } from '../../lib/blocks/shelf.ts';
 import { Cache, type Quota } from '../../lib/cache/index.ts';
-import type { Head } from '../../lib/fleet/peer.ts';
+import type { Grant } from '../../lib/fleet/grants.ts';
+import type { Head, Peer } from '../../lib/fleet/peer.ts';
 import { Shares } from '../../lib/fleet/shares.ts';
 import { unshared } from '../../lib/memory/bytes.ts';
 import { Scale } from '../../lib/memory/plan.ts';
@@ -12,11 +13,13 @@ export interface HeadCopy {
   kind: 'head';
   head: Head;
   body: Buffer | undefined;
+  /** The owner's leave to use the copy without asking. */
+  vouched: { grant: Grant; owner: Peer; hasChecksums: boolean } | undefined;
 }
 
 /**
  * A front end's own cache, so that hot bytes do not cross gRPC again. A block never goes stale. A head (an object's
- * metadata) is used only after its owner confirms it for each read, so even a frozen front end serves nothing stale.
+ * metadata) is used only under a grant, or after its owner confirms it for the read, so even a frozen front end serves nothing stale.
  */
 export class LocalCopies {
   readonly blocks: Blocks;
@@ -63,8 +66,11 @@ export class LocalCopies {
     return this.cache.get(key) as HeadCopy | undefined;
   }
 
-  keepHead(key: string, head: Head, body: Buffer | undefined): void {
-    if (this.blocks.keepsAny) this.cache.set(key, { kind: 'head', head, body: body && unshared(body) });
+  keepHead(key: string, head: Head, body: Buffer | undefined): HeadCopy | undefined {
+    if (!this.blocks.keepsAny) return undefined;
+    const copy: HeadCopy = { kind: 'head', head, body: body && unshared(body), vouched: undefined };
+    this.cache.set(key, copy);
+    return copy;
   }
 
   /** The nodes have the cache rules, so the limits and reserves come from them. */

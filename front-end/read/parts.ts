@@ -38,7 +38,7 @@ export function commonParts(view: FleetView, settings: Settings, context: Contex
     settings.CACHE_PREFETCH || settings.CACHE_RULES?.some(({ prefetch }) => prefetch) ? guesser : undefined;
   return {
     view,
-    heads: new Heads(view, copies),
+    heads: new Heads(view, copies, settings.FLEET_GRANTS && !settings.CACHE_DRYRUN),
     contents: local ?? remoteContents(view, copies.blocks, clock),
     guesser: guesserIfOn(),
     slots: new Slots(settings.MAX_REQUESTS * SHARE_FOR_STORES),

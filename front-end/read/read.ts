@@ -18,7 +18,7 @@ import { judgeConditions, mayFailBeforeNotFound } from './conditions.ts';
 import { Download } from './download.ts';
 import { dryRun } from './dry-run.ts';
 import type { Guesser } from './guess/guesser.ts';
-import type { FoundHead, Heads, ReadTerms } from './heads.ts';
+import type { Answer, FoundHead, Heads, ReadTerms } from './heads.ts';
 import type { ReadRequest } from './read-request.ts';
 import { type CachedResponse, failureResponse, notModified, objectResponse } from './responses.ts';
 import { RestFromStore } from './rest-from-store.ts';
@@ -54,6 +54,7 @@ export interface ReadCall extends Reader {
  *
  * 1. Admit: the cache must understand the request. A hit is always let in, and a miss only while a slot is free.
  * 2. Ask the object's owner for its head (its metadata), which the owner fetches if need be. Only this can be stale.
+ *    Under a grant, the front end's own copy of it will do.
  * 3. Apply the conditions and the range. A small object's bytes come with its head, so such a read ends here.
  * 4. Open a large object's bytes, and have the first of the missing ones fetched before the response begins.
  * 5. Send them piece by piece. Whatever the cache then fails to deliver comes from the store.
@@ -61,17 +62,23 @@ export interface ReadCall extends Reader {
  * Each of the first four steps may give a Bypass instead, and then the store answers the whole request.
  */
 export class Read {
+  /** The head of a large object, if it was at hand. */
+  private known: Answer | undefined;
+
   constructor(
     private readonly call: ReadCall,
     private readonly parts: ReadParts,
   ) {}
 
-  run(request: ReadRequest | Bypass): Promise<HttpResponse> {
-    const { slots, settings, cacheableNames } = this.parts;
+  run(request: ReadRequest | Bypass): HttpResponse | Promise<HttpResponse> {
+    const { slots, settings, cacheableNames, heads } = this.parts;
     const { signal } = this.call;
     if (request instanceof Bypass) return slots.run(() => this.bypass(request.reason, signal));
     if (!settings.CACHE_ENABLED) return slots.run(() => this.bypass('disabled', signal));
     if (!cacheableNames.has(request.name)) return slots.run(() => this.bypassOddName());
+    this.known = settings.CACHE_DRYRUN ? undefined : heads.atHand(request);
+    const hit = this.known && this.fromHead(request, this.known);
+    if (hit && 'status' in hit) return hit;
     // A client that says no-cache must never get a stale copy.
     const staleIfError = request.refresh ? undefined : this.parts.staleIfError;
     if (slots.isFull && !settings.CACHE_DRYRUN)
@@ -97,9 +104,16 @@ export class Read {
   }
 
   private async fromCache(request: ReadRequest, terms: ReadTerms): Promise<CachedResponse | Bypass> {
-    const asked = await this.parts.heads.get(request, terms);
+    const { known } = this;
+    this.known = undefined;
+    const asked = known ?? (await this.parts.heads.get(request, terms));
     if (asked instanceof Bypass) return asked;
-    const { owner, reply: found } = asked;
+    const outcome = this.fromHead(request, asked);
+    return 'start' in outcome ? this.download(request, terms, asked.owner, asked.reply as FoundHead, outcome) : outcome;
+  }
+
+  /** The whole answer if the head is enough for it, or else the span of the object that has to be sent. */
+  private fromHead(request: ReadRequest, { owner, reply: found }: Answer): CachedResponse | Bypass | Span {
     if (found.kind === 'store-error' && found.status === 404 && mayFailBeforeNotFound(request.headers))
       return new Bypass('request');
     if (found.kind === 'store-error') return this.counted(request, owner, failureResponse(found, request.wantsBody));
@@ -110,7 +124,7 @@ export class Read {
     if (verdict === 'ask-store' || !span) return new Bypass('request');
     if (verdict === 'not-modified') return this.counted(request, owner, notModified(found));
     if (request.wantsBody && lengthOf(span) > head.maxResponseBytes) return new Bypass('too-large');
-    if (request.wantsBody && !body) return this.download(request, terms, owner, found, span);
+    if (request.wantsBody && !body) return span;
     const response = objectResponse(request, found, span);
     if (request.wantsBody) this.guessNextObjects(request, found.fetched);
     if (request.wantsBody && body)

@@ -14,7 +14,8 @@ export interface Deployed extends FleetConnection {
 
 /** What every deployed function does once, while Lambda initialises it. */
 export async function startFunction(role: Role): Promise<Deployed> {
-  const settings = loadSettings(process.env, role);
+  // A function is frozen between its requests, so every write would have to outwait its grants.
+  const settings = { ...loadSettings(process.env, role), FLEET_GRANTS: false };
   const context = createContext(settings);
   const cloudWatch = settings.CLOUDWATCH_SERVICE ? new CloudWatchExporter(settings.CLOUDWATCH_SERVICE) : undefined;
   const tokens = await liveTokens(settings, context.log);

@@ -7,6 +7,7 @@ import type { Headers } from '../http/message.ts';
 import type { Bytes } from '../memory/bytes.ts';
 import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
+import type { Grant, GrantTerms } from './grants.ts';
 import type { Epoch, EpochId } from './roster.ts';
 import type { Shares } from './shares.ts';
 import type { Reader, Usage } from './usage.ts';
@@ -14,6 +15,8 @@ import type { Reader, Usage } from './usage.ts';
 export interface Peer {
   /** `read`, `blocks` and `list` may wait for the store. They reject with Cancelled if the signal is cancelled. */
   read(request: ReadRequest, signal?: Signal): Promise<ReadReply>;
+  /** Of a node in this process: `read`, if that needs no waiting. */
+  readAtHand?(request: ReadRequest): ReadReply | undefined;
   blocks(request: BlocksRequest, signal?: Signal): Promise<BlocksReply>;
   list(request: ListRequest, signal?: Signal): Promise<ListReply>;
   /** Resolves to undefined if the node runs an older release that has no pins. */
@@ -76,6 +79,7 @@ export interface ReadRequest extends HeadAddress, Traceable {
   knownStamp: string;
   cachedOnly?: boolean;
   lastKnown?: boolean;
+  wantsGrant?: boolean;
 }
 
 export interface Head {
@@ -97,6 +101,9 @@ export interface Found {
   stale: boolean;
   keptBody: boolean;
   fetching?: Span | undefined;
+  /** The node gives the terms, and the front end's stream makes a grant of them. */
+  grant?: GrantTerms | undefined;
+  granted?: Grant;
 }
 
 export interface StoreError extends StoreFailure {
@@ -283,6 +290,7 @@ export interface NodeStats {
   prefetchBytes: Record<string, number>;
   hottest: { name: string; reads: number }[];
   disk?: DiskStats | null;
+  handover?: HandoverStats | null;
   usage?: Usage | null;
 }
 

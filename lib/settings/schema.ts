@@ -136,6 +136,7 @@ export const SCHEMA = z.object({
   FLEET_TOKEN_SECRET: z.optional(read.text),
   FLEET_TLS: z.prefault(read.oneOf(['off', 'on', 'require'], { false: 'off', true: 'on', required: 'require' }), 'off'),
   FLEET_LEASE_SECONDS: z.prefault(read.seconds(0.1, 60), '3'),
+  FLEET_GRANTS: z.prefault(read.flag, 'true'),
   FLEET_HANDOVER_SECONDS: z.prefault(read.seconds(0, 3600), '20'),
 
   ADMIN_ADDR: z.optional(read.address),

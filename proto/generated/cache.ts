@@ -12,10 +12,12 @@ import type { ChangeReply as _s3cache_v1_ChangeReply, ChangeReply__Output as _s3
 import type { ChangeRequest as _s3cache_v1_ChangeRequest, ChangeRequest__Output as _s3cache_v1_ChangeRequest__Output } from './s3cache/v1/ChangeRequest.ts';
 import type { ClaimRequest as _s3cache_v1_ClaimRequest, ClaimRequest__Output as _s3cache_v1_ClaimRequest__Output } from './s3cache/v1/ClaimRequest.ts';
 import type { Content as _s3cache_v1_Content, Content__Output as _s3cache_v1_Content__Output } from './s3cache/v1/Content.ts';
+import type { CopyReads as _s3cache_v1_CopyReads, CopyReads__Output as _s3cache_v1_CopyReads__Output } from './s3cache/v1/CopyReads.ts';
 import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_v1_DiskStats__Output } from './s3cache/v1/DiskStats.ts';
 import type { Epoch as _s3cache_v1_Epoch, Epoch__Output as _s3cache_v1_Epoch__Output } from './s3cache/v1/Epoch.ts';
 import type { ForgetRequest as _s3cache_v1_ForgetRequest, ForgetRequest__Output as _s3cache_v1_ForgetRequest__Output } from './s3cache/v1/ForgetRequest.ts';
 import type { Found as _s3cache_v1_Found, Found__Output as _s3cache_v1_Found__Output } from './s3cache/v1/Found.ts';
+import type { Grant as _s3cache_v1_Grant, Grant__Output as _s3cache_v1_Grant__Output } from './s3cache/v1/Grant.ts';
 import type { GuessRequest as _s3cache_v1_GuessRequest, GuessRequest__Output as _s3cache_v1_GuessRequest__Output } from './s3cache/v1/GuessRequest.ts';
 import type { HandoverStats as _s3cache_v1_HandoverStats, HandoverStats__Output as _s3cache_v1_HandoverStats__Output } from './s3cache/v1/HandoverStats.ts';
 import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from './s3cache/v1/Head.ts';
@@ -33,8 +35,10 @@ import type { PingRequest as _s3cache_v1_PingRequest, PingRequest__Output as _s3
 import type { Question as _s3cache_v1_Question, Question__Output as _s3cache_v1_Question__Output } from './s3cache/v1/Question.ts';
 import type { Questions as _s3cache_v1_Questions, Questions__Output as _s3cache_v1_Questions__Output } from './s3cache/v1/Questions.ts';
 import type { ReadRequest as _s3cache_v1_ReadRequest, ReadRequest__Output as _s3cache_v1_ReadRequest__Output } from './s3cache/v1/ReadRequest.ts';
+import type { Recall as _s3cache_v1_Recall, Recall__Output as _s3cache_v1_Recall__Output } from './s3cache/v1/Recall.ts';
 import type { Receipt as _s3cache_v1_Receipt, Receipt__Output as _s3cache_v1_Receipt__Output } from './s3cache/v1/Receipt.ts';
 import type { Refusal as _s3cache_v1_Refusal, Refusal__Output as _s3cache_v1_Refusal__Output } from './s3cache/v1/Refusal.ts';
+import type { RenewRequest as _s3cache_v1_RenewRequest, RenewRequest__Output as _s3cache_v1_RenewRequest__Output } from './s3cache/v1/RenewRequest.ts';
 import type { RuleShare as _s3cache_v1_RuleShare, RuleShare__Output as _s3cache_v1_RuleShare__Output } from './s3cache/v1/RuleShare.ts';
 import type { SettleRequest as _s3cache_v1_SettleRequest, SettleRequest__Output as _s3cache_v1_SettleRequest__Output } from './s3cache/v1/SettleRequest.ts';
 import type { Shares as _s3cache_v1_Shares, Shares__Output as _s3cache_v1_Shares__Output } from './s3cache/v1/Shares.ts';
@@ -64,10 +68,12 @@ export interface ProtoGrpcType {
       ChangeRequest: MessageTypeDefinition<_s3cache_v1_ChangeRequest, _s3cache_v1_ChangeRequest__Output>
       ClaimRequest: MessageTypeDefinition<_s3cache_v1_ClaimRequest, _s3cache_v1_ClaimRequest__Output>
       Content: MessageTypeDefinition<_s3cache_v1_Content, _s3cache_v1_Content__Output>
+      CopyReads: MessageTypeDefinition<_s3cache_v1_CopyReads, _s3cache_v1_CopyReads__Output>
       DiskStats: MessageTypeDefinition<_s3cache_v1_DiskStats, _s3cache_v1_DiskStats__Output>
       Epoch: MessageTypeDefinition<_s3cache_v1_Epoch, _s3cache_v1_Epoch__Output>
       ForgetRequest: MessageTypeDefinition<_s3cache_v1_ForgetRequest, _s3cache_v1_ForgetRequest__Output>
       Found: MessageTypeDefinition<_s3cache_v1_Found, _s3cache_v1_Found__Output>
+      Grant: MessageTypeDefinition<_s3cache_v1_Grant, _s3cache_v1_Grant__Output>
       GuessRequest: MessageTypeDefinition<_s3cache_v1_GuessRequest, _s3cache_v1_GuessRequest__Output>
       HandoverStats: MessageTypeDefinition<_s3cache_v1_HandoverStats, _s3cache_v1_HandoverStats__Output>
       Head: MessageTypeDefinition<_s3cache_v1_Head, _s3cache_v1_Head__Output>
@@ -85,8 +91,10 @@ export interface ProtoGrpcType {
       Question: MessageTypeDefinition<_s3cache_v1_Question, _s3cache_v1_Question__Output>
       Questions: MessageTypeDefinition<_s3cache_v1_Questions, _s3cache_v1_Questions__Output>
       ReadRequest: MessageTypeDefinition<_s3cache_v1_ReadRequest, _s3cache_v1_ReadRequest__Output>
+      Recall: MessageTypeDefinition<_s3cache_v1_Recall, _s3cache_v1_Recall__Output>
       Receipt: MessageTypeDefinition<_s3cache_v1_Receipt, _s3cache_v1_Receipt__Output>
       Refusal: MessageTypeDefinition<_s3cache_v1_Refusal, _s3cache_v1_Refusal__Output>
+      RenewRequest: MessageTypeDefinition<_s3cache_v1_RenewRequest, _s3cache_v1_RenewRequest__Output>
       RuleShare: MessageTypeDefinition<_s3cache_v1_RuleShare, _s3cache_v1_RuleShare__Output>
       SettleRequest: MessageTypeDefinition<_s3cache_v1_SettleRequest, _s3cache_v1_SettleRequest__Output>
       Shares: MessageTypeDefinition<_s3cache_v1_Shares, _s3cache_v1_Shares__Output>

@@ -17,8 +17,10 @@ export async function overwriteUnderSlowClients({ network }: World, clients: Cli
   await Promise.all([clients.put(key), ...reads]);
 }
 
-/** Each begins an accident, and returns what it did. It is given the node to strike, and a way to read from it. */
-export function accidentsIn(world: World, clients: Clients): ((node: Process, look: () => unknown) => string)[] {
+/** Begins an accident, and returns what it did. It is given the node to strike, and a way to read from it. */
+type Accident = (node: Process, look: () => unknown) => string;
+
+export function accidentsIn(world: World, clients: Clients): Record<'any' | 'underGrants', Accident[]> {
   const { network, store } = world;
   const { clock } = network;
   const hasRoster = world.settings.FLEET_ROSTER !== undefined;
@@ -134,19 +136,21 @@ export function accidentsIn(world: World, clients: Clients): ((node: Process, lo
     return `${change(name)} with a slow handover${changesAgain ? `, and change ${other} after ${next} ms` : ''}`;
   }
 
-  /** Others come and go while a node that was removed still serves. */
-  function changeBehindItsBack(node: Process) {
-    const other = network.pick(NODES.filter((name) => name !== node.name));
-    const act = () => (world.nodes.get(other)?.process.alive ? world.stopNode(other) : world.startNode(other));
-    clock.after(network.random(LEASE_MS / 10), act);
-    return `${removeUnheard(node)}, and change ${other}`;
+  /** A node joins while one that was removed still serves the front end that only reads. */
+  function joinBehindItsBack(node: Process, look: () => unknown) {
+    const joiner = NODES.find((name) => !world.members?.includes(addressOf(name))) ?? network.pick(NODES);
+    for (const name of NODES) if (name !== node.name) cut(name, FRONT_ENDS[0] as string, LEASE_MS);
+    clock.after(LEASE_MS / 50, () => start(joiner));
+    for (let step = 1; step <= 4; step++) clock.after(step * 0.15 * LEASE_MS, look);
+    return `${removeUnheard(node)}, and start ${joiner}`;
   }
 
   const withRoster = [
     handOver,
     handOver,
     handOver,
-    changeBehindItsBack,
+    joinBehindItsBack,
+    joinBehindItsBack,
     () => sicken('roster'),
     isolate,
     isolate,
@@ -158,5 +162,25 @@ export function accidentsIn(world: World, clients: Clients): ((node: Process, lo
       return text === undefined ? 'delete the roster' : 'damage the roster';
     },
   ];
-  return hasRoster ? [...anywhere, ...withRoster] : anywhere;
+
+  /** The front end that only reads hears no recall, while something else happens. */
+  const deaf =
+    (meanwhile: Accident): Accident =>
+    (node, look) => {
+      for (const name of NODES) cut(name, FRONT_ENDS[0] as string, LEASE_MS / 3);
+      return `${meanwhile(node, look)}, unheard by ${FRONT_ENDS[0]}`;
+    };
+  const underGrants: Accident[] = [
+    deaf(() => 'nothing'),
+    () => freeze(world.frontEnds.get(FRONT_ENDS[0] as string)?.process as Process, network.random(LEASE_MS / 2)),
+    ...(hasRoster
+      ? [
+          deaf(handOver),
+          deaf((node) => end('stop', node, () => world.stopNode(node.name))),
+          removeUnheard,
+          joinBehindItsBack,
+        ]
+      : [deaf(({ name }) => start(name))]),
+  ];
+  return { any: hasRoster ? [...anywhere, ...withRoster] : anywhere, underGrants };
 }

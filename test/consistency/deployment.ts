@@ -19,7 +19,7 @@ export async function deploy(world: World, clients: Clients, plan: Plan, note: (
     return keys.filter((_, at) => outcomes[at] === 'cached');
   };
   const look = (key: string) => Promise.all([clients.get(key), plan.cachesListings && clients.list(key)]);
-  clients.onStored = (key) => clock.after(0, () => look(key));
+  clients.onStored = (key) => clock.after(1, () => look(key));
 
   for (let change = 0; change < CHANGES; change++) {
     const living = NODES.filter((name) => nodes.get(name)?.process.alive);

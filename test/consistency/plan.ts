@@ -21,7 +21,8 @@ export function drawPlan(network: Network) {
     CACHE_NEGATIVE_TTL_SECONDS: network.pick([0, 600]),
     CACHE_RULES: [...(cachesListings ? [listing] : []), ...(network.chance(0.3) ? [warming] : [])],
     CACHE_BLOCK_SIZE_BYTES: network.pick([64 * KiB, 64 * KiB, 100 * KiB, MiB]),
-    CACHE_LOCAL_SIZE_BYTES: network.pick([0, 0, 512 * KiB, 128 * MiB]),
+    CACHE_LOCAL_SIZE_BYTES: network.pick([0, 512 * KiB, 128 * MiB, 128 * MiB]),
+    FLEET_GRANTS: network.chance(0.85),
     UPSTREAM_HEDGE_RATIO: network.pick([0, 0.05, 0.5]),
     ...(network.chance(0.2) && { FLEET_ROSTER: undefined, FLEET_NODES: FIRST_NODES.map(addressOf) }),
   };

@@ -2,6 +2,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { BlockService } from '../../cache-node/block-service.ts';
 import { Changes } from '../../cache-node/changes.ts';
+import { Grants } from '../../cache-node/grants.ts';
 import { Belongings } from '../../cache-node/handover/belongings.ts';
 import { SeenChanges } from '../../cache-node/handover/seen-changes.ts';
 import { Holds } from '../../cache-node/holds.ts';
@@ -15,6 +16,7 @@ import { DiskHeads } from '../../cache-node/storage/disk/heads.ts';
 import { Memory } from '../../cache-node/storage/memory.ts';
 import { Pin } from '../../lib/blocks/pin.ts';
 import { Loads } from '../../lib/cache/loads.ts';
+import { HeldGrants } from '../../lib/fleet/grpc/held-grants.ts';
 import { simulate } from './scenario.ts';
 
 /** Each is usually found within a few dozen. Any change to the product changes what a seed does. */
@@ -50,6 +52,21 @@ function allClearWhileSettling() {
   });
 }
 
+/** Only an all-clear asks with no serial. */
+function allClearUnderGrants() {
+  const { areBack } = Grants.prototype;
+  vi.spyOn(Grants.prototype, 'areBack').mockImplementation(function (this: Grants, serial) {
+    return serial === undefined || areBack.call(this, serial);
+  });
+}
+
+function termsBeyondTheLease() {
+  const { renew } = Grants.prototype;
+  vi.spyOn(Grants.prototype, 'renew').mockImplementation(function (this: Grants, holder) {
+    return renew.call(Object.assign(this, { ownership: { leaseEndsAt: Infinity } }), holder);
+  });
+}
+
 test.each([
   ['the lease', 'stale', returning(LeasedOwnership.prototype, 'hasLease', true)],
   ['settling', 'stale', returning(LeasedOwnership.prototype, 'isSettling', false)],
@@ -76,6 +93,17 @@ test.each([
   ['distrust of heads that had a third owner', 'stale', returning(SeenChanges.prototype, 'hasWatchedSince', true)],
   ['the dropping of heads that come back', 'stale', returning(Memory.prototype, 'dropWhere')],
   ['the handover', 'lost cache', returning(Belongings.prototype, 'head', Promise.resolve(undefined))],
+  ['recalls', 'stale', returning(HeldGrants.prototype, 'recall')],
+  ['the wait for a recall', 'stale', returning(Grants.prototype, 'comeBack', Promise.resolve(true))],
+  ['the wait for recalls before an all-clear', 'stale', allClearUnderGrants],
+  ['the recall of everything when the fleet changes', 'stale', returning(Grants.prototype, 'recallAll', 0)],
+  ['the wait for the grants of a former process', 'stale', returning(Grants.prototype, 'outwaitPredecessor')],
+  [
+    'the recall of what an idle front end has missed',
+    'stale',
+    given(Grants.prototype, 'renew', (holder) => Object.assign(holder, { hasMissed: false })),
+  ],
+  ['the bound of a term by the lease', 'stale', termsBeyondTheLease],
   ['all-clears', 'slow change', returning(LeasedOwnership.prototype, 'takeAllClears')],
 ])('without %s, the simulation finds a fault of the kind "%s"', { timeout: 300_000 }, async (_, kind, removeRule) => {
   removeRule();

@@ -63,6 +63,7 @@ export async function simulate(seed: number) {
       world.metrics.reduce((sum, metrics) => sum + metrics.total(...counter), 0);
     counts['bytes from disks'] = total('cache.disk_read_bytes');
     counts['bytes handed over'] = total('cache.handover_bytes', 'received');
+    counts['reads under grants'] = world.readsUnderGrants;
     counts['bytes guessed and used'] = total('cache.prefetch_bytes', 'used');
   });
   const errors = world.errors.map((error) => ({ kind: 'error', detail: inspect(error) }));
@@ -85,16 +86,30 @@ async function storm(world: World, clients: Clients, plan: Plan, note: (accident
   const listed = new Map<string, boolean>();
   clients.onStored = (key) => clock.now() < end && clock.after(0, () => lookAt(key, listed.get(key) ?? false));
 
+  /** The front end that only reads gets a grant for the key, and goes on using it. */
+  async function heat(key: string) {
+    const read = () => clients.get(key, { via: FRONT_ENDS[0] }, { method: key in LARGE_SIZES ? 'HEAD' : 'GET' });
+    await read().then(read);
+    for (let step = 1; step <= 12; step++) clock.after((step * step * LEASE_MS) / 100, read);
+  }
+
   /** A write meets an accident at a node that it needs. Its key is read before, meanwhile and afterwards. */
   async function round(key: string) {
     const isListed = plan.cachesListings && SMALL_KEYS.includes(key) && network.chance(0.5);
     listed.set(key, isListed);
+    const isHot = !isListed && network.chance(0.3);
+    if (isHot) await heat(key);
     await (isListed ? clients.list(key) : clients.get(key));
     const owner = new Ring(world.members ?? []).nodeFor(ownedName(isListed ? undefined : key));
     const { process, running } = world.nodes.get(owner ? nameAt(owner) : network.pick(FIRST_NODES)) as Member<OpenNode>;
     // A node that is in trouble already has little cached that could go stale.
     const share = process.alive && running?.isReady() ? plan.accidents : plan.accidents / 5;
-    if (clock.now() < end && network.chance(share)) note(network.pick(accidents)(process, () => lookAt(key, isListed)));
+    if (clock.now() < end && network.chance(share))
+      note(
+        network.pick(isHot && network.chance(0.7) ? accidents.underGrants : accidents.any)(process, () =>
+          lookAt(key, isListed),
+        ),
+      );
     for (let writes = network.pick([1, 1, 2]); writes > 0; writes--) {
       if (network.chance(0.5)) void lookAt(key, isListed);
       await sleep(clock, network.random(LEASE_MS / 20));

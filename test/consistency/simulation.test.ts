@@ -6,7 +6,14 @@ import { replayOf, simulate } from './scenario.ts';
 const SEEDS = { least: 4, most: 48 };
 const EVENTS = [
   ...['put', 'conditional', 'copy', 'multipart', 'delete', 'batch'].map((kind) => `${kind} writes`),
-  ...['listing hits', 'vanished', 'bytes from disks', 'bytes handed over', 'bytes guessed and used'],
+  ...[
+    'listing hits',
+    'vanished',
+    'bytes from disks',
+    'bytes handed over',
+    'reads under grants',
+    'bytes guessed and used',
+  ],
 ];
 
 test('through freezes, restarts, partitions, lost rosters and a sick store, the promises hold and the fleet heals', async () => {

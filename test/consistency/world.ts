@@ -49,6 +49,7 @@ export class World {
   readonly streamLostAt = new Map<Process, number>();
   /** How long the entries of a handover take to set out, as if many others were before them. */
   handoverDelayMs = 0;
+  readsUnderGrants = 0;
   onNodeStart: (name: string) => void = () => {};
   /** A node that restarts finds its old files. */
   private readonly disks = new Map<string, MemoryFiles>();
@@ -156,6 +157,7 @@ export class World {
           hasStream = true;
           const call = channel.open(...stream);
           const send = (message, sent) => {
+            for (const { reads } of message.copyReads ?? []) this.readsUnderGrants += reads;
             const isHeldUp = this.handoverDelayMs > 0 && message.questions?.some(({ offer }) => offer?.heads.length);
             if (isHeldUp) process.after(this.handoverDelayMs, () => call.send(message, sent));
             else call.send(message, sent);

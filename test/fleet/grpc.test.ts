@@ -66,7 +66,14 @@ describe('a healthy fleet', () => {
     expect(spies.flatMap(({ blocks }) => blocks.mock.calls)).toEqual([]);
     const replies = spies.flatMap(({ read }) => read.mock.settledResults.map(({ value }) => value));
     expect(replies).toEqual(
-      Array(2).fill({ kind: 'found', fetched: false, revalidated: false, stale: false, keptBody: false }),
+      Array(2).fill({
+        kind: 'found',
+        fetched: false,
+        revalidated: false,
+        stale: false,
+        keptBody: false,
+        grant: expect.anything(),
+      }),
     );
   });
 });

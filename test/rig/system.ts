@@ -104,7 +104,7 @@ export async function startSystem({
   }
 
   async function addFrontEnd(extra: Environment = {}, entryMode = mode) {
-    const { settings, context } = configure('front-end', extra);
+    const { settings, context } = configure('front-end', { ...(entryMode && { FLEET_GRANTS: 'false' }), ...extra });
     const frontEnd = await startFrontEnd(settings, context);
     const server = await listenForClients(await entryPoint(frontEnd, entryMode), settings, context);
     gauges.add(() => frontEnd.gateway.inUse);

@@ -4,7 +4,8 @@ import { MiB } from '../../lib/memory/bytes.ts';
 import { refuse } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';
 
-const system = useSystem({ nodes: 1, env: { CACHE_PREFETCH: 'false' } });
+// The tests move the date alone, and a grant ends by the clock that only runs forward.
+const system = useSystem({ nodes: 1, env: { CACHE_PREFETCH: 'false', FLEET_GRANTS: 'false' } });
 const REVALIDATING = { headers: { 'cache-control': 'no-cache' } };
 
 /** An object whose answers get the headers of `state`, and whose GETs are refused while it `isArchived`. */

@@ -1,6 +1,6 @@
 import type { Question } from '../../../proto/generated/s3cache/v1/Question.ts';
 import { Cancelled, type Signal } from '../../async/cancellation.ts';
-import { SMALL_OBJECT_BYTES } from '../../blocks/layout.ts';
+import { headKey, SMALL_OBJECT_BYTES } from '../../blocks/layout.ts';
 import { type GrpcError, type Method, STATUS } from '../../grpc/framing.ts';
 import { sameTokens } from '../../net/tokens.ts';
 import { lengthOf } from '../../s3/range.ts';
@@ -52,7 +52,16 @@ export class GrpcPeer implements peer.Peer {
   }
 
   read(read: peer.ReadRequest, signal?: Signal): Promise<peer.ReadReply> {
-    return this.ask('small', read.variant ? { readVariant: read } : { read }, toReadReply, signal);
+    const question = read.variant ? { readVariant: read } : { read };
+    if (!read.wantsGrant || this.outage) return this.ask('small', question, toReadReply, signal);
+    const lane = this.lane('small');
+    const toGrant = lane.grants.expect(headKey(read));
+    const withGrant = (answer: ReadAnswer): peer.ReadReply => {
+      const reply = toReadReply(answer);
+      if (reply.kind === 'found' && reply.grant) reply.granted = toGrant(reply.grant);
+      return reply;
+    };
+    return lane.ask(question, signal).then(withGrant, this.failed);
   }
 
   blocks(blocks: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
@@ -105,11 +114,13 @@ export class GrpcPeer implements peer.Peer {
     return this.call(PING, {}, deadlineMs);
   }
 
-  stats(hottest: number): Promise<peer.NodeStats> {
+  async stats(hottest: number): Promise<peer.NodeStats> {
+    await this.lanes.small?.reportAll();
     return this.call(STATS, { hottest }, ADMIN_DEADLINE_MS);
   }
 
   async inspect(request: peer.InspectRequest): Promise<peer.Inspection> {
+    await this.lanes.small?.reportAll();
     const { entry, ...rest } = await this.call(INSPECT, request, ADMIN_DEADLINE_MS);
     const head = toHead(entry?.head ?? null);
     return { entry: entry && head ? { ...entry, head } : undefined, ...rest };

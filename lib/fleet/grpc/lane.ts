@@ -10,6 +10,7 @@ import { addTally, emptyTally } from '../tally.ts';
 import { Ledger, type Reader, type Usage } from '../usage.ts';
 import type { ReadAnswer, ReadAnswers } from './block-message.ts';
 import { EXCHANGE } from './contract.ts';
+import { HeldGrants } from './held-grants.ts';
 
 /** Silence is counted in timer ticks, not clock time, so that a freeze of this process is not blamed on the node. */
 const TICK_MS = 100;
@@ -45,6 +46,7 @@ export class Lane {
   onEpoch: (epoch: Epoch) => void = () => {};
   /** By the wall clock. */
   lastHeardAt: number;
+  private heldGrants: HeldGrants | undefined;
   private readonly channel: Connection;
   private readonly clock: Clock;
   private readonly call: ClientCall<Questions>;
@@ -74,6 +76,25 @@ export class Lane {
 
   get idle(): boolean {
     return this.pending.size === 0 && !this.unsentTally && !this.unsentUsage;
+  }
+
+  get grants(): HeldGrants {
+    this.heldGrants ??= new HeldGrants(
+      {
+        renew: () => this.ask({ renew: {} }).then(({ termMs }) => termMs),
+        report: (copyReads) => this.call.send({ copyReads }),
+      },
+      this.clock,
+    );
+    return this.heldGrants;
+  }
+
+  /** Resolves when the node knows of every read so far. */
+  async reportAll(): Promise<void> {
+    if (!this.heldGrants?.hasUnreportedReads) return;
+    this.heldGrants.report();
+    this.flushAll();
+    await this.ask({}).catch(() => {});
   }
 
   ask(question: Question, signal?: Signal): Promise<ReadAnswer> {
@@ -120,6 +141,7 @@ export class Lane {
   close(error: Error): void {
     if (this.ended) return;
     this.ended = true;
+    this.heldGrants?.close();
     this.stopWatchdog?.();
     this.stopTallyTimer?.();
     this.channel.close();
@@ -132,7 +154,11 @@ export class Lane {
     return pending;
   }
 
-  private receive({ answers, epoch, shares }: ReadAnswers): void {
+  private receive({ answers, epoch, shares, recall }: ReadAnswers): void {
+    if (recall) {
+      this.heldGrants?.recall(recall);
+      this.call.send({ recalled: recall.serial });
+    }
     // A node that has rules names them in its first message.
     if (shares || this.isFirstMessage) this.heard.shares = this.heard.shares.with(shares?.rules ?? []);
     this.isFirstMessage = false;

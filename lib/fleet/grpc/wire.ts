@@ -18,8 +18,8 @@ export function toReadReply(answer: ReadAnswer): ReadReply {
   const { found } = answer;
   if (found) {
     const { body, fetched, revalidated, stale, keptBody } = found;
-    const fetching = found.fetching ?? undefined;
-    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated, stale, keptBody, fetching };
+    const [fetching, grant] = [found.fetching ?? undefined, found.grant ?? undefined];
+    return { kind: 'found', head: toHead(found.head), body, fetched, revalidated, stale, keptBody, fetching, grant };
   }
   return toFailure(answer);
 }

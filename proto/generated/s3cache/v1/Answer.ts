@@ -23,7 +23,8 @@ export interface Answer {
   'allClear'?: (_s3cache_v1_AllClear | null);
   'receipt'?: (_s3cache_v1_Receipt | null);
   'claimed'?: (_s3cache_v1_Offer | null);
-  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing"|"guessed"|"allClear"|"receipt"|"claimed";
+  'termMs'?: (number);
+  'kind'?: "found"|"storeError"|"refusal"|"blocks"|"pinned"|"listing"|"guessed"|"allClear"|"receipt"|"claimed"|"termMs";
 }
 
 export interface Answer__Output {
@@ -38,4 +39,5 @@ export interface Answer__Output {
   'allClear'?: (_s3cache_v1_AllClear__Output | null);
   'receipt'?: (_s3cache_v1_Receipt__Output | null);
   'claimed'?: (_s3cache_v1_Offer__Output | null);
+  'termMs'?: (number);
 }

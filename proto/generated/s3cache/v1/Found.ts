@@ -2,6 +2,7 @@
 
 import type { Head as _s3cache_v1_Head, Head__Output as _s3cache_v1_Head__Output } from '../../s3cache/v1/Head.ts';
 import type { Span as _s3cache_v1_Span, Span__Output as _s3cache_v1_Span__Output } from '../../s3cache/v1/Span.ts';
+import type { Grant as _s3cache_v1_Grant, Grant__Output as _s3cache_v1_Grant__Output } from '../../s3cache/v1/Grant.ts';
 
 export interface Found {
   'head'?: (_s3cache_v1_Head | null);
@@ -11,6 +12,7 @@ export interface Found {
   'stale'?: (boolean);
   'keptBody'?: (boolean);
   'fetching'?: (_s3cache_v1_Span | null);
+  'grant'?: (_s3cache_v1_Grant | null);
   '_body'?: "body";
 }
 
@@ -22,4 +24,5 @@ export interface Found__Output {
   'stale': (boolean);
   'keptBody': (boolean);
   'fetching': (_s3cache_v1_Span__Output | null);
+  'grant': (_s3cache_v1_Grant__Output | null);
 }

@@ -10,6 +10,7 @@ import type { GuessRequest as _s3cache_v1_GuessRequest, GuessRequest__Output as 
 import type { AllClearRequest as _s3cache_v1_AllClearRequest, AllClearRequest__Output as _s3cache_v1_AllClearRequest__Output } from '../../s3cache/v1/AllClearRequest.ts';
 import type { Offer as _s3cache_v1_Offer, Offer__Output as _s3cache_v1_Offer__Output } from '../../s3cache/v1/Offer.ts';
 import type { ClaimRequest as _s3cache_v1_ClaimRequest, ClaimRequest__Output as _s3cache_v1_ClaimRequest__Output } from '../../s3cache/v1/ClaimRequest.ts';
+import type { RenewRequest as _s3cache_v1_RenewRequest, RenewRequest__Output as _s3cache_v1_RenewRequest__Output } from '../../s3cache/v1/RenewRequest.ts';
 
 export interface Question {
   'id'?: (number);
@@ -24,7 +25,8 @@ export interface Question {
   'allClear'?: (_s3cache_v1_AllClearRequest | null);
   'offer'?: (_s3cache_v1_Offer | null);
   'claim'?: (_s3cache_v1_ClaimRequest | null);
-  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle"|"guess"|"allClear"|"offer"|"claim";
+  'renew'?: (_s3cache_v1_RenewRequest | null);
+  'kind'?: "read"|"blocks"|"forget"|"pin"|"readVariant"|"list"|"settle"|"guess"|"allClear"|"offer"|"claim"|"renew";
 }
 
 export interface Question__Output {
@@ -40,4 +42,5 @@ export interface Question__Output {
   'allClear'?: (_s3cache_v1_AllClearRequest__Output | null);
   'offer'?: (_s3cache_v1_Offer__Output | null);
   'claim'?: (_s3cache_v1_ClaimRequest__Output | null);
+  'renew'?: (_s3cache_v1_RenewRequest__Output | null);
 }

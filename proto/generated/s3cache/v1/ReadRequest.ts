@@ -12,6 +12,7 @@ export interface ReadRequest {
   'cachedOnly'?: (boolean);
   'lastKnown'?: (boolean);
   'variant'?: (string);
+  'wantsGrant'?: (boolean);
   'traceparent'?: (string);
   '_traceparent'?: "traceparent";
 }
@@ -27,5 +28,6 @@ export interface ReadRequest__Output {
   'cachedOnly': (boolean);
   'lastKnown': (boolean);
   'variant': (string);
+  'wantsGrant': (boolean);
   'traceparent'?: (string);
 }

@@ -1,0 +1,8 @@
+// Original file: proto/cache.proto
+
+
+export interface RenewRequest {
+}
+
+export interface RenewRequest__Output {
+}
