@@ -20,7 +20,8 @@ export async function listenForClients(
     typeof response.body === 'function' && response.headers['x-cache'] === 'BYPASS'
       ? { ...response, body: whenCut(response.body, () => metrics.count('cache.cut_response')) }
       : response;
-  const server = await listen((request) => handle(request).then(countCuts), {
+  const answer: HttpHandler = settings.TLS_OFFLOADED ? (request) => handle({ ...request, isHttps: true }) : handle;
+  const server = await listen((request) => answer(request).then(countCuts), {
     address: settings.LISTEN_ADDR,
     tls,
     maxRequests: settings.MAX_REQUESTS,

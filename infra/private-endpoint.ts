@@ -59,6 +59,7 @@ export class PrivateEndpoint extends Construct implements Endpoint {
         CACHE_LOCAL_SIZE_BYTES: options.settings?.CACHE_LOCAL_SIZE_BYTES ?? '768MiB',
         LISTEN_ADDR: `0.0.0.0:${S3_PORT}`,
         ADMIN_ADDR: `0.0.0.0:${ADMIN_PORT}`,
+        ...(certificate && { TLS_OFFLOADED: 'true' }),
         ...(options.clientRoles?.length && { CLIENT_ROLES_HOSTS: hosts.join(',') }),
       },
       minTasks: zones,

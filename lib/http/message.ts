@@ -14,7 +14,7 @@ export interface HttpRequest {
   body?: AsyncIterable<Buffer> | undefined;
   /** Cancelled when the client disconnects, if the transport can detect that. */
   signal?: Signal | undefined;
-  /** Judged only by the request line and our own socket. `schemeOf` also looks at a load balancer's headers. */
+  /** Judged by the request line, our own socket and our settings. `schemeOf` also looks at a load balancer's headers. */
   isHttps?: boolean;
   /** The other end of the connection, which may be a load balancer. */
   remoteAddress?: string | undefined;

@@ -76,6 +76,7 @@ export const SCHEMA = z.object({
   VIRTUAL_HOST_DOMAINS: z.optional(read.domainList),
   TLS_CERT_FILE: z.optional(read.text),
   TLS_KEY_FILE: z.optional(read.text),
+  TLS_OFFLOADED: z.prefault(read.flag, 'false'),
   WORKER_THREADS: z.prefault(read.wholeNumberOrAuto(1, MAX_WORKERS, AUTO_WORKERS), '1'),
   MAX_REQUESTS: z.prefault(read.wholeNumber(1), '1024'),
   CLIENT_TIMEOUT_SECONDS: z.prefault(read.seconds(0.1, 86_400), '60'),

@@ -465,6 +465,11 @@ test.each([1024, 8192, 122_880])('a full node of %i MiB stays clear of its memor
   expect((100 * resident) / memoryMiB).toBeGreaterThan(80);
 });
 
+test('front ends know when the load balancer has a certificate', () => {
+  const offloads = (name: Variant) => variant(name).template.container('Private').environment.TLS_OFFLOADED;
+  expect([offloads('private'), offloads('everything')]).toEqual(['true', undefined]);
+});
+
 describe('nodeDiskGiB', () => {
   test("has the memory alarm watch the process, and not the task's page cache", () => {
     const { template } = variant('everything');

@@ -56,6 +56,12 @@ describe.each(ENTRY_POINTS)('through $entry', ({ mode }) => {
     );
   });
 
+  test.skipIf(mode)('the scheme is https with TLS_OFFLOADED, behind a load balancer that says nothing', async () => {
+    const [{ name, query, body }, { client }] = [await uploaded(), await system.addFrontEnd({ TLS_OFFLOADED: 'true' })];
+    const { text } = await client.send('POST', name, { query, body, headers: { host: 'balancer.test' } });
+    expect(locationIn(text)).toBe(`https://balancer.test/${name}`);
+  });
+
   test('a slow completion is kept alive, and names the endpoint too', async () => {
     const { name, query, body } = await uploaded();
     const { clock } = system.context;
