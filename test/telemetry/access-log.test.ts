@@ -1,5 +1,7 @@
 import { createHash } from 'node:crypto';
 import { expect, it, vi } from 'vitest';
+import { toRequest } from '../../lambda/function-url-request.ts';
+import { toEvent } from '../../sandbox/function-url.ts';
 import { serveForTest } from '../cli/processes.ts';
 import { CLIENT_KEY, exchange } from '../rig/client.ts';
 import { formBody, postForm, signForm } from '../rig/forms.ts';
@@ -68,4 +70,9 @@ it('says who did what to which object and from where, in a log that sim can read
     { ...inBatch, key: '-', versionId: 'null' },
   ]);
   expect(await report('--trace', saved(output.stdout))).toMatchObject({ writes: 5, skippedLines: 0 });
+});
+
+it('behind a Function URL, the client is the source address of the event', () => {
+  const request = { method: 'GET', path: '/b/k', query: '', headers: {}, remoteAddress: '192.0.2.1' };
+  expect(toRequest(toEvent(request, Buffer.alloc(0))).remoteAddress).toBe('192.0.2.1');
 });

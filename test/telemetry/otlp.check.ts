@@ -37,11 +37,13 @@ const byName = ({ scopeMetrics }) => Object.fromEntries(scopeMetrics[0].metrics.
 
 it("exports the workers' sum on SIGTERM, under the names of the table, and no spans unasked", async () => {
   const receiver = await startReceiver();
-  const { client, bucket, stop } = await serveForTest({
+  const { client, store, stop } = await serveForTest({
     ...receiver.env,
     WORKER_THREADS: '2',
     OTEL_EXPORTER_OTLP_HEADERS: 'tenant=ours',
+    CACHE_RULES: '[{"prefix":"team/a"}]',
   });
+  const bucket = await store.createBucket({ name: 'team' });
   for (const key of 'abcdef') {
     await client.put(`${bucket}/${key}`, 'text');
     for (let read = 0; read < 3; read++)
@@ -61,6 +63,8 @@ it("exports the workers' sum on SIGTERM, under the names of the table, and no sp
   );
   const requests = metrics['cache.request'].sum.dataPoints.map((point) => [attributesOf(point), point.asInt]);
   expect(requests).toContainEqual([{ operation: 'read-object', status: '200' }, '18']);
+  const byRule = metrics['cache.rule_reads'].sum.dataPoints.map((point) => [attributesOf(point), point.asInt]);
+  expect(byRule).toContainEqual([{ rule: 'team/a', outcome: 'hit' }, '2']);
   expect(Number(metrics['process.cpu'].sum.dataPoints[0].asInt)).toBeGreaterThan(0);
   expect(metrics['cache.hit'].sum).toMatchObject({
     isMonotonic: true,
