@@ -46,6 +46,7 @@ const HEADINGS = [
 
 const LIMITS: Record<string, string> = {
   size: 'the memory budget is full: raise CACHE_MAX_SIZE_BYTES, or the memory of the container',
+  rule: 'their prefix had reached the maxBytes of its rule',
   entries: 'there are as many objects as CACHE_MAX_ENTRIES allows',
   heap: "small objects fill V8's heap: raise --max-old-space-size in NODE_OPTIONS",
   container: "the process came near its container's memory limit, and shrank its cache",

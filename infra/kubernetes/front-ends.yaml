@@ -31,10 +31,13 @@ spec:
         fsGroup: 1000
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
+      volumes:
+        - name: files
+          configMap: { name: s3-cache-files }
       containers:
         - name: front-end
           image: registry.example.com/s3-cache:0.2.0
-          args: [serve]
+          args: [serve, --config, /etc/s3-cache/front-end.env]
           envFrom:
             - configMapRef: { name: s3-cache }
             - secretRef: { name: s3-cache-fleet }
@@ -44,6 +47,8 @@ spec:
           ports:
             - { name: s3, containerPort: 8080 }
             - { name: admin, containerPort: 9090 }
+          volumeMounts:
+            - { name: files, mountPath: /etc/s3-cache, readOnly: true }
           resources:
             requests: { cpu: 500m, memory: 512Mi }
             limits: { memory: 512Mi }

@@ -41,10 +41,13 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
+      volumes:
+        - name: files
+          configMap: { name: s3-cache-files }
       containers:
         - name: node
           image: registry.example.com/s3-cache:0.2.0
-          args: [node]
+          args: [node, --config, /etc/s3-cache/node.env]
           envFrom:
             - configMapRef: { name: s3-cache }
             - secretRef: { name: s3-cache-fleet }
@@ -58,7 +61,6 @@ spec:
             - { name: FLEET_LISTEN_ADDR, value: ":7070" }
             # With the same name after a restart, a node owns the objects that are on its disk.
             - { name: FLEET_ADVERTISE_ADDR, value: "$(POD_NAME).s3-cache-nodes.$(POD_NAMESPACE).svc:7070" }
-            - { name: CACHE_MAX_SIZE_BYTES, value: 1GiB }
             - { name: CACHE_DISK_DIR, value: /var/cache/s3-cache }
             # The file system needs some of the volume for itself.
             - { name: CACHE_DISK_SIZE_BYTES, value: 18GiB }
@@ -66,6 +68,7 @@ spec:
             - { name: grpc, containerPort: 7070 }
             - { name: admin, containerPort: 9090 }
           volumeMounts:
+            - { name: files, mountPath: /etc/s3-cache, readOnly: true }
             - { name: cache, mountPath: /var/cache/s3-cache }
           resources:
             requests: { cpu: 500m, memory: 1792Mi }

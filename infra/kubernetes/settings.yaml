@@ -12,3 +12,19 @@ data:
   ADMIN_ADDR: ":9090"
   # For a new fleet, say "require". A running one goes to "on" first, and to "require" once every pod has that.
   FLEET_TLS: "off"
+---
+# The files of --config. A pod takes up a change in them on SIGHUP, and keeps its cache.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: s3-cache-files
+  labels: { app.kubernetes.io/name: s3-cache }
+data:
+  node.env: |
+    CACHE_MAX_SIZE_BYTES=1GiB
+    CACHE_TTL_SECONDS=24h
+    CACHE_RULES=[]
+    LOG_LEVEL=info
+  front-end.env: |
+    ACCESS_LOG=false
+    LOG_LEVEL=info

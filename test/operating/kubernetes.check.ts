@@ -1,10 +1,11 @@
 // There is no cluster here. Each pod is a process with a loopback address of its own.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { randomInt } from 'node:crypto';
-import { readdirSync } from 'node:fs';
-import { join } from 'node:path';
+import { readdirSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { fitToContainer } from '../../cli/servers/container.ts';
+import { readEnvFile } from '../../cli/servers/env-file.ts';
 import { loadSettings } from '../../lib/settings/settings.ts';
 import { createLog } from '../../lib/telemetry/log.ts';
 import { scrape } from '../cli/processes.ts';
@@ -73,7 +74,17 @@ function environmentOf(workload, pod: string, secrets: object) {
   return env;
 }
 
-it('the pods form a fleet, pass their probes, and find their disks after a restart', { timeout: 90_000 }, async () => {
+/** The text of the file that --config names, as the pod's volume gives it. */
+function configFileOf(workload): string {
+  const { args, volumeMounts } = containerOf(workload);
+  const mount = volumeMounts.find(({ mountPath }) => mountPath === dirname(args.at(-1)));
+  const { configMap } = workload.spec.template.spec.volumes.find(({ name }) => name === mount.name);
+  return ofKind('ConfigMap').find(({ metadata }) => metadata.name === configMap.name).data[basename(args.at(-1))];
+}
+
+it('the pods form a fleet, pass their probes, find their disks after a restart, and reload', {
+  timeout: 90_000,
+}, async () => {
   const [store, volumes] = [await startStore(), temporaryFolder()];
   onTestFinished(() => store.close());
   await store.direct.put(new URL(ofKind('ConfigMap')[0].data.FLEET_ROSTER).host, '');
@@ -102,18 +113,20 @@ it('the pods form a fleet, pass their probes, and find their disks after a resta
         CACHE_DISK_DIR: join(volumes, pod),
       });
 
-    const settings = loadSettings(env, workload === nodes ? 'node' : 'front-end');
+    const file = join(volumes, `${pod}.env`);
+    writeFileSync(file, configFileOf(workload));
+    const settings = loadSettings({ ...readEnvFile(file), ...env }, workload === nodes ? 'node' : 'front-end');
     const budget = workload === nodes ? 'CACHE_MAX_SIZE_BYTES' : 'CACHE_LOCAL_SIZE_BYTES';
     const limitBytes = Number(container.resources.limits.memory.replace(/Mi$/, '')) * 2 ** 20;
     expect(fitToContainer(settings, createLog('silent'), limitBytes)[budget]).toBe(settings[budget]);
 
-    const server = spawnCli(container.args, env);
+    const server = spawnCli(container.args.with(-1, file), env);
     onTestFinished(() => void server.child.kill('SIGKILL'));
     const url = (port: string) => `http://${ip}:${portOf(workload, port)}`;
     for (const { httpGet } of [container.startupProbe, container.livenessProbe, container.readinessProbe])
       await vi.waitFor(async () => expect((await fetch(url(httpGet.port) + httpGet.path)).status).toBe(200), 30_000);
     expect(server.output.stdout).not.toContain('is not a setting');
-    return { ...server, url };
+    return { ...server, url, file };
   }
   const startAll = (workload) =>
     Promise.all(Array.from({ length: workload.spec.replicas }, (_, index) => startPod(workload, index)));
@@ -132,9 +145,14 @@ it('the pods form a fleet, pass their probes, and find their disks after a resta
   expect(counts.map((series) => series.s3_cache_cache_fleet_size)).toEqual([3, 3, 3]);
   const owner = counts.findIndex((series) => series.s3_cache_cache_object_count === 1);
   expect((await nodePods[owner].stop()).status).toBe(0);
-  const { url } = await startPod(nodes, owner);
+  const { url, file, child } = await startPod(nodes, owner);
   // This front end has no copy of its own.
   await hits(writer);
   const series = await scrape(url('admin'));
   expect(series.s3_cache_cache_disk_read_bytes_total).toBeGreaterThanOrEqual(body.length);
+
+  writeFileSync(file, configFileOf(nodes).replace('=1GiB', '=512MiB'));
+  child.kill('SIGHUP');
+  await expect.poll(async () => (await scrape(url('admin'))).s3_cache_cache_max_size_bytes).toBe(2 ** 29);
+  expect((await reader.get(name)).cache).toBe('HIT');
 });
