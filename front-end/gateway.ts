@@ -1,4 +1,5 @@
 import { Cancelled } from '../lib/async/cancellation.ts';
+import type { Eventually } from '../lib/async/eventually.ts';
 import type { Contents } from '../lib/blocks/contents.ts';
 import { CREDENTIALS_PATH, HEALTH_PATH, OPERATIONS_PATH } from '../lib/fleet/operations.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
@@ -89,20 +90,23 @@ export class Gateway {
   }
 
   /** Never rejects: every failure is an S3 error document. */
-  async handle(request: HttpRequest, record = new RequestRecord()): Promise<HttpResponse> {
+  handle(request: HttpRequest, record = new RequestRecord()): Eventually<HttpResponse> {
     const { clock, metrics } = this.context;
     const began = clock.now();
-    let response: HttpResponse;
+    const report = (response: HttpResponse): HttpResponse => {
+      record.report(response, clock.now() - began, metrics);
+      return response;
+    };
+    const refuse = (error: unknown): HttpResponse => report(this.refuse(error, request));
     try {
-      response = await this.route(request, record);
+      const response = this.route(request, record);
+      return response instanceof Promise ? response.then(report, refuse) : report(response);
     } catch (error) {
-      response = this.refuse(error, request);
+      return refuse(error);
     }
-    record.report(response, clock.now() - began, metrics);
-    return response;
   }
 
-  private route(request: HttpRequest, record: RequestRecord): HttpResponse | Promise<HttpResponse> {
+  private route(request: HttpRequest, record: RequestRecord): Eventually<HttpResponse> {
     const { method, headers } = request;
     const params = parseQuery(request.query);
     if (method === 'OPTIONS') {

@@ -1,4 +1,5 @@
 import { Cancelled } from '../lib/async/cancellation.ts';
+import { andThen } from '../lib/async/eventually.ts';
 import { HEALTH_PATH } from '../lib/fleet/operations.ts';
 import type { HttpHandler, HttpResponse, StreamedBody } from '../lib/http/message.ts';
 import type { RunningServer } from '../lib/http/server.ts';
@@ -21,7 +22,7 @@ export async function listenForClients(
       ? { ...response, body: whenCut(response.body, () => metrics.count('cache.cut_response')) }
       : response;
   const answer: HttpHandler = settings.TLS_OFFLOADED ? (request) => handle({ ...request, isHttps: true }) : handle;
-  const server = await listen((request) => answer(request).then(countCuts), {
+  const server = await listen((request) => andThen(answer(request), countCuts), {
     address: settings.LISTEN_ADDR,
     tls,
     maxRequests: settings.MAX_REQUESTS,

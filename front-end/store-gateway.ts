@@ -1,4 +1,5 @@
 import type { Signal } from '../lib/async/cancellation.ts';
+import type { Eventually } from '../lib/async/eventually.ts';
 import type { Scope } from '../lib/fleet/peer.ts';
 import { accessKeyOf } from '../lib/fleet/usage.ts';
 import type { FleetView } from '../lib/fleet/view.ts';
@@ -90,7 +91,7 @@ export class StoreGateway {
     target: Target,
     verified: Verified<ClientKey>,
     record = new RequestRecord(),
-  ): HttpResponse | Promise<HttpResponse> {
+  ): Eventually<HttpResponse> {
     const { method, headers, signal } = request;
     const readsObject = target.key !== '' && (method === 'GET' || method === 'HEAD');
     const read = readsObject ? parseRead(method, target, headers) : undefined;

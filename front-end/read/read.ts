@@ -1,4 +1,5 @@
 import type { Signal } from '../../lib/async/cancellation.ts';
+import type { Eventually } from '../../lib/async/eventually.ts';
 import type { Contents, Trouble } from '../../lib/blocks/contents.ts';
 import type { BlockSource } from '../../lib/blocks/layout.ts';
 import type { Head, Peer } from '../../lib/fleet/peer.ts';
@@ -70,7 +71,7 @@ export class Read {
     private readonly parts: ReadParts,
   ) {}
 
-  run(request: ReadRequest | Bypass): HttpResponse | Promise<HttpResponse> {
+  run(request: ReadRequest | Bypass): Eventually<HttpResponse> {
     const { slots, settings, cacheableNames, heads } = this.parts;
     const { signal } = this.call;
     if (request instanceof Bypass) return slots.run(() => this.bypass(request.reason, signal));

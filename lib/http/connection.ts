@@ -5,10 +5,11 @@ import { departureOf } from './exchange.ts';
 import { watchHalfClosed } from './half-close.ts';
 import type { HttpRequest } from './message.ts';
 import { readPlainRequest } from './plain-request.ts';
+import { readFirst } from './short-cuts.ts';
 
 const BLANK_LINE = 0x0d0a0d0a;
 
-type Answer = (request: HttpRequest, connection: Connection) => Promise<void>;
+type Answer = (request: HttpRequest, connection: Connection) => void;
 
 /**
  * Sits between a socket and the parser of node:http. Plain requests (see plain-request.ts) are answered without that
@@ -32,7 +33,7 @@ export class Connection {
   private readonly remoteAddress: string | undefined;
   private readonly parse: (chunk: Buffer) => void;
 
-  /** Call right after node:http has attached its parser to the socket. `answer` must not reject. */
+  /** Call right after node:http has attached its parser to the socket. `answer` must lead to `answered`. */
   constructor(
     readonly socket: Socket,
     private readonly answer: Answer,
@@ -42,6 +43,7 @@ export class Connection {
     this.remoteAddress = socket.remoteAddress;
     [this.parse] = socket.listeners('data') as [(chunk: Buffer) => void];
     socket.on('data', (chunk: Buffer) => this.receive(chunk)).off('data', this.parse);
+    readFirst(socket, (bytes, length) => this.takePlain(bytes, length));
     // node:http would close the connection as soon as the client has finished sending.
     const parseEnd = socket.listeners('end').at(-1) as () => void;
     socket.allowHalfOpen = true;
@@ -76,6 +78,14 @@ export class Connection {
     this.endIfDue();
   }
 
+  /** Must be called when a plain request has had its answer. */
+  answered(): void {
+    this.isBusy = false;
+    if (this.isHoldingBack) this.socket.resume();
+    this.isHoldingBack = false;
+    this.endIfDue();
+  }
+
   private endIfDue(): void {
     const { ending } = this;
     if (!ending || this.isBusy || this.unanswered > (this.latest?.complete === false ? 1 : 0)) return;
@@ -90,19 +100,17 @@ export class Connection {
       this.socket.pause().unshift(chunk);
       return;
     }
-    const request =
-      this.isIdle && this.socket.writable ? readPlainRequest(chunk, this.departure, this.remoteAddress) : undefined;
-    this.isBusy = request !== undefined;
-    if (request) void this.answer(request, this).then(this.answered);
-    else this.passOn(chunk);
+    if (!this.takePlain(chunk, chunk.length)) this.passOn(chunk);
   }
 
-  private readonly answered = (): void => {
-    this.isBusy = false;
-    if (this.isHoldingBack) this.socket.resume();
-    this.isHoldingBack = false;
-    this.endIfDue();
-  };
+  private takePlain(bytes: Buffer, length: number): boolean {
+    if (this.ending || !this.isIdle || !this.socket.writable) return false;
+    const request = readPlainRequest(bytes, this.departure, this.remoteAddress, length);
+    if (!request) return false;
+    this.isBusy = true;
+    this.answer(request, this);
+    return true;
+  }
 
   private passOn(chunk: Buffer): void {
     const { socket } = this;

@@ -1,4 +1,5 @@
 import type { Signal } from '../async/cancellation.ts';
+import type { Eventually } from '../async/eventually.ts';
 import type { Bytes } from '../memory/bytes.ts';
 
 /** Names are lower case and repeats are joined by a comma. Values hold one character per byte, as in node:http. */
@@ -79,7 +80,7 @@ export interface HttpResponse {
   body?: Buffer | StreamedBody | undefined;
 }
 
-export type HttpHandler = (request: HttpRequest) => Promise<HttpResponse>;
+export type HttpHandler = (request: HttpRequest) => Eventually<HttpResponse>;
 
 /** Headers that describe one connection, and so never pass through a proxy. */
 export const HOP_BY_HOP: ReadonlySet<string> = new Set([

@@ -17,9 +17,10 @@ export function readPlainRequest(
   bytes: Buffer,
   signal: Signal | undefined,
   remoteAddress?: string,
+  length = bytes.length,
 ): HttpRequest | undefined {
-  if (bytes.length > MAX_BYTES) return undefined;
-  const text = bytes.toString('latin1');
+  if (length > MAX_BYTES) return undefined;
+  const text = bytes.toString('latin1', 0, length);
   if (!PLAIN.test(text)) return undefined;
   const headers: Headers = {};
   const firstLineEnd = text.indexOf('\r');

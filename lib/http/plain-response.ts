@@ -1,9 +1,10 @@
 // Writes the response to a plain request (see plain-request.ts) straight to the socket, if its length is known.
 import { IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
-import { KiB } from '../memory/bytes.ts';
+import { KiB, writeParts } from '../memory/bytes.ts';
 import { send, stream, type Terms } from './exchange.ts';
 import type { HttpResponse } from './message.ts';
+import { writeAtOnce } from './short-cuts.ts';
 
 /** Longer than a load balancer's usual 60 s, so that it never reuses a connection that we are closing. */
 export const KEEP_ALIVE_MS = 75_000;
@@ -17,45 +18,35 @@ const UNSAFE_IN_VALUE = /[^\t\x20-\x7e\x80-\xff]/;
 let scratch = Buffer.allocUnsafeSlow(2 * MAX_JOINED_BYTES);
 let date = { second: 0, line: '' };
 
-let turn: Promise<void> | undefined;
-
-/** Resolves at the end of this event-loop turn. Sending its responses together costs the kernel much less. */
-export function endOfTurn(): Promise<void> {
-  turn ??= new Promise((resolve) =>
-    setImmediate(() => {
-      turn = undefined;
-      resolve();
-    }),
-  );
-  return turn;
-}
-
-/** Returns a promise only if the response is still being sent. Throws or rejects if the connection must be cut. */
+/**
+ * Returns a promise only if the response is still being sent. Throws or rejects if the connection must be cut. Only a
+ * write to the stream restarts the connection's idle time, so only a prompt response may go past it.
+ */
 export function sendPlain(
   response: HttpResponse,
   method: string,
   socket: Socket,
   terms: Terms & { keepAlive: boolean },
+  isPrompt = false,
 ): Promise<void> | undefined {
   const { body } = response;
   const head = terms.keepAlive && socket.writable && hasItsLength(response, method) ? headOf(response) : undefined;
-  if (head === undefined) return sendThroughNode(response, method, socket, terms);
+  if (head === undefined || head.length > MAX_JOINED_BYTES) return sendThroughNode(response, method, socket, terms);
   if (typeof body === 'function') {
     const outlet = { socket, sink: socket, method, begin: (): unknown => socket.write(head, 'latin1') };
     return stream(body, outlet, terms).then((refusal) => refusal && sendPlain(refusal, method, socket, terms));
   }
-  if (!body) socket.write(head, 'latin1');
-  else if (body.length <= MAX_JOINED_BYTES && head.length <= MAX_JOINED_BYTES) {
-    const headBytes = scratch.write(head, 'latin1');
-    scratch.set(body, headBytes);
-    socket.write(scratch.subarray(0, headBytes + body.length));
-    if (socket.writableLength > 0) scratch = Buffer.allocUnsafeSlow(scratch.length);
-  } else {
-    socket.cork();
-    socket.write(head, 'latin1');
-    socket.write(body);
-    socket.uncork();
-  }
+  const headBytes = scratch.write(head, 'latin1');
+  const isJoined = body !== undefined && body.length <= MAX_JOINED_BYTES;
+  if (isJoined) scratch.set(body, headBytes);
+  const [frontBytes, rest] = isJoined ? [headBytes + body.length, undefined] : [headBytes, body];
+  const taken = isPrompt ? writeAtOnce(socket, scratch, frontBytes, rest) : 0;
+  if (taken === frontBytes + (rest?.length ?? 0)) return undefined;
+  const front = scratch.subarray(Math.min(taken, frontBytes), frontBytes);
+  socket.cork();
+  writeParts(socket, rest ? [front, rest.subarray(Math.max(0, taken - frontBytes))] : [front]);
+  socket.uncork();
+  if (socket.writableLength > 0) scratch = Buffer.allocUnsafeSlow(scratch.length);
   return socket.writableLength > 0 ? untilTaken(socket, terms.timeoutMs) : undefined;
 }
 

@@ -8,7 +8,8 @@ import { Connection } from './connection.ts';
 import { drain, send, toRequest } from './exchange.ts';
 import type { ErrorDialect, Fault } from './faults.ts';
 import type { HttpHandler, HttpRequest, HttpResponse } from './message.ts';
-import { endOfTurn, KEEP_ALIVE_MS, sendPlain } from './plain-response.ts';
+import { PlainExchanges } from './plain-exchanges.ts';
+import { KEEP_ALIVE_MS } from './plain-response.ts';
 import { Surplus } from './surplus.ts';
 
 export interface Certificate {
@@ -73,27 +74,12 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
     return errors.responseFor(errors.errorFor(fault), method) as HttpResponse;
   };
 
-  const respond = (request: HttpRequest, isSurplus = false): HttpResponse | Promise<HttpResponse> =>
-    (isSurplus || inFlight > maxRequests) && !(healthPaths.includes(request.path) && !request.body)
+  const respond = (request: HttpRequest, isSurplus = false): ReturnType<HttpHandler> =>
+    (isSurplus || inFlight + plain.inFlight > maxRequests) && !(healthPaths.includes(request.path) && !request.body)
       ? refuse('busy', request.method)
       : handler(request);
 
-  const servePlain = async (request: HttpRequest, connection: Connection): Promise<void> => {
-    const { socket } = connection;
-    inFlight++;
-    try {
-      connection.isHandling = true;
-      const response = await respond(request);
-      connection.isHandling = false;
-      await endOfTurn();
-      const sending = sendPlain(response, request.method, socket, terms);
-      if (sending) await sending;
-    } catch {
-      socket.destroy();
-    } finally {
-      inFlight--;
-    }
-  };
+  const plain = new PlainExchanges(respond, terms);
 
   const serve = async (
     incoming: http.IncomingMessage,
@@ -118,7 +104,7 @@ export async function serveHttp(handler: HttpHandler, options: HttpServerOptions
   };
 
   server.on(tls ? 'secureConnection' : 'connection', (socket: Socket) => {
-    connections.set(socket, new Connection(socket, servePlain));
+    connections.set(socket, new Connection(socket, plain.add));
     socket.once('close', () => connections.delete(socket));
   });
   // node:http ends idle connections in these two ways, and does not know that a plain request is being answered.

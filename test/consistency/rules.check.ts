@@ -97,7 +97,7 @@ test.each([
   ['the wait for a recall', 'stale', returning(Grants.prototype, 'comeBack', Promise.resolve(true))],
   ['the wait for recalls before an all-clear', 'stale', allClearUnderGrants],
   ['the recall of everything when the fleet changes', 'stale', returning(Grants.prototype, 'recallAll', 0)],
-  ['the wait for the grants of a former process', 'stale', returning(Grants.prototype, 'outwaitPredecessor')],
+  ['the wait for the grants of a former process', 'unheld', returning(Grants.prototype, 'outwaitPredecessor')],
   [
     'the recall of what an idle front end has missed',
     'stale',

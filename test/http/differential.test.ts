@@ -5,7 +5,7 @@ import { setTimeout } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Connection } from '../../lib/http/connection.ts';
-import type { HttpHandler } from '../../lib/http/message.ts';
+import type { HttpHandler, HttpResponse } from '../../lib/http/message.ts';
 import { collect, KiB } from '../../lib/memory/bytes.ts';
 import { listen } from '../../lib/s3/server.ts';
 import { IS_LONG } from '../rig/long.ts';
@@ -28,10 +28,17 @@ test('a connection gets the same requests to the handler, and the same bytes bac
   timeout: RUNS * 200,
 }, async () => {
   let seen: unknown[] = [];
-  const handler: HttpHandler = async ({ method, path, query, headers, body }) => {
+  const handler: HttpHandler = ({ method, path, query, headers, body }) => {
     const entry: unknown[] = [method, path, query, headers];
     seen.push(entry);
-    if (body) entry.push(String(await collect(body, Infinity, Error).catch(() => 'cut')));
+    // An answer that is ready at once takes another way to the socket than one that is promised.
+    if (!body) return seen.length % 2 === 0 ? answerTo(method, path) : Promise.resolve(answerTo(method, path));
+    return collect(body, Infinity, Error)
+      .catch(() => 'cut')
+      .then((bytes) => entry.push(String(bytes)))
+      .then(() => answerTo(method, path));
+  };
+  const answerTo = (method: string, path: string): HttpResponse => {
     const answer = Buffer.alloc(path === '/large' ? 40 * KiB : 10, 'a');
     const common = { date: 'today', 'x-path': path };
     if (path === '/streamed') return { status: 200, headers: common, body: (write) => write(answer) };
@@ -40,18 +47,26 @@ test('a connection gets the same requests to the handler, and the same bytes bac
   };
   const server = await listen(handler, { address: { host: '127.0.0.1', port: 0 } });
   onTestFinished(() => server.close());
-  const prototype = Connection.prototype as unknown as { receive(chunk: Buffer): void; parse(chunk: Buffer): void };
-  const { receive } = prototype;
+  const prototype = Connection.prototype as unknown as {
+    receive(chunk: Buffer): void;
+    parse(chunk: Buffer): void;
+    takePlain(bytes: Buffer, length: number): boolean;
+  };
+  const { receive, takePlain } = prototype;
   let [arrived, plainRequests] = [0, 0];
 
   async function converse(writes: string[], onlyNode: boolean) {
     seen = [];
     const spy = vi.spyOn(prototype, 'receive').mockImplementation(function (this: Connection, chunk) {
-      const wasBusy = this.isBusy;
       if (onlyNode) (this as unknown as typeof prototype).parse(chunk);
       else receive.call(this, chunk);
       arrived += chunk.length;
-      if (this.isBusy && !wasBusy) plainRequests++;
+    });
+    const plainSpy = vi.spyOn(prototype, 'takePlain').mockImplementation(function (this: Connection, bytes, length) {
+      if (onlyNode || !takePlain.call(this, bytes, length)) return false;
+      arrived += length;
+      plainRequests++;
+      return true;
     });
     const socket = connect({ ...server.address, noDelay: true }).on('error', () => {});
     let received = '';
@@ -69,6 +84,7 @@ test('a connection gets the same requests to the handler, and the same bytes bac
     socket.end();
     await closed;
     spy.mockRestore();
+    plainSpy.mockRestore();
     return {
       seen,
       received: received.replace(/(x-amz-request-id: |<RequestId>|Date: |content-length: (?=\d{3}\r))[^\r<]+/g, '$1'),

@@ -1,5 +1,7 @@
 // What node:http does for its own requests must hold for those that go around it.
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import http from 'node:http';
 import { connect } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -121,4 +123,25 @@ test('a small answer that has to wait for its client is not overwritten by the n
   slow.resume();
   await vi.waitUntil(() => received.split('\r\n\r\n').length > asked, 10_000);
   expect([asked < 2000, received.includes('ZZ')]).toEqual([true, false]);
+});
+
+test('prompt answers arrive whole at a client that reads late, although the kernel takes some only in part', async () => {
+  const bodies = [0, 1, 2].map(() => randomBytes(6 * MiB));
+  const server = await listen(
+    ({ path }) => {
+      const body = bodies[Number(path.slice(1))] ?? Buffer.from('first');
+      return { status: 200, headers: { 'content-length': String(body.length) }, body };
+    },
+    { address: { host: '127.0.0.1', port: 0 } },
+  );
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+  onTestFinished(() => server.close().then(() => agent.destroy()));
+  const read = async (path: string) => {
+    const [response] = await once(http.get(`${server.url}/${path}`, { agent }), 'response');
+    await setTimeout(20);
+    return Buffer.concat(await response.toArray());
+  };
+  // A connection's first request goes to node:http.
+  await read('first');
+  for (const [i, body] of bodies.entries()) expect((await read(String(i))).equals(body)).toBe(true);
 });
