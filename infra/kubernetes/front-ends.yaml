@@ -36,7 +36,7 @@ spec:
           configMap: { name: s3-cache-files }
       containers:
         - name: front-end
-          image: registry.example.com/s3-cache:0.2.0
+          image: registry.example.com/s3-cache:0.3.0
           args: [serve, --config, /etc/s3-cache/front-end.env]
           envFrom:
             - configMapRef: { name: s3-cache }

@@ -35,7 +35,7 @@ spec:
         # A new pod has a new IP address, and the cluster's DNS may give the old one for 30 s. If the node joined
         # sooner, the others could not hand its cache back.
         - name: wait-for-dns
-          image: registry.example.com/s3-cache:0.2.0
+          image: registry.example.com/s3-cache:0.3.0
           command: [node, -e, "setTimeout(() => {}, 35000)"]
           securityContext:
             allowPrivilegeEscalation: false
@@ -46,7 +46,7 @@ spec:
           configMap: { name: s3-cache-files }
       containers:
         - name: node
-          image: registry.example.com/s3-cache:0.2.0
+          image: registry.example.com/s3-cache:0.3.0
           args: [node, --config, /etc/s3-cache/node.env]
           envFrom:
             - configMapRef: { name: s3-cache }
