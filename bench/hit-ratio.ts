@@ -13,7 +13,7 @@ type Reference = Record<'trace' | 'capacity_bytes' | 'policy' | 'miss_ratio' | '
 
 const folder = process.env.TRACES_DIR;
 if (!folder) {
-  console.error('Set TRACES_DIR to a folder with reference.tsv and its traces. docs/cache-library.md has the format.');
+  console.error('Set TRACES_DIR to a folder with reference.tsv and its traces. CONTRIBUTING.md has the format.');
   process.exit(2);
 }
 const table = parse<Reference>(readFileSync(join(folder, 'reference.tsv')), { delimiter: '\t', columns: true });

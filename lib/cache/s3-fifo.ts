@@ -69,7 +69,7 @@ class Queue extends List implements Cost {
  * Decides what stays, under a weight limit and an entry limit at once. The outline is S3-FIFO's (Yang et al., SOSP
  * 2023): new entries wait in a small queue, those that are read move on to main, and the rest leave a ghost. As in
  * LIRS, a key that comes back enters main only if it came back sooner than the entry that it would displace, so
- * repeated passes over too much data leave main alone. docs/cache-library.md explains each rule.
+ * repeated passes over too much data leave main alone. CONTRIBUTING.md explains each rule.
  */
 export class S3Fifo {
   size = 0;
