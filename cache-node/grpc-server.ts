@@ -91,6 +91,7 @@ export class GrpcServer {
     return (call) => {
       const tokens = this.tokens();
       if (tokens.length === 0 || bearerMatches(call.headers.authorization ?? '', tokens)) return handler(call);
+      this.context.metrics.vitals.count('caller.refused');
       throw new GrpcError(STATUS.unauthenticated, 'FLEET_TOKEN is missing or wrong');
     };
   }

@@ -69,6 +69,7 @@ export class CacheNode implements peer.Peer {
   private readonly changes: Changes;
   /** Counts from front ends, kept for `stats`. The front ends publish the metric themselves. */
   private readonly bypassReasons: Record<string, number> = {};
+  private readonly bypassCauses: Record<string, number> = {};
   private readonly ownership: Ownership;
 
   constructor(
@@ -227,7 +228,11 @@ export class CacheNode implements peer.Peer {
     if (hitBytes) metrics.count('cache.served_bytes', hitBytes);
     if (bytesFromCache) metrics.count('cache.read_bytes', bytesFromCache, 'cache');
     if (bytesFromStore) metrics.count('cache.read_bytes', bytesFromStore, 'store');
-    if (bypasses) addCounts(this.bypassReasons, bypasses);
+    if (!bypasses) return;
+    addCounts(this.bypassReasons, bypasses);
+    addCounts(this.bypassCauses, tally.bypassCauses ?? {});
+    for (const [name, count] of Object.entries({ ...bypasses, ...tally.bypassCauses }))
+      metrics.vitals.count(`bypass ${name}`, count);
   }
 
   async change(request: peer.ChangeRequest): Promise<peer.ChangeReply> {
@@ -253,6 +258,8 @@ export class CacheNode implements peer.Peer {
       bytesFromCache: metrics.total('cache.read_bytes', 'cache'),
       bytesFromStore: metrics.total('cache.read_bytes', 'store'),
       bypassReasons: { ...this.bypassReasons },
+      bypassCauses: { ...this.bypassCauses },
+      vitals: metrics.vitals.read(),
       evictionLimits: { ...this.memory.evictionLimits },
       prefetchBytes: Object.fromEntries(
         ['guessed', 'used', 'wasted'].map((it) => [it, metrics.total('cache.prefetch_bytes', it)]),

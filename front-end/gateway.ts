@@ -158,11 +158,11 @@ export class Gateway {
     // Nobody will read this answer.
     if (error instanceof Cancelled) return errorResponse(new S3Error('RequestTimeout', 'The client has gone.'), method);
     if (error instanceof S3Error) {
-      if (!(error instanceof UpstreamError)) metrics.count('cache.refused', 1, error.code);
+      if (!(error instanceof UpstreamError)) metrics.countTrouble('cache.refused', 1, error.code);
       log.debug({ method, path, code: error.code }, 'Refused a request');
       return errorResponse(error, method);
     }
-    metrics.count('cache.internal_error');
+    metrics.countTrouble('cache.internal_error');
     log.error({ method, path, error, stack: error instanceof Error ? error.stack : undefined }, 'A request failed');
     return errorResponse(new S3Error('InternalError', 'We encountered an internal error. Please try again.'), method);
   }

@@ -19,7 +19,7 @@ export async function listenForClients(
   // What the cache sends is finished from the store, and is counted there if that fails.
   const countCuts = (response: HttpResponse): HttpResponse =>
     typeof response.body === 'function' && response.headers['x-cache'] === 'BYPASS'
-      ? { ...response, body: whenCut(response.body, () => metrics.count('cache.cut_response')) }
+      ? { ...response, body: whenCut(response.body, () => metrics.countTrouble('cache.cut_response')) }
       : response;
   const answer: HttpHandler = settings.TLS_OFFLOADED ? (request) => handle({ ...request, isHttps: true }) : handle;
   const server = await listen((request) => andThen(answer(request), countCuts), {
@@ -27,7 +27,7 @@ export async function listenForClients(
     tls,
     maxRequests: settings.MAX_REQUESTS,
     clientTimeoutMs: settings.CLIENT_TIMEOUT_SECONDS * 1000,
-    onRefusal: (code) => metrics.count('cache.refused', 1, code),
+    onRefusal: (code) => metrics.countTrouble('cache.refused', 1, code),
     onSurplus: reportingSurplus({ metrics, log, clock }),
     healthPaths: [HEALTH_PATH],
   }).catch(blaming('LISTEN_ADDR', settings.LISTEN_ADDR));

@@ -6,6 +6,7 @@ import type { FleetStats, ObjectReport, PurgeReport, UsageFigures, WarmReport } 
 import { OPERATIONS_PATH } from '../lib/fleet/operations.ts';
 import { type Head, type HeadAddress, PeerError, unlessPeerError } from '../lib/fleet/peer.ts';
 import { Placement } from '../lib/fleet/placement.ts';
+import { askForStats, type NodeAnswer } from '../lib/fleet/survey.ts';
 import { accessKeyOf, Ledger, mapTables, type Table, type Usage } from '../lib/fleet/usage.ts';
 import type { FleetView, KnownEpoch } from '../lib/fleet/view.ts';
 import { warmStripe } from '../lib/fleet/warm.ts';
@@ -65,17 +66,17 @@ export class OperationsApi {
     if (!/^\d{1,3}$/.test(hottest)) throw new S3Error('InvalidArgument', 'hottest must be a number from 0 to 999.');
     const { epoch, nodes } = await this.freshEpoch();
     const ledger = new Ledger();
-    const ask = async (address: string): Promise<FleetStats['nodes'][number]> => {
-      try {
-        const { usage, ...stats } = await this.view.peers.get(address).stats(Number(hottest));
-        if (usage) ledger.merge(usage);
-        return { address, stats: { ...stats, hottest: stats.hottest.filter(({ name }) => inScope(key, name)) } };
-      } catch (error) {
-        return { address, error: describeError(error) };
-      }
+    const ask = async (address: string): Promise<NodeAnswer> => {
+      const answer = await askForStats(address, this.view.peers.get(address), Number(hottest));
+      if ('error' in answer) return answer;
+      const { usage, ...stats } = answer.stats;
+      if (usage) ledger.merge(usage);
+      return { address, stats: { ...stats, hottest: stats.hottest.filter(({ name }) => inScope(key, name)) } };
     };
+    const { departures, rosterFault } = this.view;
     const answers = await Promise.all(nodes.map(ask));
-    return { epoch, expectsEvents: this.expectsEvents, nodes: answers, usage: usageFor(key, ledger.usage) };
+    const health = { vitals: this.context.metrics.vitals.read(), departures, rosterFault };
+    return { epoch, expectsEvents: this.expectsEvents, nodes: answers, usage: usageFor(key, ledger.usage), ...health };
   }
 
   /** `warm` inspects every object, so the roster is read only if what we know of it proves out of date. */

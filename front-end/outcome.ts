@@ -16,6 +16,9 @@ export type BypassReason =
   | 'disabled'
   | 'dry-run';
 
+/** The less usual cause of a reason that has several. Only the status page and `stats` tell these apart. */
+export type BypassCause = 'object-no-store' | 'object-key' | 'access-point';
+
 export class Bypass {
   constructor(readonly reason: BypassReason) {}
 }

@@ -1,8 +1,16 @@
 import { backoffMs } from '../../lib/async/backoff.ts';
 import { sleep } from '../../lib/async/clock.ts';
 import { PeerError, type Peers } from '../../lib/fleet/peer.ts';
-import { type EpochId, FIRST_REJOIN_LEASES, MAX_REJOIN_LEASES, type Roster } from '../../lib/fleet/roster.ts';
+import {
+  type DepartureReason,
+  type EpochId,
+  FIRST_REJOIN_LEASES,
+  MAX_REJOIN_LEASES,
+  type Roster,
+} from '../../lib/fleet/roster.ts';
 import { type RosterKeeper, RosterUnavailable } from '../../lib/fleet/roster-keeper.ts';
+import { refusalIn } from '../../lib/fleet/survey.ts';
+import { type Condition, type ConditionKind, codeOf } from '../../lib/telemetry/vitals.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import type { LeasedOwnership } from './ownership.ts';
 
@@ -36,6 +44,8 @@ export class Membership {
   private rejoinAt: number | undefined;
   private owesSignOfLife = false;
   private backoffLeases = FIRST_REJOIN_LEASES;
+  /** Why the last read of the roster failed, and why the last probes were refused. */
+  private faults: { roster?: string | undefined; probes?: string | undefined } = {};
 
   constructor(
     private readonly self: string,
@@ -45,6 +55,7 @@ export class Membership {
     private readonly context: Pick<Context, 'clock' | 'log' | 'metrics'>,
   ) {
     context.metrics.gauge('cache.fleet_size', () => ownership.roster?.nodes.length ?? 0);
+    context.metrics.vitals.watch(() => this.condition());
   }
 
   /**
@@ -61,6 +72,7 @@ export class Membership {
         break;
       } catch (error) {
         if (!(error instanceof RosterUnavailable)) throw error;
+        this.faults.roster = codeOf(error);
         const retryInMs = backoffMs(failures);
         log.warn({ error, retryInMs }, 'Cannot join the fleet yet');
         await sleep(clock, retryInMs);
@@ -82,13 +94,24 @@ export class Membership {
     // A node that has never read the roster has not added itself.
     if (!this.ownership.roster) return;
     // Take the new roster with no lease, only so that our refusals point front ends to the new owners.
-    this.ownership.observe(await this.keeper.remove(this.self), -Infinity);
+    const departure = { node: this.self, reason: 'stopped', at: this.context.clock.date() };
+    this.ownership.observe(await this.keeper.remove(departure), -Infinity);
     this.hasLeft = true;
   }
 
   stop(): void {
     [this.leaving, this.hasLeft] = [true, false];
     this.cancelTimer?.();
+  }
+
+  /** A node that stops is well, and so is one that has only just started. */
+  private condition(): Condition | undefined {
+    const { roster, probes } = this.faults;
+    const of = (kind: ConditionKind, cause = ''): Condition => ({ kind, cause, advice: '', times: 1 });
+    if (this.leaving) return undefined;
+    if (this.rejoinAt !== undefined && !roster) return of('removed');
+    if (!this.ownership.hasLease() && (roster || this.joined)) return of('no-roster', roster ?? 'no answer');
+    return probes ? of('refused-by-nodes', probes) : undefined;
   }
 
   /** Schedules the next renewal from when the last read was sent, as the lease is counted, so one read may be lost. */
@@ -111,6 +134,7 @@ export class Membership {
       .catch((error: unknown) => {
         this.backOffUntil = this.context.clock.now() + backoffMs(++this.failures);
         this.leaselessProbes.clear();
+        this.faults.roster = codeOf(error);
         this.context.log.warn({ error }, 'Cannot read FLEET_ROSTER. If this lasts, reads bypass this node');
       })
       .finally(() => {
@@ -128,6 +152,7 @@ export class Membership {
     const roster = await this.keeper.load();
     this.ownership.observe(roster, this.hasLeft ? -Infinity : sentAt);
     this.peers.keepOnly(roster.nodes);
+    this.faults.roster = undefined;
     if (roster.nodes.includes(this.self)) {
       this.joined ??= { generation: roster.generation, at: sentAt };
       this.rejoinAt = undefined;
@@ -167,29 +192,32 @@ export class Membership {
     const place = nodes.indexOf(this.self);
     if (this.probing || place < 0) return;
     const probe = async (node: string): Promise<void> => {
+      const reason = await this.reasonToRemove(node, leaseMs);
       // If we have no lease ourselves, it may be this node that is cut off.
-      if (!(await this.isDead(node, leaseMs)) || !this.ownership.hasLease() || this.leaving) return;
+      if (!reason || !this.ownership.hasLease() || this.leaving) return;
       this.context.log.warn({ node }, 'Removing a node that does not answer, or cannot read the roster');
-      await this.keeper.remove(node, this.self);
+      await this.keeper.remove({ node, reason, at: this.context.clock.date() }, this.self);
       this.tick();
     };
     this.probing = true;
     const watched = [...nodes.slice(place + 1), ...nodes.slice(0, place)].slice(0, WATCHED_NODES);
-    for (const outcome of await Promise.allSettled(watched.map(probe))) {
-      if (outcome.status === 'rejected') this.context.log.warn({ error: outcome.reason }, 'A probe failed');
-    }
+    const outcomes = await Promise.allSettled(watched.map(probe));
+    const errors = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [outcome.reason as unknown] : []));
+    for (const error of errors) this.context.log.warn({ error }, 'A probe failed');
+    // If another accepts us, the fault lies with the one that does not.
+    this.faults.probes = errors.length === watched.length ? refusalIn(errors[0]) : undefined;
     this.probing = false;
   }
 
-  private async isDead(node: string, leaseMs: number): Promise<boolean> {
+  private async reasonToRemove(node: string, leaseMs: number): Promise<DepartureReason | undefined> {
     try {
       const { leaseless } = await this.peers.get(node).ping(Math.max(leaseMs / 2, MIN_PROBE_DEADLINE_MS));
       const inARow = leaseless ? (this.leaselessProbes.get(node) ?? 0) + 1 : 0;
       if (inARow > 0 && inARow <= MAX_LEASELESS_PROBES) this.leaselessProbes.set(node, inARow);
       else this.leaselessProbes.delete(node);
-      return inARow > MAX_LEASELESS_PROBES;
+      return inARow > MAX_LEASELESS_PROBES ? 'no-lease' : undefined;
     } catch (error) {
-      if (error instanceof PeerError && error.unreachable) return true;
+      if (error instanceof PeerError && error.unreachable) return 'unreachable';
       throw error;
     }
   }

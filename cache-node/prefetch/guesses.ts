@@ -101,6 +101,7 @@ export class Guesses {
     const cost = costBefore - costOf(guess);
     this.openBytes -= cost;
     this.changeDebt(guess.kind, outcome === 'used' ? -cost : cost);
+    if (outcome === 'wasted') this.metrics.vitals.mark();
     this.metrics.count('cache.prefetch_bytes', bytesBefore - bytesIn(ALL, unread), outcome);
     if (unread.length > 0) return;
     this.open.delete(guess);

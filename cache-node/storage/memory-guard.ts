@@ -23,7 +23,7 @@ const STEP = 0.1;
 export function guardMemory(
   memory: Memory,
   budget: () => number,
-  context: Pick<Context, 'clock' | 'log'>,
+  context: Pick<Context, 'clock' | 'log' | 'metrics'>,
   gauge = PROCESS,
 ): () => void {
   let maxBytes = budget();
@@ -38,6 +38,8 @@ export function guardMemory(
     else if (used < GROW_BELOW) allowed = Math.min(maxBytes, allowed * (1 + STEP));
     if (allowed === before) return;
     memory.resize(Math.floor(allowed));
-    if (allowed < before) context.log.warn({ maxBytes: Math.floor(allowed) }, 'Memory is short, so the cache shrinks');
+    if (allowed > before) return;
+    context.metrics.vitals.count('memory.short');
+    context.log.warn({ maxBytes: Math.floor(allowed) }, 'Memory is short, so the cache shrinks');
   });
 }

@@ -4,7 +4,7 @@ import { PROBE_PREFIX, type Subscription } from '../../lib/deployment/canary.ts'
 import { OPERATIONS_PATH } from '../../lib/fleet/operations.ts';
 import { bypassReason } from '../../lib/telemetry/exchange.ts';
 import { formatQuantity } from '../format.ts';
-import { explainBypass } from '../operate/bypass.ts';
+import { explainBypass } from '../health/bypasses.ts';
 import { type Client, explain, Refused, Unanswered } from '../operate/client.ts';
 import { ensure, type Finding, IS_OFF, passed, untilSettled } from '../operate/doctor/check.ts';
 import { orRefusal, type SdkClient } from '../operate/sdk-client.ts';

@@ -1,7 +1,7 @@
 import type { ObjectReport } from '../../lib/fleet/operations.ts';
 import { type ObjectAddress, objectName, type Params } from '../../lib/s3/target.ts';
 import { formatBytes, formatCount, formatDuration, formatQuantity, formatTable } from '../format.ts';
-import { explainBypass } from './bypass.ts';
+import { explainBypass } from '../health/bypasses.ts';
 import type { Client } from './client.ts';
 import type { Operation } from './run.ts';
 import { paint, print, printable, printJson, s3Url } from './terminal.ts';

@@ -3,7 +3,10 @@ import type { FleetStats } from '../../lib/fleet/operations.ts';
 import type { DiskStats, HandoverStats, NodeStats } from '../../lib/fleet/peer.ts';
 import { addCounts } from '../../lib/fleet/tally.ts';
 import { formatBytes, formatCount, formatPercent, formatQuantity } from '../format.ts';
-import { explainBypass } from './bypass.ts';
+import { countBypasses, explainBypasses } from '../health/bypasses.ts';
+import { type FormerNode, formerNodes } from '../health/departures.ts';
+import type { Problem } from '../health/problem.ts';
+import { findProblems } from '../health/problems.ts';
 import { type Client, explain } from './client.ts';
 import { describeDisks, explainFault, sumDisks } from './disks.ts';
 import { describeHandovers, sumHandovers } from './handovers.ts';
@@ -17,9 +20,14 @@ interface StatsFlags {
   interval: number;
 }
 
-interface Figures extends Omit<NodeStats, 'hottest' | 'disk' | 'usage' | 'handover'> {
+interface Figures extends Omit<NodeStats, 'hottest' | 'disk' | 'usage' | 'handover' | 'vitals'> {
   handover: HandoverStats;
+  /** Hits over hits and misses, as it has always been. People are shown `readHitRatio`. */
   hitRatio: number | null;
+  /** Hits, misses and bypasses. A read of a dry run counts once, as what it would have been. */
+  reads: number;
+  /** Hits over all reads. */
+  readHitRatio: number | null;
   bypasses: number;
   /** Bytes from the cache over all bytes of object reads, bypasses included. */
   byteHitRatio: number | null;
@@ -27,11 +35,13 @@ interface Figures extends Omit<NodeStats, 'hottest' | 'disk' | 'usage' | 'handov
   disk?: DiskStats;
 }
 
-type Breakdown = 'bypassReasons' | 'evictionLimits' | 'prefetchBytes';
+type Breakdown = 'bypassReasons' | 'bypassCauses' | 'evictionLimits' | 'prefetchBytes';
 
 export interface StatsReport {
   time: string;
   epoch: number;
+  problems: Problem[];
+  formerNodes: FormerNode[];
   nodes: ({ address: string } & (Figures | { error: string }))[];
   total: Figures;
   usage: FleetStats['usage'];
@@ -63,16 +73,21 @@ export function stats({ hottest, watch, interval }: StatsFlags): Operation {
 }
 
 export async function fetchStats(cache: Client, hottest: number): Promise<StatsReport> {
-  const { epoch, nodes, usage } = await cache.operate<FleetStats>(
-    'GET',
-    'stats',
-    [['hottest', String(hottest)]],
-    'nodes',
-  );
+  const {
+    epoch,
+    nodes,
+    usage,
+    vitals,
+    departures = [],
+    rosterFault,
+  } = await cache.operate<FleetStats>('GET', 'stats', [['hottest', String(hottest)]], 'nodes');
   const answered = nodes.flatMap((node) => ('stats' in node ? [node.stats] : []));
+  const former = formerNodes(departures, Date.now());
   return {
     time: new Date().toISOString(),
     epoch,
+    problems: findProblems({ own: vitals ? [vitals] : [], nodes, former, rosterFault }),
+    formerNodes: former,
     nodes: nodes.map((node) => ('stats' in node ? { address: node.address, ...figuresOf([node.stats]) } : node)),
     total: figuresOf(answered),
     usage,
@@ -84,8 +99,9 @@ export async function fetchStats(cache: Client, hottest: number): Promise<StatsR
 }
 
 function figuresOf(nodes: readonly NodeStats[]): Figures {
-  const sum = (field: Exclude<keyof NodeStats, 'hottest' | 'usage' | 'disk' | 'handover' | Breakdown>): number =>
-    nodes.reduce((total, node) => total + (node[field] ?? 0), 0);
+  const sum = (
+    field: Exclude<keyof NodeStats, 'hottest' | 'usage' | 'disk' | 'handover' | 'vitals' | Breakdown>,
+  ): number => nodes.reduce((total, node) => total + (node[field] ?? 0), 0);
   const sumEach = (field: Breakdown): Record<string, number> => {
     const sums = {};
     // A front end of the first release passes none of these on.
@@ -95,12 +111,16 @@ function figuresOf(nodes: readonly NodeStats[]): Figures {
   const share = (part: number, rest: number): number | null => (part + rest > 0 ? part / (part + rest) : null);
   const bypassReasons = sumEach('bypassReasons');
   const disk = sumDisks(nodes);
+  const notHits = sum('misses') + countBypasses(bypassReasons);
   return {
     hits: sum('hits'),
     misses: sum('misses'),
     hitRatio: share(sum('hits'), sum('misses')),
+    reads: sum('hits') + notHits,
+    readHitRatio: share(sum('hits'), notHits),
     bypasses: Object.values(bypassReasons).reduce((total, count) => total + count, 0),
     bypassReasons,
+    bypassCauses: sumEach('bypassCauses'),
     bytesFromCache: sum('bytesFromCache'),
     bytesFromStore: sum('bytesFromStore'),
     byteHitRatio: share(sum('bytesFromCache'), sum('bytesFromStore')),
@@ -147,32 +167,34 @@ async function keepWatching(
 
 /** Node by node, since one that has just come, gone or restarted would make the total jump. */
 function describeRate(earlier: StatsReport, later: StatsReport): string {
-  let [hits, misses] = [0, 0];
+  let [hits, reads] = [0, 0];
   for (const node of later.nodes) {
     const before = earlier.nodes.find(({ address }) => address === node.address);
     if (!before || 'error' in before || 'error' in node) continue;
     hits += Math.max(0, node.hits - before.hits);
-    misses += Math.max(0, node.misses - before.misses);
+    reads += Math.max(0, node.reads - before.reads);
   }
-  if (hits + misses === 0) return 'now: no reads';
-  const perSecond = ((hits + misses) * 1000) / (Date.parse(later.time) - Date.parse(earlier.time));
-  return `now: ${formatCount(Math.ceil(perSecond))} reads/s, ${formatPercent(hits / (hits + misses))} hits`;
+  if (reads === 0) return 'now: no reads';
+  const perSecond = (reads * 1000) / (Date.parse(later.time) - Date.parse(earlier.time));
+  return `now: ${formatCount(Math.ceil(perSecond))} reads/s, ${formatPercent(hits / reads)} hits`;
 }
 
-function describe({ nodes, total, usage, hottest }: StatsReport): string {
-  if (nodes.length === 0) return 'The fleet has no nodes, so every read goes to the store.';
+function describe({ nodes, total, usage, hottest, problems }: StatsReport): string {
+  if (nodes.length === 0) return problems.flatMap(describeProblem).join('\n').trimEnd();
   const rows = nodes.map((node) => [printable(node.address), ...('error' in node ? ['?'] : cells(node))]);
   if (nodes.length > 1) rows.push(['Total', ...cells(total)]);
-  const problems = nodes.flatMap((node) => ('error' in node ? [paint('red', printable(node.error))] : []));
+  const errors = nodes.flatMap((node) => ('error' in node ? [paint('red', printable(node.error))] : []));
   const keys = hottest.map(({ name, reads }) => [formatCount(reads), s3Url(name)]);
   return [
+    ...problems.flatMap(describeProblem),
     ...headedTable(HEADINGS, rows, [0, HEADINGS.length - 1]),
-    ...problems,
+    ...errors,
+    ...describeDryRun(total.bypassReasons['dry-run']),
     ...describeGuesses(total.prefetchBytes),
     ...describeHandovers(total.handover),
     ...describeDisks(nodes, total.disk),
     ...describeUsage(usage, total.disk !== undefined),
-    ...section(['Bypasses', 'Reason', 'The store answered, because'], explained(total.bypassReasons, explainBypass)),
+    ...section(['Bypasses', 'Reason', 'The store answered, because'], bypassRows(total)),
     ...section(
       ['Evictions', 'Limit', 'They left, because'],
       explained(total.evictionLimits, (limit) => LIMITS[limit] ?? limit),
@@ -180,6 +202,23 @@ function describe({ nodes, total, usage, hottest }: StatsReport): string {
     ...section(['Faults', 'Kind', 'What happened on the disk'], explained(total.disk?.faults ?? {}, explainFault)),
     ...section(['Reads', 'Hottest keys'], keys),
   ].join('\n');
+}
+
+function describeProblem({ severity, message, advice, where }: Problem): string[] {
+  const label = severity === 'error' ? paint('red', 'error  ') : paint('yellow', 'warning');
+  const place = where.length > 0 ? ` (${where.join(', ')})` : '';
+  return [`${label}  ${printable(message + place)}`, `         → ${printable(advice)}`, ''];
+}
+
+function describeDryRun(reads = 0): string[] {
+  const note = `Dry run: the store answered ${formatQuantity(reads, 'read')}, which count as what the cache would have served.`;
+  return reads > 0 ? ['', note] : [];
+}
+
+function bypassRows({ bypassReasons, bypassCauses }: Figures): string[][] {
+  return explainBypasses({ ...bypassReasons, ...bypassCauses }).map(({ reads, reason, meaning, advice }) =>
+    [formatCount(reads), reason, `${meaning}. ${advice}`].map(printable),
+  );
 }
 
 function describeGuesses({ guessed = 0, used = 0, wasted = 0 }: Figures['prefetchBytes']): string[] {
@@ -202,8 +241,8 @@ function cells(figures: Figures): string[] {
   return [
     formatCount(figures.hits),
     formatCount(figures.misses),
-    formatCount(figures.bypasses),
-    ...[figures.hitRatio, figures.byteHitRatio].map((share) => (share === null ? '-' : formatPercent(share))),
+    formatCount(countBypasses(figures.bypassReasons)),
+    ...[figures.readHitRatio, figures.byteHitRatio].map((share) => (share === null ? '-' : formatPercent(share))),
     formatBytes(figures.sizeBytes),
     formatBytes(figures.maxSizeBytes),
     formatCount(figures.objects),

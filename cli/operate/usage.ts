@@ -26,7 +26,7 @@ function cells(row: UsageFigures): string[] {
   return [
     printable(row.name),
     formatCount(row.reads),
-    row.hitRatio === null ? '-' : formatPercent(row.hitRatio),
+    row.reads === 0 ? '-' : formatPercent(row.hits / row.reads),
     formatCount(row.hits),
     ...[row.bytesFromCache, row.memoryBytes, row.diskBytes].map(formatBytes),
   ];

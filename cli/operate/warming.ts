@@ -2,7 +2,7 @@ import { BLOCKS_PER_STRIPE, SMALL_OBJECT_BYTES } from '../../lib/blocks/layout.t
 import type { WarmReport } from '../../lib/fleet/operations.ts';
 import { objectName, type Params } from '../../lib/s3/target.ts';
 import { bypassReason } from '../../lib/telemetry/exchange.ts';
-import { explainBypass } from './bypass.ts';
+import { explainBypass } from '../health/bypasses.ts';
 import { type Answer, explain, Unanswered } from './client.ts';
 import { fetchReport } from './inspect.ts';
 import type { Progress } from './progress.ts';

@@ -8,11 +8,14 @@ import type { Settings } from '../../lib/settings/settings.ts';
 import { type Definition, METRICS } from '../../lib/telemetry/definitions.ts';
 import type { Sample } from '../../lib/telemetry/metrics.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import type { VitalSigns } from '../../lib/telemetry/vitals.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import type { StatusSubject } from '../status/reporter.ts';
 import type { Closable } from './lifecycle.ts';
 
-export interface AdminSubject extends StatusSubject {
+export interface AdminSubject extends Omit<StatusSubject, 'vitals'> {
+  /** As of the last snapshot. */
+  workersVitals?(): VitalSigns[];
   isReady(): boolean;
   /** The fleet that `POST /events` invalidates. Without one, that route is left out. */
   view: FleetView | undefined;
@@ -26,9 +29,10 @@ export async function startAdmin(
 ): Promise<Closable & { url?: string }> {
   if (!settings.ADMIN_ADDR) return { close(): void {} };
   const { isReady, view, snapshots } = subject;
+  const vitals = (): VitalSigns[] => [context.metrics.vitals.read(), ...(subject.workersVitals?.() ?? [])];
   const { statusRoutes } = await import('../status/routes.ts');
   const routes = new Map<string, HttpHandler>([
-    ...statusRoutes(settings, context.clock, subject),
+    ...statusRoutes(settings, context.clock, { ...subject, vitals }),
     ['GET /healthz', async (): Promise<HttpResponse> => jsonResponse(200, { healthy: true })],
     ['GET /readyz', async (): Promise<HttpResponse> => jsonResponse(isReady() ? 200 : 503, { ready: isReady() })],
     ['GET /metrics', (): Promise<HttpResponse> => scrape(snapshots, settings.ADMIN_SHOW_NAMES)],

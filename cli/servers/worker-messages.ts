@@ -1,6 +1,7 @@
 import type { Worker } from 'node:cluster';
 import type { Environment } from '../../lib/settings/settings.ts';
 import type { Sample } from '../../lib/telemetry/metrics.ts';
+import type { VitalSigns } from '../../lib/telemetry/vitals.ts';
 
 /** Between the primary and a worker. */
 export type Message =
@@ -11,7 +12,7 @@ export type Message =
   | { type: 'drained' }
   | { type: 'stop' }
   | { type: 'measure' }
-  | { type: 'measured'; samples: Sample[] };
+  | { type: 'measured'; samples: Sample[]; vitals: VitalSigns };
 
 /** Set for our own workers, and not for those of a process manager such as pm2. */
 export const IS_WORKER = 'S3_CACHE_WORKER';

@@ -20,6 +20,7 @@ import { MIN_DISK_BYTES } from '../../lib/settings/schema.ts';
 import { type Environment, type Settings, SettingsError } from '../../lib/settings/settings.ts';
 import { describeError, seldom } from '../../lib/telemetry/log.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import type { VitalSigns } from '../../lib/telemetry/vitals.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { connectFleet } from '../../lib/wiring/fleet.ts';
 import { startAdmin } from './admin.ts';
@@ -56,7 +57,8 @@ export async function startPrimary(settings: Settings, context: Context, lifecyc
   lifecycle.add(peers);
   const isReady = (): boolean => serving.size > 0 && !lifecycle.stopping;
   const role = own ? 'alone' : 'front-end';
-  lifecycle.add(await startAdmin(settings, context, { role, isReady, view, shown: view, snapshots }));
+  const workersVitals = (): VitalSigns[] => [...metrics.vitals.values()];
+  lifecycle.add(await startAdmin(settings, context, { role, isReady, view, shown: view, snapshots, workersVitals }));
   const reload = (worker: Worker): void =>
     void worker.send({ type: 'reload', variables: { ...reloadable(), ...budgetsOf(settings) } } satisfies Message);
   lifecycle.add({ close: () => stopWorkers(serving), reload: () => serving.forEach(reload) });
@@ -102,7 +104,8 @@ async function serveAsWorker(
   lifecycle: Lifecycle,
   mode: InvokeMode | undefined,
 ): Promise<void> {
-  const report = (): Promise<void> => tellPrimary({ type: 'measured', samples: context.metrics.snapshot() });
+  const report = (): Promise<void> =>
+    tellPrimary({ type: 'measured', samples: context.metrics.snapshot(), vitals: context.metrics.vitals.read() });
   lifecycle.add({ close: report });
   const frontEnd = lifecycle.add(
     await (process.env[NODE_NUMBER] ? startWithNode(settings, context, lifecycle) : startFrontEnd(settings, context)),

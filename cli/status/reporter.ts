@@ -1,16 +1,20 @@
 // Gathers the status report. Its port has no key, so it limits how often it asks and passes on only chosen fields.
 import { type Clock, within } from '../../lib/async/clock.ts';
 import type { NodeStats, Peer } from '../../lib/fleet/peer.ts';
-import { addCounts } from '../../lib/fleet/tally.ts';
+import { askForStats, type NodeAnswer } from '../../lib/fleet/survey.ts';
 import type { FleetView } from '../../lib/fleet/view.ts';
-import { describeSettings } from '../../lib/settings/describe.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import { BUCKET_BOUNDS, type MetricName } from '../../lib/telemetry/definitions.ts';
 import type { Sample } from '../../lib/telemetry/metrics.ts';
 import type { Snapshots } from '../../lib/telemetry/snapshots.ts';
+import type { VitalSigns } from '../../lib/telemetry/vitals.ts';
 import manifest from '../../package.json' with { type: 'json' };
-import { explainBypass } from '../operate/bypass.ts';
+import { countBypasses } from '../health/bypasses.ts';
+import { formerNodes } from '../health/departures.ts';
+import { findProblems, processesIn, sumRecent } from '../health/problems.ts';
 import type { NodeFigures, Report, Role, ServerFigures } from './report.ts';
+import { publicSettings } from './settings.ts';
+import { RunningTotals } from './totals.ts';
 
 /** Everybody who asks within this time gets the same report. */
 const REPORT_LIFE_MS = 1000;
@@ -24,31 +28,41 @@ export interface StatusSubject {
   /** The fleet whose nodes are shown, or the one node that this process is. */
   shown: FleetView | { address: string; node: Peer };
   snapshots: Snapshots;
+  /** Of this process, and of its workers as of the last snapshot. */
+  vitals(): VitalSigns[];
 }
 
 export function statusReporter(settings: Settings, clock: Clock, subject: StatusSubject): () => Promise<Report> {
-  const { role, shown, snapshots } = subject;
-  const findNodes =
-    'node' in shown ? async (): Promise<[string, Peer][]> => [[shown.address, shown.node]] : nodesOf(shown, clock);
+  const { role, shown, snapshots, vitals } = subject;
   const askNode = nodeAsker(clock);
-  const askNodes = async (): Promise<{ address: string; stats: NodeStats | undefined }[]> =>
-    Promise.all((await findNodes()).map(async ([address, node]) => ({ address, stats: await askNode(address, node) })));
+  const view = 'node' in shown ? undefined : shown;
+  const askNodes =
+    'node' in shown
+      ? async (): Promise<NodeAnswer[]> => [await askNode(shown.address, shown.node)]
+      : fleetAsker(shown, askNode, clock);
+  const totals = new RunningTotals();
 
   return sharedFor(REPORT_LIFE_MS, clock, async () => {
     const uptimeMs = Math.round(clock.now());
     const [samples, nodes] = await Promise.all([snapshots(), askNodes()]);
+    for (const node of nodes) if ('stats' in node) totals.note(node.address, node.stats);
+    const former = formerNodes(view?.departures ?? [], clock.date());
+    const evidence = { own: vitals(), nodes, former, rosterFault: view?.rosterFault };
+    const processes = processesIn(evidence);
+    const server = serverFigures(samples, processes);
+    const bypasses = Object.fromEntries(named(samples, 'cache.bypass').map(({ label, value }) => [label, value]));
     return {
       version: manifest.version,
       role,
       startedAt: new Date(performance.timeOrigin).toISOString(),
       uptimeMs,
-      server: serverFigures(samples),
-      nodes: nodes.map(({ address, stats }) => ({ address, figures: stats ? nodeFigures(stats) : null })),
-      bypasses: bypasses(
-        nodes.flatMap(({ stats }) => stats ?? []),
-        samples,
-      ),
-      settings: publicSettings(settings),
+      problems: findProblems(evidence),
+      isDryRun: (role !== 'node' && settings.CACHE_DRYRUN) || 'bypass dry-run' in sumRecent(processes),
+      ...totals.report({ figures: { hits: server.requests.hit, misses: server.requests.miss }, bypasses }),
+      server,
+      nodes: nodes.map((it) => ({ address: it.address, figures: 'stats' in it ? nodeFigures(it.stats) : null })),
+      formerNodes: former,
+      settings: publicSettings(settings, role),
     };
   });
 }
@@ -67,77 +81,63 @@ function sharedFor<T>(lifeMs: number, clock: Clock, work: () => Promise<T>): () 
   };
 }
 
-function nodesOf(view: FleetView, clock: Clock): () => Promise<[string, Peer][]> {
-  const refresh = sharedFor(ROSTER_LIFE_MS, clock, () => within(clock, PATIENCE_MS, view.refresh()));
+type NodeAsker = (address: string, node: Peer) => Promise<NodeAnswer>;
+
+/** Only the roster tells a planned stop from a loss, so it is also read whenever a node has gone or fallen silent. */
+function fleetAsker(view: FleetView, askNode: NodeAsker, clock: Clock): () => Promise<NodeAnswer[]> {
+  const refresh = (): Promise<unknown> => within(clock, PATIENCE_MS, view.refresh());
+  const refreshSeldom = sharedFor(ROSTER_LIFE_MS, clock, refresh);
+  let before: string | undefined;
   return async () => {
-    await refresh();
-    return (view.current?.nodes ?? []).map((address) => [address, view.peers.get(address)]);
+    await refreshSeldom();
+    const listed = (): string[] => view.current?.nodes ?? [];
+    const answers = await Promise.all(listed().map((address) => askNode(address, view.peers.get(address))));
+    const answered = answers.flatMap((it) => ('stats' in it ? it.address : []));
+    const state = (): string => [view.current?.generation, view.current?.epoch, ...answered].join();
+    if (before !== undefined && before !== state()) await refresh();
+    before = state();
+    return answers.filter(({ address }) => listed().includes(address));
   };
 }
 
 /** A node that still owes an answer is not asked again. */
-function nodeAsker(clock: Clock): (address: string, node: Peer) => Promise<NodeStats | undefined> {
+function nodeAsker(clock: Clock): NodeAsker {
   const owing = new Set<string>();
   return async (address, node) => {
-    if (owing.has(address)) return undefined;
+    const silence = { address, error: 'It has not answered in time' };
+    if (owing.has(address)) return silence;
     owing.add(address);
-    let stats: NodeStats | undefined;
-    const ask = async (): Promise<void> => {
-      // With 0, the node lists none of its hottest objects.
-      stats = await node.stats(0).catch(() => undefined);
-      owing.delete(address);
-    };
-    await within(clock, PATIENCE_MS, ask());
-    return stats;
+    // With 0, the node lists none of its hottest objects.
+    const answer = askForStats(address, node, 0).finally(() => owing.delete(address));
+    return (await within(clock, PATIENCE_MS, answer)) ?? silence;
   };
 }
 
 function nodeFigures(stats: NodeStats): NodeFigures {
-  const { hits, misses, bypassReasons, bytesFromCache, bytesFromStore, objects, disk } = stats;
+  const { hits, misses, bypassReasons, bytesFromCache, bytesFromStore, objects, disk, handover } = stats;
   return {
     hits,
     misses,
-    bypasses: sum(Object.values(bypassReasons)),
+    bypasses: countBypasses(bypassReasons),
     bytesFromCache,
     bytesFromStore,
+    toSend: handover?.toSend ?? 0,
+    toReceive: handover?.toReceive ?? 0,
     objects,
     memory: { bytes: stats.sizeBytes, maxBytes: stats.maxSizeBytes },
     disk: disk ? { bytes: disk.sizeBytes, maxBytes: disk.maxSizeBytes } : null,
   };
 }
 
-function serverFigures(samples: readonly Sample[]): ServerFigures {
+function serverFigures(samples: readonly Sample[], processes: readonly VitalSigns[]): ServerFigures {
   const latencies = named(samples, 'cache.latency');
   const count = (outcome: string): number => sum(latencies.find(({ label }) => label === outcome)?.buckets ?? []);
   const counts = [...BUCKET_BOUNDS, Infinity].map((_, i) => sum(latencies.map(({ buckets }) => buckets?.[i] ?? 0)));
   return {
     requests: { hit: count('hit'), miss: count('miss'), bypass: count('bypass'), other: count('other') },
     latency: { boundsMs: BUCKET_BOUNDS, counts },
-    storeErrors: sum(named(samples, 'cache.upstream_error').map(({ value }) => value)),
+    storeErrors: sum(processes.map(({ storeFailures }) => storeFailures)),
   };
-}
-
-function bypasses(nodes: readonly NodeStats[], samples: readonly Sample[]): Report['bypasses'] {
-  const byNodes: Record<string, number> = {};
-  for (const { bypassReasons } of nodes) addCounts(byNodes, bypassReasons);
-  const byServer = Object.fromEntries(named(samples, 'cache.bypass').map(({ label, value }) => [label, value]));
-  return Object.keys({ ...byNodes, ...byServer })
-    .map((reason) => ({
-      reason,
-      meaning: explainBypass(reason),
-      nodes: byNodes[reason] ?? 0,
-      server: byServer[reason] ?? 0,
-    }))
-    .sort((a, b) => b.nodes + b.server - a.nodes - a.server);
-}
-
-/** `describeSettings` hides secrets. This also hides the settings that name buckets and objects. */
-function publicSettings(settings: Settings): Report['settings'] {
-  const entries = Object.entries(describeSettings(settings)).map(([name, value]) => {
-    const namesObjects = name.endsWith('_PREFIXES') || String(value).startsWith('s3://');
-    return [name, namesObjects ? '(set)' : value];
-  });
-  return Object.fromEntries(entries);
 }
 
 function named(samples: readonly Sample[], name: MetricName): Sample[] {

@@ -8,6 +8,7 @@ import html from './page/index.html' with { type: 'text' };
 import main from './page/main.js' with { type: 'text' };
 import rates from './page/rates.js' with { type: 'text' };
 import style from './page/style.css' with { type: 'text' };
+import summary from './page/summary.js' with { type: 'text' };
 import tables from './page/tables.js' with { type: 'text' };
 import { type StatusSubject, statusReporter } from './reporter.ts';
 
@@ -30,7 +31,7 @@ export function statusRoutes(settings: Settings, clock: Clock, subject: StatusSu
     `GET ${path}`,
     async (): Promise<HttpResponse> => respond(type, text),
   ];
-  const scripts = Object.entries({ chart, format, main, rates, tables });
+  const scripts = Object.entries({ chart, format, main, rates, summary, tables });
   return [
     file('/', 'text/html', html),
     file('/status/style.css', 'text/css', style),

@@ -14,10 +14,11 @@ const MAX_EVENT_BYTES = 4 * MiB;
 export function eventsWebhook(
   invalidator: Invalidator,
   token: string | undefined,
-  { log, clock }: Instruments,
+  { log, clock, metrics }: Instruments,
 ): HttpHandler {
   const warn = seldom(log, clock);
   const refuse = (status: number, error: string): HttpResponse => {
+    metrics.vitals.count('event.refused');
     warn({ advice: error }, 'An event was refused, so writes that go around the cache are not seen');
     return jsonResponse(status, { error });
   };

@@ -30,7 +30,7 @@ export async function dryRun(
     // Error bodies are not compared, because each has its own request id.
     if (truth.status < 300 && expected !== digest) differences.push('body');
     if (differences.length === 0 || !(await heads.isCurrent(read, cached.stamp))) return;
-    metrics.count('cache.mismatch');
+    metrics.countTrouble('cache.mismatch');
     const where = { ...splitName(read.name), range: read.headers.range ?? null, versionId: read.versionId || null };
     log.warn({ ...where, differences }, 'Dry run: the cache would have answered differently');
   };

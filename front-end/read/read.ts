@@ -9,10 +9,10 @@ import type { HttpResponse, WriteChunk } from '../../lib/http/message.ts';
 import { whenSent } from '../../lib/http/when-sent.ts';
 import { nextRequestId, slowDown } from '../../lib/s3/errors.ts';
 import { lengthOf, resolveRange, type Span } from '../../lib/s3/range.ts';
-import type { CacheableNames } from '../../lib/s3/spellings.ts';
+import { type CacheableNames, isAlias } from '../../lib/s3/spellings.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Context } from '../../lib/wiring/context.ts';
-import { Bypass, type BypassReason, markCached, markStale } from '../outcome.ts';
+import { Bypass, type BypassCause, type BypassReason, markCached, markStale } from '../outcome.ts';
 import type { RelayBudget } from '../relay-budget.ts';
 import type { Slots } from '../slots.ts';
 import { judgeConditions, mayFailBeforeNotFound } from './conditions.ts';
@@ -94,7 +94,9 @@ export class Read {
   private async answer(request: ReadRequest, signal: Signal | undefined): Promise<HttpResponse> {
     const { settings, heads, context } = this.parts;
     const cached = await this.fromCache(request, { signal, cachedOnly: false, lastKnown: false });
-    if (cached instanceof Bypass) return this.bypass(cached.reason, signal);
+    // A request that says no-store has not come this far.
+    if (cached instanceof Bypass)
+      return this.bypass(cached.reason, signal, cached.reason === 'no-store' ? 'object-no-store' : undefined);
     if (!settings.CACHE_DRYRUN) return cached;
     return dryRun(request, cached, this.bypass('dry-run', signal), heads, context);
   }
@@ -204,20 +206,27 @@ export class Read {
   }
 
   /** A node counts bypasses for `stats`, because a front end may be one of many, or a Lambda that never runs again. */
-  private async bypass(reason: BypassReason, signal: Signal | undefined): Promise<HttpResponse> {
+  private async bypass(reason: BypassReason, signal: Signal | undefined, cause?: BypassCause): Promise<HttpResponse> {
     const { view, relayBudget, context } = this.parts;
     if (reason === 'unreachable') view.refreshSoon();
     const node = view.accountantFor(this.call.name, reason === 'unreachable');
+    // The bytes and the usage of a dry run have been counted, as what they would have been.
+    const isCounted = reason === 'dry-run';
     const response = await relayBudget.stream(() => {
-      context.metrics.count('cache.bypass', 1, reason);
-      node?.tally({ bypasses: { [reason]: 1 } }, this.call);
+      context.metrics.countTrouble('cache.bypass', 1, reason);
+      const tally = { bypasses: { [reason]: 1 }, ...(cause && { bypassCauses: { [cause]: 1 } }) };
+      node?.tally(tally, isCounted ? undefined : this.call);
       return this.call.forward(reason, signal);
     }, signal);
-    return whenSent(response, ({ bytes }) => node?.tally({ bytesFromStore: bytes }, this.call));
+    return isCounted ? response : whenSent(response, ({ bytes }) => node?.tally({ bytesFromStore: bytes }, this.call));
   }
 
   private async bypassOddName(): Promise<HttpResponse> {
-    const response = await this.bypass('request', this.call.signal);
+    const response = await this.bypass(
+      'request',
+      this.call.signal,
+      isAlias(this.call.name) ? 'access-point' : 'object-key',
+    );
     this.parts.cacheableNames.learnFrom(response.headers);
     return response;
   }

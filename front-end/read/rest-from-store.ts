@@ -37,7 +37,7 @@ export class RestFromStore {
       if (this.offset > before) [failures, progressAt] = [0, clock.now()];
       if (failure instanceof UpstreamError && clock.now() - progressAt < PATIENCE_MS) failures++;
       else if (failure && !(this.hasChanged && versionId && from === source)) {
-        metrics.count('cache.cut_response');
+        metrics.countTrouble('cache.cut_response');
         log.warn({ object: source.name, error: failure }, 'A response was cut');
         throw failure;
       }

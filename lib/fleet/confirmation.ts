@@ -153,7 +153,7 @@ export class Confirmation {
 
   private giveUp(names: readonly string[], objections: Objections): never {
     const error = new NotConfirmed(names, objections);
-    this.context.metrics.count('cache.unconfirmed');
+    this.context.metrics.countTrouble('cache.unconfirmed');
     this.context.log.warn({ error }, 'Cache nodes did not confirm an invalidation');
     throw error;
   }

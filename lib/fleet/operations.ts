@@ -1,6 +1,8 @@
 // The routes by which a running cache is operated, and the JSON that they answer with.
 import type { Content } from '../s3/content.ts';
-import type { NodeStats } from './peer.ts';
+import type { VitalSigns } from '../telemetry/vitals.ts';
+import type { Departure } from './roster.ts';
+import type { NodeAnswer } from './survey.ts';
 import type { Usage, UsageRow } from './usage.ts';
 
 /** No bucket's name can start with an underscore. */
@@ -24,7 +26,11 @@ export interface FleetStats {
   epoch: number;
   /** Whether, as far as this front end knows, the store sends events. */
   expectsEvents?: boolean;
-  nodes: ({ address: string; stats: NodeStats } | { address: string; error: string })[];
+  nodes: NodeAnswer[];
+  /** Front ends up to 0.2.0 send none of these three. The signs are those of the one process that answered. */
+  vitals?: VitalSigns;
+  departures?: readonly Departure[];
+  rosterFault?: string | undefined;
   /** Added up over the nodes that answered, with the most read first. */
   usage?: Usage<UsageFigures> | undefined;
 }

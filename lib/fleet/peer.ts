@@ -7,6 +7,7 @@ import type { Headers } from '../http/message.ts';
 import type { Bytes } from '../memory/bytes.ts';
 import type { Content } from '../s3/content.ts';
 import type { Span } from '../s3/range.ts';
+import type { VitalSigns } from '../telemetry/vitals.ts';
 import type { Grant, GrantTerms } from './grants.ts';
 import type { Epoch, EpochId } from './roster.ts';
 import type { Shares } from './shares.ts';
@@ -242,6 +243,7 @@ export interface Tally {
   bytesFromCache?: number;
   bytesFromStore?: number;
   bypasses?: Record<string, number>;
+  bypassCauses?: Record<string, number>;
 }
 
 /** What a write, an event or a purge touches. */
@@ -292,6 +294,8 @@ export interface NodeStats {
   disk?: DiskStats | null;
   handover?: HandoverStats | null;
   usage?: Usage | null;
+  bypassCauses?: Record<string, number>;
+  vitals?: VitalSigns | null;
 }
 
 export interface HandoverStats {

@@ -1,5 +1,5 @@
 import type { Log } from '../telemetry/log.ts';
-import { formatRoster, newRoster, nextEpoch, parseRoster, type Roster, wasRoster } from './roster.ts';
+import { type Departure, formatRoster, newRoster, nextEpoch, parseRoster, type Roster, wasRoster } from './roster.ts';
 
 export interface RosterVersion {
   text: string;
@@ -53,15 +53,15 @@ export class RosterKeeper {
    * With a `witness`, removes the node only if the witness is still a member. So two nodes that cannot reach each other
    * do not remove each other.
    */
-  remove(address: string, witness?: string): Promise<Roster> {
-    return this.update((nodes) =>
-      witness && !nodes.includes(witness) ? nodes : nodes.filter((node) => node !== address),
-    );
+  remove(departure: Omit<Departure, 'fleetSize'>, witness?: string): Promise<Roster> {
+    const without = (nodes: string[]): string[] =>
+      witness && !nodes.includes(witness) ? nodes : nodes.filter((node) => node !== departure.node);
+    return this.update(without, { departure });
   }
 
   /** Starts a new epoch with the same nodes. This shows a front end that reaches no node that the fleet is alive. */
   showLife(): Promise<Roster> {
-    return this.update((nodes) => nodes, true);
+    return this.update((nodes) => nodes, { evenIfSame: true });
   }
 
   /** On a store that ignores conditions, two nodes could each believe in a roster of their own. */
@@ -84,12 +84,15 @@ export class RosterKeeper {
     return this.file.write(text, etag, this.timeoutMs);
   }
 
-  private async update(edit: (nodes: string[]) => string[], evenIfSame = false): Promise<Roster> {
+  private async update(
+    edit: (nodes: string[]) => string[],
+    { evenIfSame, departure }: { evenIfSame?: true; departure?: Departure } = {},
+  ): Promise<Roster> {
     for (let race = 0; race < MAX_RACES; race++) {
       const { roster, etag } = await this.snapshot();
       const nodes = edit(roster.nodes);
       if (nodes.length === roster.nodes.length && !evenIfSame) return roster;
-      const next = nextEpoch(roster, nodes);
+      const next = nextEpoch(roster, nodes, departure);
       // SeaweedFS keeps the losers of a race waiting for seconds, so a write with no answer may only have lost.
       const hasLost = async (error: unknown): Promise<false> => {
         if (error instanceof RosterUnavailable && (await this.snapshot()).etag !== etag) return false;

@@ -1,7 +1,7 @@
 import type { Tally } from './peer.ts';
 
 export function emptyTally(): Required<Tally> {
-  return { hits: 0, misses: 0, hitBytes: 0, bytesFromCache: 0, bytesFromStore: 0, bypasses: {} };
+  return { hits: 0, misses: 0, hitBytes: 0, bytesFromCache: 0, bytesFromStore: 0, bypasses: {}, bypassCauses: {} };
 }
 
 export function addTally(sum: Required<Tally>, tally: Tally): void {
@@ -10,7 +10,9 @@ export function addTally(sum: Required<Tally>, tally: Tally): void {
   sum.hitBytes += tally.hitBytes ?? 0;
   sum.bytesFromCache += tally.bytesFromCache ?? 0;
   sum.bytesFromStore += tally.bytesFromStore ?? 0;
-  if (tally.bypasses) addCounts(sum.bypasses, tally.bypasses);
+  if (!tally.bypasses) return;
+  addCounts(sum.bypasses, tally.bypasses);
+  if (tally.bypassCauses) addCounts(sum.bypassCauses, tally.bypassCauses);
 }
 
 export function addCounts(sums: Record<string, number>, counts: Record<string, number>): void {

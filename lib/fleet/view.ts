@@ -1,16 +1,19 @@
 import { backoffMs } from '../async/backoff.ts';
 import { sleep } from '../async/clock.ts';
 import type { Instruments } from '../telemetry/instruments.ts';
+import { codeOf } from '../telemetry/vitals.ts';
 import type { Peer, Peers } from './peer.ts';
 import { Ring } from './ring.ts';
-import { type Epoch, fixedRoster, sameEpoch } from './roster.ts';
+import { type Departure, type DepartureReason, type Epoch, fixedRoster, type Roster, sameEpoch } from './roster.ts';
 import { SelfDoubt } from './self-doubt.ts';
 import { SharedReads } from './shared-reads.ts';
 
+type Listed = Epoch & Pick<Roster, 'departures'>;
+
 export interface RosterSource {
-  load(): Promise<Epoch>;
+  load(): Promise<Listed>;
   /** Absent for a fixed list. */
-  remove?(address: string): Promise<Epoch>;
+  remove?(departure: Departure): Promise<Listed>;
 }
 
 export interface KnownEpoch extends Epoch {
@@ -18,7 +21,7 @@ export interface KnownEpoch extends Epoch {
   knownSince: number;
 }
 
-type RemovalReason = 'unreachable' | 'no-lease';
+type RemovalReason = Exclude<DepartureReason, 'stopped'>;
 
 /** The shortest time between the background reads of the roster that `refreshSoon` starts. */
 const BACKGROUND_REFRESH_MS = 500;
@@ -38,6 +41,10 @@ export function viewOfOne(node: Peer, context: Pick<Instruments, 'clock' | 'log'
 export class FleetView {
   /** Undefined until the roster has been read. */
   current: KnownEpoch | undefined;
+  /** As of the last read of the roster. A node that tells of a new epoch does not pass these on. */
+  departures: readonly Departure[] = [];
+  /** The code of the fault, if the last attempt to read or change the roster failed. */
+  rosterFault: string | undefined;
   private firstLoad: Promise<unknown> | undefined;
   private changedAt = -Infinity;
   private nextBackgroundRefresh = 0;
@@ -141,7 +148,8 @@ export class FleetView {
     let done = false;
     for (const node of nodes) {
       log.warn({ node, reason }, 'Removing a node from the fleet because it blocks a write');
-      done = this.source.remove !== undefined && (await this.adoptFrom(this.source.remove(node))) !== undefined;
+      const removal = this.source.remove?.({ node, reason, at: clock.date() });
+      done = removal !== undefined && (await this.adoptFrom(removal)) !== undefined;
       if (!done) break;
     }
     this.failedRemovals = done ? 0 : this.failedRemovals + 1;
@@ -157,15 +165,18 @@ export class FleetView {
     );
   }
 
-  private async adoptFrom(attempt: Promise<Epoch>): Promise<Epoch | undefined> {
+  private async adoptFrom(attempt: Promise<Listed>): Promise<Epoch | undefined> {
     const before = this.current;
     try {
       const epoch = await attempt;
       const { current } = this;
       const overtaken = current !== before && epoch.generation === current?.generation && epoch.epoch < current.epoch;
       if (!overtaken && !sameEpoch(epoch, current)) this.adopt(epoch);
+      if (!overtaken) this.departures = epoch.departures ?? [];
+      this.rosterFault = undefined;
       return epoch;
     } catch (error) {
+      this.rosterFault = codeOf(error);
       this.doubt.storeFailed();
       this.context.log.warn({ error }, 'Cannot read or update FLEET_ROSTER');
       return undefined;

@@ -42,7 +42,7 @@ export function reportingSurplus({
 }: Pick<Instruments, 'metrics' | 'log' | 'clock'>): (limit: number) => void {
   const warn = seldom(log, clock);
   return (limit) => {
-    metrics.count('cache.surplus_connection');
+    metrics.countTrouble('cache.surplus_connection');
     warn({ limit }, 'There are too many connections, so new ones are refused');
   };
 }

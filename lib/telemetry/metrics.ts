@@ -1,4 +1,6 @@
+import { type Clock, systemClock } from '../async/clock.ts';
 import { BUCKET_BOUNDS, type MetricName, type NameOfKind } from './definitions.ts';
+import { Vitals } from './vitals.ts';
 
 export interface Sample {
   name: MetricName;
@@ -12,12 +14,23 @@ export interface Sample {
 
 /** Adds up in memory, so that a request costs a few additions. Exporters read `snapshot()` when they please. */
 export class Metrics {
+  readonly vitals: Vitals;
   private readonly samples = new Map<MetricName, Map<string, Sample>>();
   private readonly readings = new Map<MetricName, { read(): number; label: string }>();
   private readonly collectors: (() => Sample[])[] = [];
 
+  constructor(clock: Pick<Clock, 'now'> = systemClock) {
+    this.vitals = new Vitals(() => this.counters(), clock);
+  }
+
   count(name: NameOfKind<'counter'>, amount = 1, label = ''): void {
     this.sample(name, label).value += amount;
+  }
+
+  /** Counts something that the vital signs have to show for the next minute. */
+  countTrouble(name: NameOfKind<'counter'>, amount = 1, label = ''): void {
+    this.vitals.mark();
+    this.count(name, amount, label);
   }
 
   observe(name: NameOfKind<'histogram'>, ms: number, label = ''): void {
@@ -61,6 +74,11 @@ export class Metrics {
     const counted = [...this.samples.values()].flatMap((byLabel) => structuredClone([...byLabel.values()]));
     const current = [...this.readings].map(([name, { read, label }]) => ({ name, label, value: read() }));
     return [...counted, ...current, ...this.collectors.flatMap((samples) => samples())];
+  }
+
+  private counters(): Record<string, number> {
+    const counted = [...this.samples.values()].flatMap((byLabel) => [...byLabel.values()]).filter((it) => !it.buckets);
+    return Object.fromEntries(counted.map(({ name, label, value }) => [`${name} ${label}`.trimEnd(), value]));
   }
 
   private sample(name: MetricName, label: string): Sample {

@@ -28,16 +28,22 @@ export function createContext(
   tracing?: Tracing,
   outside?: { clock: Clock; store: Upstream },
 ): Context {
-  const metrics = createMetrics(settings);
-  const instruments = { clock: outside?.clock ?? systemClock, metrics, log };
+  const clock = outside?.clock ?? systemClock;
+  const metrics = createMetrics(settings, clock);
+  const instruments = { clock, metrics, log };
   const timeoutMs = settings.UPSTREAM_TIMEOUT_SECONDS * 1000;
-  const warn = seldom(log, instruments.clock);
+  const warn = seldom(log, clock);
   const stores = new PerStore(settings, (store) => {
     const onSkew = (aheadMs: number): void => {
       const { message, fields } = skewWarning(store, aheadMs);
       warn(fields, message);
     };
     const way = outside?.store ?? new HttpUpstream({ ...store, timeoutMs, onSkew });
+    metrics.vitals.watch(() => {
+      if (!(way instanceof HttpUpstream) || way.clock.aheadMs === 0) return undefined;
+      const { fields } = skewWarning(store, way.clock.aheadMs);
+      return { kind: 'clock', cause: String(fields.clock), advice: String(fields.advice), times: 1 };
+    });
     const metered = meteredUpstream(way, instruments, (fault) => adviceOn(fault, store));
     const retried = new Retries(
       tracing ? tracedUpstream(metered, tracing) : metered,
@@ -49,8 +55,8 @@ export function createContext(
   return { ...instruments, upstream: { send: (request) => stores.of(request.bucket).send(request) }, tracing };
 }
 
-function createMetrics(settings: Settings): Metrics {
-  const metrics = new Metrics();
+function createMetrics(settings: Settings, clock: Clock): Metrics {
+  const metrics = new Metrics(clock);
   metrics.limit('cache.max_size_bytes', 'cache.size_bytes', () => settings.CACHE_MAX_SIZE_BYTES);
   metrics.limit('cache.max_disk_size_bytes', 'cache.disk_size_bytes', () => settings.CACHE_DISK_SIZE_BYTES);
   metrics.limit('cache.max_entries', 'cache.object_count', () => settings.CACHE_MAX_ENTRIES);

@@ -49,6 +49,7 @@ import type { StoreError as _s3cache_v1_StoreError, StoreError__Output as _s3cac
 import type { Tally as _s3cache_v1_Tally, Tally__Output as _s3cache_v1_Tally__Output } from './s3cache/v1/Tally.ts';
 import type { Usage as _s3cache_v1_Usage, Usage__Output as _s3cache_v1_Usage__Output } from './s3cache/v1/Usage.ts';
 import type { UsageRow as _s3cache_v1_UsageRow, UsageRow__Output as _s3cache_v1_UsageRow__Output } from './s3cache/v1/UsageRow.ts';
+import type { VitalSigns as _s3cache_v1_VitalSigns, VitalSigns__Output as _s3cache_v1_VitalSigns__Output } from './s3cache/v1/VitalSigns.ts';
 
 type SubtypeConstructor<Constructor extends new (...args: any) => any, Subtype> = {
   new(...args: ConstructorParameters<Constructor>): Subtype;
@@ -105,6 +106,7 @@ export interface ProtoGrpcType {
       Tally: MessageTypeDefinition<_s3cache_v1_Tally, _s3cache_v1_Tally__Output>
       Usage: MessageTypeDefinition<_s3cache_v1_Usage, _s3cache_v1_Usage__Output>
       UsageRow: MessageTypeDefinition<_s3cache_v1_UsageRow, _s3cache_v1_UsageRow__Output>
+      VitalSigns: MessageTypeDefinition<_s3cache_v1_VitalSigns, _s3cache_v1_VitalSigns__Output>
     }
   }
 }

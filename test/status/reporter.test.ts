@@ -15,7 +15,12 @@ function fleetOfTwo() {
   const peers = { get: (address) => nodes[address], keepOnly() {} };
   const shown = new FleetView({ load }, peers, { clock, log: createLog('silent') });
   const snapshots = vi.fn(async () => []);
-  const report = statusReporter(loadSettings({}, 'node'), clock, { role: 'front-end', shown, snapshots });
+  const report = statusReporter(loadSettings({}, 'node'), clock, {
+    role: 'front-end',
+    shown,
+    snapshots,
+    vitals: () => [],
+  });
   /** Ten callers every 100 ms. Resolves to the hits of each node in the last report. */
   const poll = async (seconds: number) => {
     const reports = [];

@@ -62,7 +62,9 @@ it.for(sample([2, 1]))('serve with %i workers reports its reads, and no object n
     expect(report).toMatchObject({
       role: 'alone',
       server: { requests: { hit: 2, miss: 1, bypass: 1, other: 0 }, storeErrors: 0 },
-      bypasses: [{ reason: 'rule', meaning: 'CACHE_RULES excludes it', nodes: 1, server: 1 }],
+      bypasses: [{ reason: 'rule', meaning: 'CACHE_RULES excludes it', reads: 1 }],
+      totals: { hits: 2, misses: 1, bypasses: 1, bytesFromCache: 10, bytesFromStore: 10 },
+      problems: [],
       settings: { WORKER_THREADS: workers, PUBLIC_PREFIXES: '(set)', CACHE_RULES: '(1 set)' },
     });
   }, PATIENCE);
@@ -86,13 +88,22 @@ it("a front end reports the fleet's reads beside its own, a node its own, and a 
       },
     ],
     server: { requests: { hit: 0 } },
-    bypasses: [{ reason: 'rule', nodes: 1, server: 0 }],
+    bypasses: [{ reason: 'rule', reads: 1 }],
   };
   await vi.waitFor(async () => expect(await idle.report()).toMatchObject({ role: 'front-end', ...counted }), PATIENCE);
   expect(await node.report()).toMatchObject({ role: 'node', ...counted });
 
+  const [ofNode, ofFrontEnd] = [(await node.report()).settings, (await idle.report()).settings];
+  expect([ofNode.CACHE_TTL_SECONDS, ofFrontEnd.CACHE_TTL_SECONDS]).toEqual([86_400, undefined]);
+  expect([ofNode.MAX_REQUESTS, ofFrontEnd.MAX_REQUESTS]).toEqual([undefined, 1024]);
+
   await node.stop('SIGKILL');
-  expect((await busy.report()).nodes).toEqual([{ address: node.address, figures: null }]);
+  // This front end has never heard the node's counts.
+  expect(await busy.report()).toMatchObject({
+    nodes: [{ address: node.address, figures: null }],
+    problems: [{ kind: 'node-silent', where: [node.address] }],
+    totals: { hits: 2, misses: 1, bypasses: 1 },
+  });
 });
 
 it("the container's bundle serves the page and all that it loads, under a strict policy", async () => {

@@ -27,7 +27,7 @@ export class DiskFaults {
   report(kind: DiskFault, error?: unknown): void {
     const { clock, log } = this.instruments;
     this.counts[kind] = (this.counts[kind] ?? 0) + 1;
-    this.metrics.count('cache.disk_fault', 1, kind);
+    this.metrics.countTrouble('cache.disk_fault', 1, kind);
     if (clock.now() < (this.loggedAt[kind] ?? -Infinity) + LOG_INTERVAL_MS) return;
     this.loggedAt[kind] = clock.now();
     log.warn({ kind, error }, MESSAGES[kind]);

@@ -6,7 +6,7 @@ import { MiB } from '../../../lib/memory/bytes.ts';
 import type { ObjectAddress } from '../../../lib/s3/target.ts';
 import { bypassReason } from '../../../lib/telemetry/exchange.ts';
 import { formatDuration, formatQuantity } from '../../format.ts';
-import { explainBypass } from '../bypass.ts';
+import { explainBypass } from '../../health/bypasses.ts';
 import type { Answer } from '../client.ts';
 import { orRefusal, SdkClient } from '../sdk-client.ts';
 import { fetchStats } from '../stats.ts';

@@ -1,6 +1,6 @@
 // A line chart, with the latest value of each line above it.
 /** @import { Rates } from './rates.js' */
-import { duration, element } from './format.js';
+import { duration, element, update } from './format.js';
 
 /**
  * @typedef {{ at: number, rates: Rates | null }} Point Without rates, it is a gap in every line.
@@ -40,7 +40,8 @@ export function drawChart(figure, { lines, format, top: fixedTop }, points) {
   });
   const levels = labels('levels', [top, top / 2, 0].map(format));
   const plot = element('div', 'plot', levels, svg, labels('times', [`${duration(span)} ago`, 'now']));
-  figure.replaceChildren(...figure.querySelectorAll('figcaption'), element('div', 'legend', ...legend), plot);
+  const caption = element('figcaption', '', figure.querySelector('figcaption')?.textContent ?? '');
+  update(figure, caption, element('div', 'legend', ...legend), plot);
 }
 
 /**

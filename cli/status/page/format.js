@@ -9,8 +9,8 @@ export const count = (value) => value.toLocaleString('en-US');
 /** @param {number} value */
 export const rate = (value) => ROUGHLY.format(value < 10 ? Number(value.toFixed(1)) : Math.round(value));
 
-/** @param {number} ratio */
-export const percent = (ratio) => `${Number((ratio * 100).toFixed(1))}%`;
+/** @param {number | null} ratio */
+export const percent = (ratio) => (ratio === null ? '–' : `${Number((ratio * 100).toFixed(1))}%`);
 
 /** @param {number} value */
 export function bytes(value) {
@@ -43,4 +43,21 @@ export function byId(id) {
   const found = document.getElementById(id);
   if (!found) throw new Error(`The page has no #${id}`);
   return found;
+}
+
+/**
+ * Makes the children of `parent` like `wanted`, and touches only what differs. So a selection outlasts an update, and a
+ * screen reader announces only real changes.
+ * @param {Element} parent
+ * @param {(Node | string)[]} wanted
+ */
+export function update(parent, ...wanted) {
+  for (const [i, child] of wanted.entries()) {
+    const [old, fresh] = [parent.childNodes[i], typeof child === 'string' ? new Text(child) : child];
+    if (!old) parent.append(fresh);
+    else if (old instanceof Element && fresh instanceof Element && old.cloneNode().isEqualNode(fresh.cloneNode()))
+      update(old, ...fresh.childNodes);
+    else if (!old.isEqualNode(fresh)) old.replaceWith(fresh);
+  }
+  while (parent.childNodes.length > wanted.length) parent.lastChild?.remove();
 }

@@ -2,13 +2,15 @@
 /** @import { Report, Role } from '../report.ts' */
 /** @import { Chart, Point } from './chart.js' */
 import { drawChart } from './chart.js';
-import { byId, duration, percent, rate } from './format.js';
+import { byId, duration, percent, rate, update } from './format.js';
 import { ratesBetween } from './rates.js';
+import { drawSummary } from './summary.js';
 import { drawTables } from './tables.js';
 
 const POLL_MS = 1000;
 const TIMEOUT_MS = 5000;
 const HISTORY_MS = 300_000;
+const HISTORY_KEY = 's3-cache-history';
 
 /** @type {Record<string, Chart>} */
 const CHARTS = {
@@ -44,7 +46,7 @@ const CHARTS = {
       ['p99Ms', '99th percentile', 'blue'],
     ],
   },
-  errors: { format: rate, lines: [['storeErrors', 'failed, or answered with a 5xx', 'red']] },
+  errors: { format: rate, lines: [['storeErrors', 'failed or refused', 'red']] },
 };
 
 /**
@@ -61,8 +63,8 @@ const CAPTIONS = {
   'front-end': {
     'cache-title': 'The whole fleet',
     'cache-note': 'Reads through every front end, as counted by the nodes that answer.',
-    'server-title': 'This front end only',
-    'server-note': 'Each node’s own page shows the store errors of its fetches.',
+    'server-title': 'This front end',
+    'server-note': 'Its own requests. The store errors include those of the nodes.',
   },
   node: {
     'cache-title': 'This node only',
@@ -82,14 +84,24 @@ const CAPTIONS = {
 const ROLES = { alone: 'Single server', 'front-end': 'Front end', node: 'Node', dev: 'Development fleet' };
 
 /** @type {Point[]} */
-let points = [];
+let points = savedPoints();
 /** @type {Report | undefined} */
 let previous;
 let lastAnswer = new Date();
 
+/** The charts outlast a reload, unless the browser keeps no storage for the page. */
+function savedPoints() {
+  try {
+    addEventListener('pagehide', () => sessionStorage.setItem(HISTORY_KEY, JSON.stringify(points)));
+    return JSON.parse(sessionStorage.getItem(HISTORY_KEY) ?? '[]');
+  } catch {
+    return [];
+  }
+}
+
 /** @param {Point['rates']} rates */
 function record(rates) {
-  const at = performance.now();
+  const at = Date.now();
   points = [...points.filter((point) => at - point.at <= HISTORY_MS), { at, rates }];
   for (const [id, chart] of Object.entries(CHARTS)) drawChart(byId(id), chart, points);
   byId('errors').className = points.some((point) => point.rates?.storeErrors) ? '' : 'calm';
@@ -97,22 +109,21 @@ function record(rates) {
 
 /** @param {Report} report */
 function showReport(report) {
-  const { role, version, startedAt, uptimeMs, nodes } = report;
+  const { role, version, startedAt, uptimeMs, problems, isDryRun } = report;
   const earlier = previous?.startedAt === startedAt ? previous : undefined;
   // The server shares each report for a second, so the same one may come twice.
   if (earlier?.uptimeMs === uptimeMs) return;
   record(earlier ? ratesBetween(earlier, report) : null);
+  drawSummary(report);
   drawTables(report);
-  byId('about').textContent = `${ROLES[role]} · version ${version} · up ${duration(uptimeMs)}`;
-  for (const [id, text] of Object.entries(CAPTIONS[role])) byId(id).textContent = text;
+  update(byId('about'), `${ROLES[role]} · version ${version} · up `, duration(uptimeMs));
+  for (const [id, text] of Object.entries(CAPTIONS[role])) update(byId(id), text);
   for (const id of ['requests', 'latency']) byId(id).hidden = role === 'node';
   Object.assign(byId('main'), { hidden: false, className: '' });
 
-  const answering = nodes.filter(({ figures }) => figures).length;
-  if (answering === 0) showState('red', 'No node answers');
-  else if (answering < nodes.length)
-    showState('amber', `No answer from ${nodes.length - answering} of ${nodes.length} nodes`);
-  else showState('green', 'Live');
+  const colour = problems[0]?.severity === 'error' ? 'red' : 'amber';
+  if (problems.length > 0) showState(colour, problems.length === 1 ? '1 problem' : `${problems.length} problems`);
+  else showState(isDryRun ? 'blue' : 'green', isDryRun ? 'Dry run, no problems' : 'No problems');
   lastAnswer = new Date();
 }
 
@@ -127,8 +138,8 @@ function showSilence() {
  * @param {string} text
  */
 function showState(colour, text) {
-  // A screen reader announces every change to this element.
-  if (byId('state').textContent !== text) Object.assign(byId('state'), { className: colour, textContent: text });
+  byId('state').className = colour;
+  update(byId('state'), text);
 }
 
 /** @returns {Promise<Report | undefined>} */

@@ -1,5 +1,5 @@
 // What happened between two reports.
-/** @import { NodeFigures, Report } from '../report.ts' */
+/** @import { Reads, Report } from '../report.ts' */
 
 /** @typedef {ReturnType<typeof ratesBetween>} Rates */
 
@@ -11,7 +11,7 @@
 export function ratesBetween(earlier, later) {
   const seconds = (later.uptimeMs - earlier.uptimeMs) / 1000;
   const [before, after] = [earlier.server, later.server];
-  /** @param {Exclude<keyof NodeFigures, 'memory' | 'disk'>} field */
+  /** @param {keyof Reads} field */
   const onNodes = (field) => {
     // Node by node, because one that has joined, left or restarted would make a total jump.
     const steps = later.nodes.map(({ address, figures }) => {
@@ -28,7 +28,7 @@ export function ratesBetween(earlier, later) {
     hits,
     misses,
     bypasses,
-    readShare: share(hits, misses + bypasses),
+    readShare: hitRatio({ hits, misses, bypasses }),
     byteShare: share(onNodes('bytesFromCache'), onNodes('bytesFromStore')),
     hitRequests: requests('hit'),
     missRequests: requests('miss'),
@@ -36,8 +36,16 @@ export function ratesBetween(earlier, later) {
     otherRequests: requests('other'),
     medianMs: quantile(0.5, latencies, after.latency.boundsMs),
     p99Ms: quantile(0.99, latencies, after.latency.boundsMs),
-    storeErrors: (after.storeErrors - before.storeErrors) / seconds,
+    storeErrors: Math.max(0, after.storeErrors - before.storeErrors) / seconds,
   };
+}
+
+/**
+ * Hits over all reads. It means that everywhere.
+ * @param {Pick<Reads, 'hits' | 'misses' | 'bypasses'>} reads
+ */
+export function hitRatio({ hits, misses, bypasses }) {
+  return share(hits, misses + bypasses);
 }
 
 /**

@@ -1,69 +1,73 @@
 // The nodes, the bypass reasons and the settings.
 /** @import { NodeReport, Report, Usage } from '../report.ts' */
-import { byId, bytes, count, element, percent } from './format.js';
-import { share } from './rates.js';
+import { byId, bytes, count, element, percent, update } from './format.js';
+import { hitRatio } from './rates.js';
+
+const NODE_HEADINGS = ['Node', 'State', 'Memory', 'Disk', 'Objects', 'Hits', 'Misses', 'Bypasses', 'Hit ratio'];
+const FORMER_STATES = { stopped: 'Stopped', lost: 'Lost', replaced: 'Lost and replaced' };
 
 /** @param {Report} report */
-export function drawTables({ role, nodes, bypasses, settings }) {
-  const nodeHeadings = ['Node', 'Memory', 'Disk', 'Objects', 'Hits', 'Misses', 'Hit ratio'];
-  const noNodes = 'No node is known, so every read goes to the store.';
-  show('nodes', table(nodeHeadings, nodes.map(nodeRow), noNodes));
+export function drawTables({ nodes, formerNodes, problems, bypasses, settings }) {
+  const nodeRows = [...nodes.map((node) => nodeRow(node, problems)), ...formerNodes.map(formerRow)];
+  update(byId('nodes'), table(NODE_HEADINGS, nodeRows, 'No node is known, so every read goes to the store.'));
 
-  // Only a front end of a fleet has two counts that differ in what they cover.
-  const counted = role === 'front-end' ? ['Whole fleet', 'This front end'] : ['Reads'];
-  const rows = bypasses.map(({ reason, meaning, nodes, server }) => {
-    const counts = role === 'front-end' ? [nodes, server] : [role === 'node' ? nodes : server];
-    return [element('code', '', reason), ...counts.map(count), meaning];
-  });
-  show('bypasses', table(['Reason', ...counted, 'Because'], rows, 'None so far.'));
+  const rows = bypasses.map((it) => [element('code', '', it.reason), count(it.reads), it.meaning, it.advice]);
+  update(byId('bypasses'), table(['Reason', 'Reads', 'Because', 'What to do'], rows, 'None so far.'));
 
   const pairs = Object.entries(settings).map(([name, value]) => {
     const text = name.endsWith('_BYTES') && typeof value === 'number' ? bytes(value) : String(value);
     return element('div', '', element('dt', '', name), element('dd', '', text));
   });
-  show('settings', ...pairs);
+  update(byId('settings'), ...pairs);
 }
 
-/** @param {NodeReport} node */
-function nodeRow({ address, figures }) {
+/**
+ * @param {NodeReport} node
+ * @param {Report['problems']} problems
+ */
+function nodeRow({ address, figures }, problems) {
   const name = element('code', '', address);
-  if (!figures) return [name, element('b', 'red', 'Does not answer'), '–', '–', '–', '–', '–'];
-  const { memory, disk, objects, hits, misses } = figures;
-  const ratio = share(hits, misses);
-  const counts = [objects, hits, misses].map(count);
-  return [name, usage(memory), disk ? usage(disk) : 'None', ...counts, ratio === null ? '–' : percent(ratio)];
+  const problem = problems.find(({ where }) => where.includes(address));
+  if (!figures) return [name, element('b', 'red', problem?.kind === 'node-refuses' ? 'Refuses us' : 'Does not answer')];
+  const { memory, disk, objects, hits, misses, bypasses, toSend, toReceive } = figures;
+  const work = toReceive > 0 ? 'Taking over' : toSend > 0 ? 'Handing over' : 'Up';
+  const state = problem ? element('b', problem.severity === 'error' ? 'red' : 'amber', 'See above') : work;
+  const tiers = [usage(memory, `Memory of ${address}`), disk ? usage(disk, `Disk of ${address}`) : 'None'];
+  return [name, state, ...tiers, ...[objects, hits, misses, bypasses].map(count), percent(hitRatio(figures))];
 }
 
-/** @param {Usage} used */
-function usage({ bytes: value, maxBytes: max }) {
-  const bar = Object.assign(element('progress', ''), { max, value });
+/** @param {Report['formerNodes'][number]} node */
+function formerRow({ address, at, why, state }) {
+  const label = element('b', state === 'lost' ? 'amber' : 'grey', FORMER_STATES[state]);
+  const story = ` on ${new Date(at).toLocaleString()}${state === 'stopped' ? ', as planned' : `, because ${why}`}`;
+  return [element('code', '', address), element('span', '', label, story)];
+}
+
+/**
+ * @param {Usage} used
+ * @param {string} ariaLabel
+ */
+function usage({ bytes: value, maxBytes: max }, ariaLabel) {
+  const bar = Object.assign(element('progress', ''), { max, value, ariaLabel });
   return element('span', '', bar, `${bytes(value)} of ${bytes(max)}`);
 }
 
 /**
+ * The last cell of a short row takes the rest of it.
  * @param {string[]} headings
  * @param {(Node | string)[][]} rows
  * @param {string} ifEmpty
  */
 function table(headings, rows, ifEmpty) {
   if (rows.length === 0) return element('p', '', ifEmpty);
-  /** @type {(content: Node | string, column: number) => HTMLElement} */
-  const cell = (content, column) => {
-    const made = element('td', '', content);
+  /** @type {(content: Node | string, column: number, row: unknown[]) => HTMLElement} */
+  const cell = (content, column, row) => {
+    const colSpan = column === row.length - 1 ? headings.length - column : 1;
+    const made = Object.assign(element('td', '', content), { colSpan });
     made.dataset.label = headings[column];
     return made;
   };
   const head = element('tr', '', ...headings.map((heading) => element('th', '', heading)));
   const body = rows.map((row) => element('tr', '', ...row.map(cell)));
   return element('table', '', element('thead', '', head), element('tbody', '', ...body));
-}
-
-/**
- * Keeps the old elements if the text is the same, so that a reader can select and copy it.
- * @param {string} id
- * @param {HTMLElement[]} children
- */
-function show(id, ...children) {
-  const text = children.map((child) => child.textContent).join('');
-  if (byId(id).textContent !== text) byId(id).replaceChildren(...children);
 }

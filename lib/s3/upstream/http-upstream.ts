@@ -48,9 +48,9 @@ interface Signing {
  * steer our credentials elsewhere and bytes arrive as they are stored.
  */
 export class HttpUpstream implements Upstream {
+  readonly clock: StoreClock;
   private readonly client: HttpClient;
   private readonly signer: Signer;
-  private readonly clock: StoreClock;
 
   constructor(private readonly options: HttpUpstreamOptions) {
     this.client = new HttpClient(options.endpoint, options.proxy);

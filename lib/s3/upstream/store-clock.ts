@@ -5,7 +5,8 @@ const TOLERATED_MS = 4 * 60_000;
 
 /** The time by a store's clock, which is the one that judges our signatures. */
 export class StoreClock {
-  private aheadMs = 0;
+  /** Zero unless it is far. */
+  aheadMs = 0;
 
   /** `onSkew` is told how far the store's clock is ahead of this machine's, whenever that turns out to be far. */
   constructor(private readonly onSkew?: (aheadMs: number) => void) {}

@@ -3,6 +3,7 @@
 import type { DiskStats as _s3cache_v1_DiskStats, DiskStats__Output as _s3cache_v1_DiskStats__Output } from '../../s3cache/v1/DiskStats.ts';
 import type { HandoverStats as _s3cache_v1_HandoverStats, HandoverStats__Output as _s3cache_v1_HandoverStats__Output } from '../../s3cache/v1/HandoverStats.ts';
 import type { Usage as _s3cache_v1_Usage, Usage__Output as _s3cache_v1_Usage__Output } from '../../s3cache/v1/Usage.ts';
+import type { VitalSigns as _s3cache_v1_VitalSigns, VitalSigns__Output as _s3cache_v1_VitalSigns__Output } from '../../s3cache/v1/VitalSigns.ts';
 import type { Long } from '@grpc/proto-loader';
 
 export interface _s3cache_v1_StatsReply_HotKey {
@@ -34,6 +35,8 @@ export interface StatsReply {
   'prefetchBytes'?: ({[key: string]: number | string | Long});
   'handover'?: (_s3cache_v1_HandoverStats | null);
   'usage'?: (_s3cache_v1_Usage | null);
+  'bypassCauses'?: ({[key: string]: number | string | Long});
+  'vitals'?: (_s3cache_v1_VitalSigns | null);
 }
 
 export interface StatsReply__Output {
@@ -55,4 +58,6 @@ export interface StatsReply__Output {
   'prefetchBytes': ({[key: string]: number});
   'handover': (_s3cache_v1_HandoverStats__Output | null);
   'usage': (_s3cache_v1_Usage__Output | null);
+  'bypassCauses': ({[key: string]: number});
+  'vitals': (_s3cache_v1_VitalSigns__Output | null);
 }

@@ -9,6 +9,7 @@ export interface Tally {
   'bytesFromCache'?: (number | string | Long);
   'bytesFromStore'?: (number | string | Long);
   'bypasses'?: ({[key: string]: number | string | Long});
+  'bypassCauses'?: ({[key: string]: number | string | Long});
 }
 
 export interface Tally__Output {
@@ -18,4 +19,5 @@ export interface Tally__Output {
   'bytesFromCache': (number);
   'bytesFromStore': (number);
   'bypasses': ({[key: string]: number});
+  'bypassCauses': ({[key: string]: number});
 }
