@@ -101,7 +101,7 @@ it.each([
     rules: [{ name: prefix, memoryBytes: ofSmall }],
     accessKeys: [{ name: 'team' }],
   });
-  expect((await operate(system, ['stats'])).stdout).toMatch(/^Access key +Reads.*\nteam +5 +75\.0% +3 +15 B$/m);
+  expect((await operate(system, ['stats'])).stdout).toMatch(/^Access key +Reads.*\nteam +5 +60\.0% +3 +15 B$/m);
 
   const samples = [system, ...system.nodes].flatMap(({ context }) => context.metrics.snapshot());
   expect(renderPrometheus(samples).split('\n')).toEqual(

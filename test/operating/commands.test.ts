@@ -184,6 +184,8 @@ it.each([0, 2])('with %i nodes, stats shows bypasses, the share of bytes and the
   const { total } = JSON.parse((await operate(system, ['stats', '--json'])).stdout);
   expect(total).toMatchObject({ hits: 3, bypasses: 2, bypassReasons: { 'too-large': 2 }, byteHitRatio: 0.3 });
   const { stdout } = await operate(system, ['stats']);
-  expect(stdout).toMatch(/^ +2 +too-large +it is larger than CACHE_MAX_OBJECT_SIZE_BYTES$/m);
+  expect(stdout).toMatch(/^ +2 +too-large +it is larger than CACHE_MAX_OBJECT_SIZE_BYTES\. Raise that limit/m);
+  expect(total).toMatchObject({ hitRatio: 3 / 9, reads: 11, readHitRatio: 3 / 11 });
+  expect(stdout).toMatch(/ 3 +6 +2 +27\.3% /);
   expect(stdout).toMatch(/^ +\d+ +entries +.*CACHE_MAX_ENTRIES/m);
 });
