@@ -3,6 +3,8 @@ import { accessSync, constants, existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { readCertificate } from '../../front-end/certificate.ts';
 import { parseRoster } from '../../lib/fleet/roster.ts';
+import { RosterKeeper } from '../../lib/fleet/roster-keeper.ts';
+import { S3RosterFile } from '../../lib/fleet/s3-roster-file.ts';
 import { collect, KiB } from '../../lib/memory/bytes.ts';
 import { usualCodeOf } from '../../lib/s3/error-document.ts';
 import { type ObjectAddress, objectName, type Params, splitName } from '../../lib/s3/target.ts';
@@ -11,7 +13,7 @@ import { UpstreamError } from '../../lib/s3/upstream/upstream.ts';
 import { adviceOn, skewWarning } from '../../lib/settings/advice.ts';
 import { type Role, type Settings, SettingsError } from '../../lib/settings/settings.ts';
 import { PerStore, rosterAccess, type Store } from '../../lib/settings/store.ts';
-import { describeError } from '../../lib/telemetry/log.ts';
+import { createLog, describeError } from '../../lib/telemetry/log.ts';
 import { hasFleet } from './front-end.ts';
 import type { Finding } from './warnings.ts';
 
@@ -117,6 +119,23 @@ async function probeRoster(store: Store, object: ObjectAddress): Promise<Probe> 
     return { verdict: 'good', message: 'The roster can be read', fields: { ...fields, nodes: roster.nodes.length } };
   const message = 'No node is in this roster. If nodes are running, check that they have the same FLEET_ROSTER';
   return { verdict: 'doubtful', message, fields };
+}
+
+/** What a node asks of the roster's store before it joins. */
+export async function probeRosterWrites(settings: Settings): Promise<Probe[]> {
+  const { FLEET_ROSTER: object } = settings;
+  if (!object) return [];
+  const file = new S3RosterFile(rosterAccess(settings, object.bucket), object);
+  const keeper = new RosterKeeper(file, Math.round(settings.FLEET_LEASE_SECONDS * 1000), createLog('silent'));
+  const fields = { roster: file.url };
+  try {
+    await keeper.tryConditionalPut();
+    return [{ verdict: 'good', message: "The roster's store heeds conditions on a write", fields }];
+  } catch (error) {
+    return [
+      { verdict: 'bad', message: 'A node cannot join the fleet', fields: { ...fields, error: describeError(error) } },
+    ];
+  }
 }
 
 /** None if the roster cannot be read, which `probe` reports. Unlike a server, this makes no roster where there is none. */

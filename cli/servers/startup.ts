@@ -6,7 +6,7 @@ import type { Log } from '../../lib/telemetry/log.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { printable } from '../operate/terminal.ts';
 import { hasFleet } from './front-end.ts';
-import { probe, probeFiles } from './probe.ts';
+import { type Probe, probe, probeFiles, probeRosterWrites } from './probe.ts';
 import { probeNodes } from './probe-nodes.ts';
 import { doubtsAbout, type Finding } from './warnings.ts';
 
@@ -35,6 +35,8 @@ export async function check(settings: Settings, role: Role): Promise<never> {
     ...probeFiles(settings, role),
     ...(await Promise.all([probe(settings), probeNodes(settings)])).flat(),
   ];
+  // Whatever has failed so far would only be reported twice.
+  if (role === 'node' && !probes.some(isBad)) probes.push(...(await probeRosterWrites(settings)));
   const line = (label: string, { message, fields }: Finding): string => {
     const details = Object.entries(fields).filter(([, value]) => value !== undefined);
     return [`${label.padEnd(8)}${message}`, ...details.map(([name, value]) => `        ${name}: ${value}`)]
@@ -50,7 +52,11 @@ export async function check(settings: Settings, role: Role): Promise<never> {
     ...probes.map((it) => line({ good: 'ok', doubtful: 'warning', bad: 'FAILED' }[it.verdict], it)),
   ];
   await new Promise((resolve) => process.stdout.write(`${lines.join('\n')}\n`, resolve));
-  process.exit(probes.some(({ verdict }) => verdict === 'bad') ? 1 : 0);
+  process.exit(probes.some(isBad) ? 1 : 0);
+}
+
+function isBad({ verdict }: Probe): boolean {
+  return verdict === 'bad';
 }
 
 export function reloadOnHangUp(log: Log, reload: () => void): void {

@@ -24,6 +24,7 @@ type Snapshot = RosterVersion & { roster: Roster };
 const MAX_RACES = 64;
 const MIN_TIMEOUT_MS = 1500;
 const FIRST_TIMEOUT_MS = 3000;
+const NO_SUCH_ETAG = `"${'0'.repeat(32)}"`;
 
 /** Reads and changes the roster, by conditional PUT only, and starts a new generation when it is lost. */
 export class RosterKeeper {
@@ -67,12 +68,19 @@ export class RosterKeeper {
   /** On a store that ignores conditions, two nodes could each believe in a roster of their own. */
   async checkConditionalPut(): Promise<void> {
     const { text } = await this.snapshot();
-    if ((await this.write(text, undefined)) || (await this.write(text, `"${'0'.repeat(32)}"`))) {
+    if ((await this.write(text, undefined)) || (await this.write(text, NO_SUCH_ETAG))) {
       throw new Error(
         'The store ignores If-Match or If-None-Match on PUT, which FLEET_ROSTER needs. Keep the roster on another store, ' +
           'such as a small SeaweedFS, with FLEET_ROSTER_ENDPOINT. FLEET_NODES needs no roster, but writes fail while a node is down.',
       );
     }
+  }
+
+  /** The same, but where there is no roster yet, a store that heeds If-Match is left without one. */
+  async tryConditionalPut(): Promise<void> {
+    const exists = (await this.file.read(this.timeoutMs)) !== undefined;
+    if (exists || (await this.write(formatRoster(newRoster(this.leaseMs)), NO_SUCH_ETAG)))
+      await this.checkConditionalPut();
   }
 
   /** Half a lease, so that a retry can still renew the lease. The first request must also load credentials. */

@@ -51,6 +51,26 @@ test('--check prints the settings, changes nothing, and exits with 0 or 1', asyn
   expect(failed.stdout).toMatch(/FAILED.*Check UPSTREAM_SECRET_ACCESS_KEY/s);
 });
 
+test('node --check fails as the start does before a store that ignores conditions, and leaves no roster in another', async () => {
+  const envFor = (key: string) => ({
+    ...good,
+    FLEET_LISTEN_ADDR: '127.0.0.1:0',
+    FLEET_ROSTER: `s3://${bucket}/${key}`,
+  });
+  const heal = store.intercept(`PUT /${bucket}/careless`, async ({ incoming, outgoing }) => {
+    await store.direct.put(`${bucket}/careless`, Buffer.concat(await incoming.toArray()));
+    outgoing.end();
+  });
+  const [careful, careless] = await Promise.all(
+    ['careful', 'careless'].map((key) => runCli(['node', '--check'], envFor(key))),
+  );
+  const started = await runCli(['node'], envFor('careless')).finally(heal);
+  expect([careful.status, careless.status, started.status]).toEqual([0, 1, 1]);
+  const [message] = /The store ignores If-Match.*node is down\./.exec(started.stdout + started.stderr);
+  expect(careless.stdout).toContain(message);
+  expect((await store.direct.get(`${bucket}/careful`)).status).toBe(404);
+});
+
 test('--help lists every setting, and a port that is taken names its own', async () => {
   const taken = `127.0.0.1:${await takenPort()}`;
   const free = { LISTEN_ADDR: '127.0.0.1:0', FLEET_LISTEN_ADDR: '127.0.0.1:0' };

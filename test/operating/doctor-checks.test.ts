@@ -5,7 +5,9 @@ import { CHECK_NAMES, type CheckName } from '../../cli/operate/doctor/names.ts';
 import { SdkClient } from '../../cli/operate/sdk-client.ts';
 import { Invalidator } from '../../front-end/events/invalidator.ts';
 import { type HttpResponse, jsonResponse, writeBody } from '../../lib/http/message.ts';
+import { collect } from '../../lib/memory/bytes.ts';
 import { freePort } from '../../lib/net/address.ts';
+import { parseQuery, splitName } from '../../lib/s3/target.ts';
 import { CLIENT_KEY } from '../rig/client.ts';
 import { STORE_KEY, startStore } from '../rig/store.ts';
 import { useSystem } from '../rig/system.ts';
@@ -168,6 +170,30 @@ it.each<[CheckName, string, () => Promise<string>]>([
   ['largest-upload', "Lambda's own limit", () => limitedTo(4_700_000)],
 ])('%s only warns of %s', async (name, _, endpoint) => {
   expect(await check(name, await endpoint())).toMatchObject({ status: 'warn' });
+});
+
+it.each<[CheckName, string, Meddler]>([
+  ['odd-keys', 'tidies paths', (request, next) => next({ ...request, path: posix.normalize(request.path) })],
+  [
+    'ranges',
+    'answers with 200',
+    (request, next) => next(request).then((it) => (it.status === 206 ? { ...it, status: 200 } : it)),
+  ],
+])('%s names a store that %s', async (name, _, meddler) => {
+  const relay = async ({ method, path, query, headers, body }) => {
+    const request = { method, ...splitName(decodeURIComponent(path.slice(1))), params: parseQuery(query), body };
+    const kept = Object.entries(headers).filter(([header]) => /^(range|content-length|if-match)$/.test(header));
+    const answer = await system.context.upstream.send({
+      ...request,
+      headers: Object.fromEntries(kept),
+      isRelayed: true,
+    });
+    return { ...answer, body: await collect(answer.body, Infinity, Error) };
+  };
+  const store = await behind(meddler, relay);
+  const finding = await check(name, await configured({ UPSTREAM_ENDPOINT: store.url }));
+  expect(finding).toMatchObject({ status: 'fail', detail: expect.stringMatching(/^The store/) });
+  expect(finding.advice).toMatch(/fault of the store/);
 });
 
 it('events passes once the event of a write around the cache arrives', async () => {

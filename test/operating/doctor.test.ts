@@ -26,6 +26,8 @@ it('passes a sound cache, keeps to a folder of its own, and skips what needs a s
   expect(json.checks.map(({ name, status }) => [name, status])).toEqual(
     CHECK_NAMES.map((name) => [name, others[name] ?? 'pass']),
   );
+  for (const { advice } of json.checks.filter(({ status }) => status === 'fail'))
+    expect(advice).toMatch(/of the store/);
   expect([status, json.ok]).toEqual(others['odd-keys'] === 'fail' ? [1, false] : [0, true]);
   expect(await keysIn(bucket)).toEqual(['tmp/hits']);
   const folders = system.store.requests(`/${bucket}/`).map(({ url }) => url.split('/').slice(2, 4).join('/'));

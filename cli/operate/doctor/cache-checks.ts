@@ -15,6 +15,7 @@ import {
   ensure,
   ensureBody,
   type Finding,
+  faultOfStore,
   IS_OFF,
   objectionTo,
   passed,
@@ -127,7 +128,11 @@ export const ranges: Check = {
       const answer = await cache.get(object, { Range: `bytes=${range}` });
       const extent = answer.headers['content-range'];
       const right = answer.status === 206 && extent === `bytes ${start}-${end - 1}/${size}`;
-      ensure(right, `Bytes ${range} got ${answer.status} with Content-Range ${extent ?? 'missing'}`);
+      const got = `${answer.status} with Content-Range ${extent ?? 'missing'}`;
+      // The cache has seen the store's answer itself, and would not keep it.
+      if (!right && bypassReason(answer) === 'uncacheable')
+        return faultOfStore(`The store answers bytes ${range} with ${got}`);
+      ensure(right, `Bytes ${range} got ${got}`);
       ensureBody(answer, body.subarray(start, end), `Bytes ${range}`);
     }
     const { status } = await orRefusal(cache.get(object, { Range: `bytes=${2 * MiB}-` }));

@@ -45,6 +45,12 @@ export function passed(detail: string): Finding {
   return { status: 'pass', detail };
 }
 
+/** For a fault that is known to lie behind the cache. */
+export function faultOfStore(detail: string): Finding {
+  const advice = 'That is a fault of the store, and it is the same without the cache. See docs/stores.md.';
+  return { status: 'fail', detail, advice };
+}
+
 export function ensure(holds: boolean, problem: string): asserts holds {
   if (!holds) throw new Error(problem);
 }

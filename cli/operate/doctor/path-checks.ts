@@ -4,7 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { MiB, NO_BYTES } from '../../../lib/memory/bytes.ts';
 import { type Answer, explain, Refused } from '../client.ts';
 import { orRefusal } from '../sdk-client.ts';
-import { type Check, ensure, ensureBody, type Finding, passed } from './check.ts';
+import { type Check, ensure, ensureBody, type Finding, faultOfStore, passed } from './check.ts';
 
 export const OTHER_ENDPOINT = 'the private endpoint (-c privateEndpoint=true) or `s3-cache serve`';
 const BUFFERED = 'Behind a Lambda URL, deploy with -c invokeMode=buffered.';
@@ -25,21 +25,32 @@ export const oddKeys: Check = {
     };
     await forEachKey((key) => scratch.put(`odd/${key}`, Buffer.from(key)));
     await forEachKey(async (key) => {
-      const { body } = await cache.get(scratch.object(`odd/${key}`));
-      ensure(body.toString() === key, 'it reads as another key');
+      const answer = await cache.get(scratch.object(`odd/${key}`));
+      if (answer.body.toString() !== key) problems.set(key, new Confused(answer));
     });
     // The cache refuses `..` to an access key with prefixes, which shows that it arrived as it was sent.
     if (inShort(problems.get(CLIMBING_KEY)) === 'AccessDenied') problems.delete(CLIMBING_KEY);
     if (problems.size === 0) return passed('Keys with //, .., %2F, +, spaces and non-ASCII are objects of their own');
     const list = [...problems].map(([key, error]) => `"${key}" (${inShort(error)})`).join(', ');
-    const areStoresOwn = [...problems.values()].every(
-      (it) => it instanceof Refused && it.isFromStore && it.status === 400,
-    );
-    ensure(areStoresOwn, `These keys do not work: ${list}`);
+    // The cache has accepted these signatures, which cover the path. So the paths reached it unchanged.
+    const isStoresOwn = (it: unknown): boolean => (it instanceof Refused || it instanceof Confused) && it.isFromStore;
+    ensure([...problems.values()].every(isStoresOwn), `These keys do not work: ${list}`);
+    if (![...problems.values()].every((it) => it instanceof Refused && it.status === 400))
+      return faultOfStore(`The store does not keep these keys apart: ${list}`);
     const advice = 'That is a limit of the store, which MinIO has. It is the same without the cache.';
     return { status: 'warn', detail: `The store refuses these keys: ${list}`, advice };
   },
 };
+
+class Confused extends Error {
+  readonly isFromStore: boolean;
+
+  constructor({ headers }: Answer) {
+    super('it reads as another key');
+    // A hit on a first read comes from another cache on the way.
+    this.isFromStore = /^(MISS|BYPASS)$/.test(headers['x-cache'] ?? '');
+  }
+}
 
 function inShort(error: unknown): string {
   return error instanceof Refused ? (error.code ?? String(error.status)) : explain(error);
