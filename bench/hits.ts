@@ -1,4 +1,4 @@
-// Hits a second, beside other servers. docs/performance.md has the options.
+// Hits a second, beside other servers. CONTRIBUTING.md has the options.
 import { randomBytes } from 'node:crypto';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';

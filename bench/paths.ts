@@ -241,13 +241,17 @@ await runScenarios({
       startCache(origin.url, 0),
       startCache(origin.url, 0, { WORKER_THREADS: '2' }),
     ]);
-    const rate = async ({ url }: Server): Promise<number> => (await wrk(url, SMALL_HITS, 2)).perSecond;
-    for (const cache of [one, two]) await warm(cache, SMALL_HITS).then(() => rate(cache));
+    const load = async (cache: Server): Promise<{ rate: number; cpu: number }> => {
+      const before = cpuSeconds(cache);
+      const { perSecond, requests } = await wrk(cache.url, SMALL_HITS, 2);
+      return { rate: perSecond, cpu: (cpuSeconds(cache) - before) / requests };
+    };
+    for (const cache of [one, two]) await warm(cache, SMALL_HITS).then(() => load(cache));
     const found = await measure(async () => {
-      const alone = await rate(one);
-      return { alone, share: (await rate(two)) / alone };
+      const [alone, both] = [await load(one), await load(two)];
+      return { alone: alone.rate, share: both.rate / alone.rate, cpu: both.cpu / alone.cpu };
     });
     await Promise.all([one, two].map(stop));
-    return `4 KiB hits with WORKER_THREADS=2: ${found.share.toFixed(2)} of one process's ${found.alone.toFixed(0)} a second ${noise(found)}`;
+    return `4 KiB hits with WORKER_THREADS=2: ${found.share.toFixed(2)} of one process's ${found.alone.toFixed(0)} a second, for ${found.cpu.toFixed(2)} times the CPU each ${noise(found)}`;
   },
 });

@@ -27,6 +27,8 @@ const MAX_PASSED_HOLDS = 4096;
 
 /** A node's side of a write, an event or a purge. */
 export class Changes {
+  private passed: Hold[] = [];
+
   constructor(
     private readonly parts: ChangeParts,
     private readonly metrics: Metrics,
@@ -79,12 +81,23 @@ export class Changes {
     return { refusal, listed: further };
   }
 
-  /** The running holds on objects and on listings, or undefined if they are too many to pass on. */
-  runningHolds(): Hold[] | undefined {
+  /** The running holds that go to a new owner, on objects and on listings. Undefined if they are too many. */
+  passHolds(moves: (hold: Hold) => boolean): Hold[] | undefined {
     const { holds, listings } = this.parts;
     const [onObjects, onListings] = [holds.list(MAX_PASSED_HOLDS), listings.holds.list(MAX_PASSED_HOLDS)];
     const listed = onListings?.flatMap((hold) => listings.namesFor(hold.name).map((name) => ({ ...hold, name })));
-    return listed && onObjects?.concat(listed);
+    const moving = listed && onObjects?.concat(listed).filter(moves);
+    this.passed = this.passed
+      .filter(({ name }) => holds.has(name))
+      .concat(moving ?? [])
+      .slice(-MAX_PASSED_HOLDS);
+    return moving;
+  }
+
+  /** For objects that come back. Such a hold has been released at the other node, or returns with its all-clear. */
+  dropPassedHolds(gained: (name: string) => boolean): void {
+    for (const { name, writeId } of this.passed) if (gained(name)) this.parts.holds.set(name, writeId, 0);
+    this.passed = this.passed.filter(({ name }) => !gained(name));
   }
 
   /** Takes over the holds of writes that a former owner has confirmed. */

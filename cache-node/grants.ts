@@ -9,6 +9,7 @@ const MAX_GRANT_MS = 60_000;
 const DRIFT_MARGIN = 1.02;
 /** A writer takes a node for dead that is silent for twice this long, so it is told to ask again. */
 const MAX_WAIT_MS = 225;
+const BARRED_MS = 3000;
 
 /** The node's end of one front end's stream. */
 export class Holder {
@@ -16,10 +17,18 @@ export class Holder {
   until = -Infinity;
   /** It was not told of some recall, because its term had ended. */
   hasMissed = false;
+  /** It has kept a writer waiting, and gets no term before this time. Otherwise every retry might wait for it again. */
+  barredUntil = -Infinity;
   /** Oldest first. Each is answered, or else outwaited: a later term is granted behind it on the same stream. */
   unanswered: { serial: number; until: number }[] = [];
 
   constructor(readonly send: (recall: Recall) => void) {}
+
+  /** The serial of the first recall that still has to be waited for. */
+  firstOwed(now: number): number {
+    while ((this.unanswered[0]?.until ?? Infinity) <= now) this.unanswered.shift();
+    return this.unanswered[0]?.serial ?? Infinity;
+  }
 }
 
 /**
@@ -37,7 +46,7 @@ export class Grants {
   private books: { grantedUntil: Float64Array; recalledBy: Float64Array } | undefined;
   private serial = 0;
   private allRecalledBy = 0;
-  private readonly waiters = new Set<() => void>();
+  private readonly waiters = new Set<{ serial: number; resolve(): void }>();
 
   constructor(
     private readonly termMs: number,
@@ -57,7 +66,8 @@ export class Grants {
   /** Returns how long the term lasts, counted from when the front end asked. */
   renew(holder: Holder): number {
     const now = this.clock.now();
-    const ms = Math.floor(Math.max(0, Math.min(this.termMs, this.ownership.leaseEndsAt - now) / DRIFT_MARGIN));
+    const longestMs = now < holder.barredUntil ? 0 : Math.min(this.termMs, this.ownership.leaseEndsAt - now);
+    const ms = Math.floor(Math.max(0, longestMs / DRIFT_MARGIN));
     if (holder.hasMissed) holder.send({ serial: this.serial, slots: [], all: true });
     holder.hasMissed = false;
     holder.until = Math.max(holder.until, now + ms * DRIFT_MARGIN);
@@ -108,33 +118,35 @@ export class Grants {
   }
 
   answered(holder: Holder, serial: number): void {
-    holder.unanswered = holder.unanswered.filter((recall) => recall.serial > serial);
-    for (const waiter of this.waiters) waiter();
+    while ((holder.unanswered[0]?.serial ?? Infinity) <= serial) holder.unanswered.shift();
+    const outstanding = this.waiters.size > 0 ? this.firstOutstanding : 0;
+    for (const waiter of this.waiters) if (waiter.serial < outstanding) waiter.resolve();
   }
 
   /** Whether no front end can use a grant that was recalled up to this point. */
   areBack(serial = this.allRecalledBy): boolean {
-    return this.backAt(serial) <= this.clock.now();
+    return serial < this.firstOutstanding;
   }
 
   /** `areBack`, with some patience. */
   async comeBack(serial: number): Promise<boolean> {
     if (this.areBack(serial)) return true;
-    let waiter!: () => void;
-    const answered = new Promise<void>((resolve) => {
-      waiter = (): void => void (this.areBack(serial) && resolve());
-    });
+    const owing = (): Holder[] => [...this.holders].filter((holder) => holder.firstOwed(this.clock.now()) <= serial);
+    const termsEndAt = Math.max(...owing().map(({ until }) => until));
+    const waiter = { serial, resolve(): void {} };
     this.waiters.add(waiter);
-    await within(this.clock, Math.min(MAX_WAIT_MS, this.backAt(serial) - this.clock.now() + 2), answered);
+    const answered = new Promise<void>((resolve) => Object.assign(waiter, { resolve }));
+    await within(this.clock, Math.min(MAX_WAIT_MS, termsEndAt - this.clock.now() + 2), answered);
     this.waiters.delete(waiter);
+    for (const holder of owing()) holder.barredUntil = this.clock.now() + BARRED_MS;
     return this.areBack(serial);
   }
 
-  private backAt(serial: number): number {
-    let latest = -Infinity;
-    for (const { unanswered } of this.holders)
-      latest = Math.max(latest, unanswered.findLast((recall) => recall.serial <= serial)?.until ?? -Infinity);
-    return latest;
+  /** The first recall that some front end has neither answered nor outlasted. */
+  private get firstOutstanding(): number {
+    let first = Infinity;
+    for (const holder of this.holders) first = Math.min(first, holder.firstOwed(this.clock.now()));
+    return first;
   }
 
   private send(slots: number[], all: boolean): void {
@@ -143,7 +155,6 @@ export class Grants {
       // Nothing piles up for a front end that is frozen, or wakes one that is idle.
       if (holder.until <= now) holder.hasMissed = true;
       else {
-        while ((holder.unanswered[0]?.until ?? Infinity) <= now) holder.unanswered.shift();
         holder.unanswered.push({ serial, until: holder.until });
         holder.send({ serial, slots, all });
       }

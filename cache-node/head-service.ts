@@ -35,6 +35,8 @@ export interface HeadParts {
   grants: Grants;
   /** Brings a head here from its former owner. Undefined unless a handover is under way. */
   claim(key: string): Promise<void> | undefined;
+  /** Called when an object may have changed around the cache. */
+  onChanged(name: string, isPrefix: false): void;
   /** Called when the edition of an object that this node owns has become final. */
   onFinal(of: peer.NamedContent): void;
 }
@@ -121,7 +123,8 @@ export class HeadService {
 
   /** Best effort, for changes that went around the cache. */
   private takeBack(name: string): Promise<boolean> {
-    const { grants } = this.parts;
+    const { grants, onChanged } = this.parts;
+    onChanged(name, false);
     return grants.comeBack(grants.recall([name]));
   }
 

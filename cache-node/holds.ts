@@ -72,10 +72,6 @@ export class Holds {
     return holds;
   }
 
-  dropWhere(matches: (name: string) => boolean): void {
-    this.held.deleteWhere(matches);
-  }
-
   close(): void {
     this.held.close();
   }

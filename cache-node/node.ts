@@ -125,9 +125,23 @@ export class CacheNode implements peer.Peer {
     };
     const fetcher = new HeadFetcher(settings, this.loader, failures, context);
     this.editions = editions;
+    const onChanged = (name: string, isPrefix: boolean): void => this.handover?.seen.add(name, isPrefix);
     const claim = (key: string): Promise<void> | undefined => this.taker?.claimHead(key);
     this.heads = new HeadService(
-      { settings, rules, ownership, holds: this.holds, memory, fetcher, editions, guesses, grants, claim, onFinal },
+      {
+        settings,
+        rules,
+        ownership,
+        holds: this.holds,
+        memory,
+        fetcher,
+        editions,
+        guesses,
+        grants,
+        claim,
+        onChanged,
+        onFinal,
+      },
       clock,
     );
     const hasLease = (): boolean => ownership.hasLease();
@@ -145,7 +159,6 @@ export class CacheNode implements peer.Peer {
     };
     this.prefetcher = new Prefetcher(prefetchParts, metrics);
     const onCreated = (name: string): void => this.prefetcher.afterWrite(name);
-    const onChanged = (name: string, isPrefix: boolean): void => this.handover?.seen.add(name, isPrefix);
     const { holds, listings, heads, loader } = this;
     const changes = new Changes({ memory, holds, grants, listings, ownership, onChanged, onCreated }, metrics);
     this.changes = changes;
@@ -279,8 +292,7 @@ export class CacheNode implements peer.Peer {
   move(move: Move): void {
     this.grants.recallAll();
     this.memory.dropWhere(move.gained);
-    // A hold from an earlier time as the owner has been released elsewhere, or comes back with an all-clear.
-    if (move.from !== undefined) this.holds.dropWhere(move.gained);
+    if (move.from !== undefined) this.changes.dropPassedHolds(move.gained);
     this.agreement.reset();
     this.handover?.begin(move);
   }

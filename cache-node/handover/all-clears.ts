@@ -31,13 +31,14 @@ export class AllClears {
     const { ownership } = this;
     const { generation, epoch, node } = request;
     ownership.hearOf({ generation, epoch: epoch + 1 });
-    const holds = ownership.givesAllClear(request) && this.grants.areBack() ? this.changes.runningHolds() : undefined;
+    if (!ownership.givesAllClear(request) || !this.grants.areBack()) return NOT_YET;
     const [before, after] = [ownership.ringAt(epoch), ownership.ringAt(epoch + 1)];
     const moves = ({ name }: Hold): boolean => {
       const { owned } = partsOfName(name);
       return before?.nodeFor(owned) === ownership.self && after?.nodeFor(owned) === node;
     };
-    return holds ? { given: true, holds: holds.filter(moves) } : NOT_YET;
+    const holds = this.changes.passHolds(moves);
+    return holds ? { given: true, holds } : NOT_YET;
   }
 
   /** Goes through the epochs one by one, until none is left to settle. */

@@ -37,19 +37,14 @@ export class Belongings {
     return this.parts.ownership.otherFor(nameInKey(key), this.stripeOf(key));
   }
 
-  /** Their cache keys in memory, the hottest first. `onSlice` is awaited between the turns that this takes. */
-  async inMemory(onSlice: () => Promise<void>): Promise<string[]> {
+  /** Those in memory, in short lists with a pause after each. */
+  async *inMemory(): AsyncGenerator<{ key: string; rank: number }[]> {
     const { memory } = this.parts;
-    const byRank: string[][] = [];
     const pace = new Pace();
     for (const keys of memory.keySlices()) {
-      for (const key of keys) {
-        const rank = this.nodeFor(key) === undefined ? undefined : memory.rankOf(key);
-        if (rank !== undefined && !byRank[rank]?.push(key)) byRank[rank] = [key];
-        if (pace.isDue(workFor(key))) await ownTurn().then(onSlice);
-      }
+      yield keys.filter((key) => this.nodeFor(key)).map((key) => ({ key, rank: memory.rankOf(key) ?? 0 }));
+      if (pace.isDue(keys.reduce((sum, key) => sum + workFor(key), 64))) await ownTurn();
     }
-    return byRank.reverse().flat();
   }
 
   /** Those on the disk, in short lists: first the records that were read again, then the others. */

@@ -1,7 +1,7 @@
 import { Cancellation, type Signal } from '../../lib/async/cancellation.ts';
 import { busyMs, sleep } from '../../lib/async/clock.ts';
 import { isBlockKey } from '../../lib/blocks/layout.ts';
-import { type Offer, type Peers, type Receipt, unlessPeerError } from '../../lib/fleet/peer.ts';
+import { type Offer, PeerError, type Peers, type Receipt, unlessPeerError } from '../../lib/fleet/peer.ts';
 import { type Epoch, sameEpoch } from '../../lib/fleet/roster.ts';
 import { MiB } from '../../lib/memory/bytes.ts';
 import { lengthOf } from '../../lib/s3/range.ts';
@@ -53,14 +53,12 @@ export class Giver {
     const { belongings, ownership } = this.parts;
     const goesOn = (): boolean => !late.cancelled && !this.ended.cancelled && this.pending.size > 0;
     if (goesOn()) await this.remind();
-    const inMemory = goesOn() ? await belongings.inMemory(() => this.remind()) : [];
-    await this.send(inMemory, goesOn);
+    for (const keys of goesOn() ? await this.plan(goesOn) : []) await this.send(keys, goesOn);
     for await (const keys of belongings.onDisk()) {
       if (!goesOn()) break;
-      await this.send(
-        keys.filter((key) => !this.sent.has(key)),
-        goesOn,
-      );
+      const unsent = keys.filter((key) => !this.sent.has(key));
+      for (const key of unsent) this.expect(key);
+      await this.send(unsent, goesOn);
     }
     const isWhole = !late.cancelled && !this.ended.cancelled;
     // A node that has left must stay until the others have had its all-clear.
@@ -75,12 +73,25 @@ export class Giver {
     this.ended.cancel();
   }
 
+  /** The keys in memory that have to go, by rank with the hottest first. */
+  private async plan(goesOn: () => boolean): Promise<string[][]> {
+    const byRank: string[][] = [];
+    for await (const slice of this.parts.belongings.inMemory()) {
+      for (const { key, rank } of slice) {
+        if (!byRank[rank]?.push(key)) byRank[rank] = [key];
+        this.expect(key);
+      }
+      await this.remind();
+      if (!goesOn()) break;
+    }
+    return byRank.filter(Boolean).reverse();
+  }
+
   private async send(keys: string[], goesOn: () => boolean): Promise<void> {
     const { clock } = this.context;
     for (let next = 0; goesOn(); ) {
       await this.remind();
       if (next === keys.length) return;
-      if (next === 0) this.expect(keys);
       const began = busyMs(clock);
       const round = await this.roundOf(keys.slice(next, next + ROUND.entries));
       next += round.count;
@@ -128,31 +139,36 @@ export class Giver {
     await Promise.all([...this.pending].map(([node, left]) => this.offer(node, undefined, left + 1)));
   }
 
-  /** Undefined if the node does not take it within a lease. It then gets no more. */
+  /** Undefined if the node does not take it within half a lease. It then gets no more. */
   private async offer(node: string, entries: Entries | undefined, pending: number): Promise<Receipt | undefined> {
     const { ownership, peers, stores } = this.parts;
-    const { clock } = this.context;
+    const { clock, log } = this.context;
     const { generation, epoch, leaseMs } = this.epoch;
     const { heads = [], blocks = [] } = entries ?? {};
     const offer = { generation, epoch, node: ownership.self, stores, heads, blocks, pending };
-    const deadline = clock.now() + leaseMs;
-    let receipt: Receipt | undefined;
+    const deadline = clock.now() + leaseMs / 2;
+    let receipt: Receipt | undefined | PeerError;
     await poll(clock, async () => {
       if (this.ended.cancelled) return true;
-      receipt = await peers.get(node).offer(offer).catch(unlessPeerError);
-      if (receipt) ownership.hearOf(receipt);
-      return !receipt || sameEpoch(offer, receipt) || clock.now() > deadline;
+      receipt = await peers
+        .get(node)
+        .offer(offer)
+        .catch((error: unknown) => unlessPeerError(error) ?? (error as PeerError));
+      if (!receipt) return true;
+      // A node that does not answer may have left.
+      ownership.hearOf(receipt instanceof PeerError ? { generation, epoch: epoch + 1 } : receipt);
+      return (!(receipt instanceof PeerError) && sameEpoch(offer, receipt)) || clock.now() > deadline;
     });
-    if (sameEpoch(offer, receipt)) return receipt;
+    if (!(receipt instanceof PeerError) && sameEpoch(offer, receipt)) return receipt;
+    // A node of an older release gives no receipt.
+    if (receipt && !this.ended.cancelled) log.warn({ node }, 'A node does not take its share of the cache');
     this.pending.delete(node);
     return undefined;
   }
 
-  private expect(keys: string[]): void {
-    for (const key of keys) {
-      const node = this.parts.belongings.nodeFor(key) ?? '';
-      const left = this.pending.get(node);
-      if (left !== undefined) this.pending.set(node, left + 1);
-    }
+  private expect(key: string): void {
+    const node = this.parts.belongings.nodeFor(key) ?? '';
+    const left = this.pending.get(node);
+    if (left !== undefined) this.pending.set(node, left + 1);
   }
 }

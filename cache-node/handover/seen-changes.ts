@@ -1,17 +1,23 @@
 import type { Clock } from '../../lib/async/clock.ts';
 import { PurgedPrefixes } from '../../lib/cache/purged-prefixes.ts';
+import { MiB } from '../../lib/memory/bytes.ts';
 import type { LeasedOwnership, Move } from '../membership/ownership.ts';
 
-/** Changes are remembered for this long after the last move or offer. A head that comes later is not trusted. */
+/**
+ * Changes are remembered for this long after the last move or offer. A head that comes later is not trusted,
+ * nor is one that comes after they have filled their memory.
+ */
 const MEMORY_MS = 30_000;
+/** Room for about 30,000 names, which is within what `PurgedPrefixes` tells apart. */
+const MEMORY = { bytes: 12 * MiB, bytesForEach: 300 };
 
 /**
  * Decides whether a head from another node is still current. The sender has seen every write, event and purge while it
  * owned the object. So the head is current if this process has owned the object ever since, and has seen none either.
  */
 export class SeenChanges {
-  /** Every change in the epochs after `since`, stamped with its epoch. When it is full, everything counts as changed. */
-  private log: { since: number; changed: PurgedPrefixes } | undefined;
+  /** Every change in the epochs after `since`, stamped with its epoch. */
+  private log: { since: number; changed: PurgedPrefixes; bytes: number } | undefined;
   private keptUntil = -Infinity;
 
   constructor(
@@ -22,7 +28,7 @@ export class SeenChanges {
   /** Call before the node confirms any change under the new roster. */
   noteMove({ from }: Move): void {
     if (from === undefined) this.log = undefined;
-    else this.log = this.current ?? { since: from, changed: new PurgedPrefixes() };
+    else this.log = this.current ?? { since: from, changed: new PurgedPrefixes(), bytes: 0 };
     this.keptUntil = this.clock.now() + MEMORY_MS;
   }
 
@@ -31,7 +37,13 @@ export class SeenChanges {
   }
 
   add(name: string, isPrefix: boolean): void {
-    this.current?.changed.add(isPrefix ? name : whole(name), this.ownership.roster?.epoch ?? Infinity);
+    const log = this.current;
+    if (!log) return;
+    const [prefix, epoch] = [isPrefix ? name : whole(name), this.ownership.roster?.epoch ?? Infinity];
+    if (log.changed.latestOver(prefix) === epoch) return;
+    log.changed.add(prefix, epoch);
+    log.bytes += name.length + MEMORY.bytesForEach;
+    if (log.bytes > MEMORY.bytes) this.log = undefined;
   }
 
   /** Whether the object is known to have changed after this epoch. */

@@ -17,10 +17,12 @@ import { Memory } from '../../cache-node/storage/memory.ts';
 import { Pin } from '../../lib/blocks/pin.ts';
 import { Loads } from '../../lib/cache/loads.ts';
 import { HeldGrants } from '../../lib/fleet/grpc/held-grants.ts';
+import foundBy from './found-by.json' with { type: 'json' };
 import { simulate } from './scenario.ts';
 
-/** Each is usually found within a few dozen. Any change to the product changes what a seed does. */
-const MAX_SEEDS = 200;
+/** Any change to the product may change what a seed does. The search begins at the seed that last found the fault. */
+const MAX_SEEDS = 400;
+const FOUND_BY: Record<string, number> = foundBy;
 
 afterEach(() => vi.restoreAllMocks());
 
@@ -105,13 +107,20 @@ test.each([
   ],
   ['the bound of a term by the lease', 'stale', termsBeyondTheLease],
   ['all-clears', 'slow change', returning(LeasedOwnership.prototype, 'takeAllClears')],
-])('without %s, the simulation finds a fault of the kind "%s"', { timeout: 300_000 }, async (_, kind, removeRule) => {
-  removeRule();
-  const kinds = new Set<string>();
-  for (let seed = 1; seed <= MAX_SEEDS && !kinds.has(kind); seed++) {
-    for (const fault of (await simulate(seed)).faults) kinds.add(fault.kind);
-    // A spy remembers every call, and with it every world.
-    vi.clearAllMocks();
-  }
-  expect([...kinds]).toContain(kind);
-});
+])(
+  'without %s, the simulation finds a fault of the kind "%s"',
+  { timeout: 300_000 },
+  async (rule, kind, removeRule) => {
+    removeRule();
+    const kinds = new Set<string>();
+    const first = FOUND_BY[rule] ?? 1;
+    let seed = first;
+    for (; seed < first + MAX_SEEDS && !kinds.has(kind); seed++) {
+      for (const fault of (await simulate(seed)).faults) kinds.add(fault.kind);
+      // A spy remembers every call, and with it every world.
+      vi.clearAllMocks();
+    }
+    if (seed - 1 > first) console.log(`For found-by.json: "${rule}": ${seed - 1}`);
+    expect([...kinds]).toContain(kind);
+  },
+);

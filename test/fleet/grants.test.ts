@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Grants, Holder } from '../../cache-node/grants.ts';
 import { ALONE } from '../../cache-node/membership/ownership.ts';
+import { every } from '../../lib/async/clock.ts';
 import { HeldGrants } from '../../lib/fleet/grpc/held-grants.ts';
 import type { Found } from '../../lib/fleet/peer.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
@@ -103,4 +104,14 @@ test('a silent front end holds up the writes of what was granted, for one term a
   expect([isBack('b/k'), isBack('b/k'), isBack('b/cold')]).toEqual([false, false, true]);
   await clock.advance(750);
   expect([isBack('b/k'), isBack('b/later')]).toEqual([true, true]);
+});
+
+test('a front end that renews but is slow to answer loses its terms, so that a purge gets through', async () => {
+  const clock = new FakeClock();
+  const grants = new Grants(750, ALONE, clock);
+  const slow: Holder = new Holder(({ serial }) => clock.after(400, () => grants.answered(slow, serial)));
+  onTestFinished(every(clock, 100, () => void grants.renew(slow)));
+  await clock.advance(100);
+  while (clock.now() < 5000 && !(await clock.run(grants.comeBack(grants.recallAll()))));
+  expect(clock.now()).toBeLessThan(1200);
 });

@@ -1,7 +1,7 @@
 // What a node makes of an offered head, rule by rule, and the order in which it offers its own.
 import { expect, onTestFinished, test } from 'vitest';
 import { LeasedOwnership } from '../../cache-node/membership/ownership.ts';
-import type { Found, Offer, Peer } from '../../lib/fleet/peer.ts';
+import { type Found, type Offer, type Peer, PeerError } from '../../lib/fleet/peer.ts';
 import { newRoster, nextEpoch } from '../../lib/fleet/roster.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { PLAIN_READ } from '../rig/plain-read.ts';
@@ -13,9 +13,11 @@ const LEASE_MS = 3000;
 async function twoNodes(env = {}) {
   const clock = new FakeClock();
   const offers: Offer[] = [];
+  const failures = { left: 0 };
   const catcher = {
     allClear: async () => undefined,
     async offer(offer: Offer) {
+      if (failures.left-- > 0) throw new PeerError('new', false, 'The stream was reset');
       if (offer.heads.length > 0) offers.push(offer);
       return { ...offer, settling: false, busyMs: 0, keptBytes: 0 };
     },
@@ -38,7 +40,7 @@ async function twoNodes(env = {}) {
   }
   await changeTo('old');
   return {
-    ...{ clock, giver, taker, offers, changeTo, renew },
+    ...{ clock, giver, taker, offers, failures, changeTo, renew },
     deliver: () => clock.run(Promise.all(offers.map((offer) => taker.node.offer({ ...offer, epoch: roster.epoch })))),
     purge: () => taker.node.change({ ...roster, names: [], prefixes: ['b/'], writeId: '', holdMs: 0 }),
   };
@@ -96,6 +98,37 @@ test('a head that comes after the new owner has forgotten its writes is unconfir
   expect(await outcome()).toBe('unconfirmed');
 });
 
+test('a head is unconfirmed, and not lost, after more writes than the new owner can remember', async () => {
+  const { changeTo, outcome, taker } = await withCached();
+  await changeTo('new');
+  for (let i = 0; i < 12_000; i++) taker.node.handover.seen.add(`b/${i}`.padEnd(1000, '-'), false);
+  expect(await outcome()).toBe('unconfirmed');
+});
+
+test('a head is declined once a read that says no-cache has found its object gone', async () => {
+  const { giver, taker, changeTo, deliver } = await twoNodes();
+  giver.put('k');
+  await giver.read('k');
+  await changeTo('new');
+  expect(await taker.node.read({ ...PLAIN_READ, name: 'b/k', refresh: true })).toMatchObject({ status: 404 });
+  await deliver();
+  expect(await taker.reply('k')).toMatchObject({ status: 404 });
+});
+
+test('an offer that fails is sent again', async () => {
+  const { changeTo, outcome, failures } = await withCached();
+  failures.left = 4;
+  await changeTo('new');
+  expect(await outcome()).toBe('trusted');
+});
+
+test('a hold outlasts a move away and back in which no other node took it', async () => {
+  const { giver, changeTo } = await withCached();
+  await giver.change('k', 'write', 15_000);
+  await changeTo('new', 'old');
+  expect(await giver.read('k')).toBe('held');
+});
+
 test('the hottest are offered first, in rounds, and keep their rank', async () => {
   const { giver, taker, offers, changeTo, deliver } = await twoNodes();
   for (let i = 0; i < 300; i++) {
@@ -105,7 +138,7 @@ test('the hottest are offered first, in rounds, and keep their rank', async () =
   await giver.reply('k299');
   const rank = giver.node.memory.rankOf('b/k299');
   await changeTo('new');
-  expect(offers.map(({ heads }) => heads.length)).toEqual([256, 44]);
+  expect(offers.map(({ heads }) => heads.length)).toEqual([1, 256, 43]);
   expect(offers[0].heads[0].key).toBe('b/k299');
   expect(giver.node.memory.objectCount).toBe(0);
   await deliver();
