@@ -2,7 +2,7 @@ import * as cloudwatch from 'aws-cdk-lib/aws-cloudwatch';
 import type { Construct } from 'constructs';
 import { METRICS } from '../lib/telemetry/definitions.ts';
 import type { Watched } from './alarms.ts';
-import { chosenBypasses, PERIOD } from './metrics.ts';
+import { PERIOD } from './metrics.ts';
 
 const FULL_WIDTH = 24;
 
@@ -32,7 +32,7 @@ function helping({ metrics, options }: Watched): cloudwatch.IWidget[] {
     ),
   );
   return [
-    graph('Hit ratio (%)', [metrics.hitRatio(chosenBypasses(options))]),
+    graph('Hit ratio (%)', [metrics.hitRatio(options.dryRun ? ['dry-run'] : [])]),
     graph('Reads a minute', [
       metrics.get('cache.hit', 'Hits'),
       metrics.get('cache.miss', 'Misses'),

@@ -33,7 +33,8 @@ export class CacheMetrics {
     return new MathExpression({
       expression: `IF(${reads} >= ${minReads}, 100 * FILL(hits, 0) / (${reads}))`,
       usingMetrics: { ...this.reads(period), ...Object.fromEntries(left) },
-      label: 'Hit ratio (%)',
+      // A read of a dry run is counted twice, so leaving its bypass out keeps the meaning.
+      label: chosen.every((it) => it === 'dry-run') ? 'Hit ratio (%)' : 'Hits among the reads that may be cached (%)',
       period,
     });
   }

@@ -16,7 +16,7 @@ test.each([
   const node = { change: late, ping: answers ? async () => ({ leaseless: false, listPrefixes: [] }) : late };
   const removed = new Set<string>();
   const load = async () => fixedRoster(['a'], 3000);
-  const source = { load, remove: (address: string) => removed.add(address) && load() };
+  const source = { load, remove: ({ node: address }) => removed.add(address) && load() };
   const view = new FleetView(source, { get: () => node as unknown as Peer, keepOnly() {} }, context);
   const names = Array.from({ length: 1000 }, (_, i) => `b/${i}`);
   const confirming = new Confirmation(view, context).confirm({ names, prefixes: [] });

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { formerNodes } from '../../cli/health/departures.ts';
 import { findProblems } from '../../cli/health/problems.ts';
@@ -5,6 +6,8 @@ import { Client } from '../../cli/operate/client.ts';
 import { fetchStats } from '../../cli/operate/stats.ts';
 import { statusReporter } from '../../cli/status/reporter.ts';
 import { formatRoster, newRoster, nextEpoch, parseRoster } from '../../lib/fleet/roster.ts';
+import { meteredUpstream } from '../../lib/s3/upstream/metered.ts';
+import { createLog } from '../../lib/telemetry/log.ts';
 import { Metrics } from '../../lib/telemetry/metrics.ts';
 import { FakeClock } from '../../sandbox/fake-clock.ts';
 import { CLIENT_KEY, RawClient } from '../rig/client.ts';
@@ -52,6 +55,25 @@ it("a front end shows its node's trouble with the store, without the object's na
   await system.client.put(name, 'text');
   await system.client.get(name);
   expect(await problemsOf(system)).toMatchObject([{ kind: 'store-unsteady', severity: 'warning' }]);
+});
+
+it('asks a failing store again for whoever looks, so that an idle cache is neither well too soon nor ill for ever', async () => {
+  const clock = new FakeClock();
+  const metrics = new Metrics(clock);
+  let answer = 500;
+  const send = vi.fn(async () => ({ status: answer, headers: {}, body: Readable.from([]), discard() {} }));
+  const upstream = meteredUpstream({ send }, { clock, metrics, log: createLog('silent') }, () => undefined);
+  await upstream.send({ method: 'PUT', bucket: 'b', key: 'k', params: [], headers: {} });
+  const afterAnHour = async () => {
+    await clock.advance(3_600_000);
+    for (let look = 0; look < 5; look++) judge(metrics);
+    await clock.advance(100);
+    return judge(metrics);
+  };
+  expect(await afterAnHour()).toEqual(['store-fails']);
+  answer = 206;
+  expect([await afterAnHour(), await afterAnHour()]).toEqual([[], []]);
+  expect(send.mock.calls.map(([{ method }]) => method)).toEqual(['PUT', 'GET', 'GET']);
 });
 
 it('tells the causes of bypasses apart, and counts them in the hit ratio', async () => {

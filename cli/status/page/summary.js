@@ -6,7 +6,7 @@ import { hitRatio, share } from './rates.js';
 /** @param {Report} report */
 export function drawSummary(report) {
   const problems = report.problems.map(({ severity, message, advice, where }) => {
-    const places = where.length > 0 ? [element('code', '', where.join(', '))] : [];
+    const places = where.length > 0 ? [element('code', '', `(${where.join(', ')})`)] : [];
     const label = element('b', '', severity === 'error' ? 'Error' : 'Warning');
     const text = element('div', 'story', element('b', '', message), ' ', ...places, element('p', '', advice));
     return element('div', `card problem ${severity === 'error' ? 'red' : 'amber'}`, label, text);
@@ -19,7 +19,7 @@ export function drawSummary(report) {
 /** @param {Report} report */
 function drawTotals({ totals, isDryRun }) {
   const { hits, misses, bypasses, bytesFromCache, bytesFromStore, dryRunReads } = totals;
-  const spared = isDryRun ? 'the store would be spared' : 'the store was spared';
+  const spared = isDryRun ? 'that the store would be spared' : 'that the store was spared';
   const reads = `${count(hits)} of ${count(hits + misses + bypasses)} reads`;
   /** @type {[caption: string, figure: string, detail: string][]} */
   const tiles = [

@@ -1,8 +1,9 @@
 import type { Instruments } from '../../telemetry/instruments.ts';
 import { seldom } from '../../telemetry/log.ts';
-import { type Condition, type ConditionKind, codeOf } from '../../telemetry/vitals.ts';
+import { codeOf } from '../../telemetry/vitals.ts';
 import { usualCodeOf } from '../error-document.ts';
 import { ARCHIVED } from '../lifecycle.ts';
+import { StoreHealth } from './store-health.ts';
 import { isOutage, type Upstream, UpstreamError, type UpstreamRequest, type UpstreamResponse } from './upstream.ts';
 
 /**
@@ -15,26 +16,22 @@ export function meteredUpstream(
   adviceOn: (fault: unknown) => string | undefined,
 ): Upstream {
   const warn = seldom(log, clock);
-  /** Lasts until the store answers a request well. */
-  let trouble: Condition | undefined;
-  metrics.vitals.watch(() => trouble);
-  const note = (kind: ConditionKind, cause: string, advice = ''): void => {
-    metrics.vitals.count('store.failed');
-    trouble = { kind, cause, advice, times: (trouble?.times ?? 0) + 1 };
-  };
-  const refused = (document: Buffer, status: number, { bucket, isRelayed }: UpstreamRequest): void => {
+  const health = new StoreHealth({ send }, metrics.vitals, clock);
+  const refused = (document: Buffer, status: number, request: UpstreamRequest): void => {
+    const { bucket, isRelayed } = request;
     const code = usualCodeOf(document);
     const advice = code && adviceOn(code);
     // A client's own request may well ask for more than the cache's identity is meant to have.
     if (advice || (status === 403 && !isRelayed && code && code !== ARCHIVED))
-      note('store-refuses', codeOf(code), advice);
+      health.failed(request, 'store-refuses', codeOf(code), advice);
     if (advice) warn({ bucket, code, advice }, 'The store rejects the credentials or a setting of the cache itself');
   };
-  const failed = (error: unknown, { method, bucket, key }: UpstreamRequest): never => {
+  const failed = (error: unknown, request: UpstreamRequest): never => {
+    const { method, bucket, key } = request;
     // A pooled connection that has closed is no fault of the store's.
     if (error instanceof UpstreamError && !error.wasStale) {
       metrics.count('cache.upstream_error');
-      note('store-fails', codeOf(error.cause), adviceOn(error.cause));
+      health.failed(request, 'store-fails', codeOf(error.cause), adviceOn(error.cause));
       log.warn(
         { method, bucket, key, error: error.cause, advice: adviceOn(error.cause) },
         'The store gave no complete answer',
@@ -55,22 +52,18 @@ export function meteredUpstream(
     }
   }
 
-  return {
-    async send(request: UpstreamRequest): Promise<UpstreamResponse> {
-      metrics.vitals.count('store.asked');
-      const response = await upstream.send(request).catch((error: unknown) => failed(error, request));
-      const { status } = response;
-      if (status >= 500 && isOutage(status)) metrics.count('cache.upstream_error');
-      if (isOutage(status)) note('store-fails', `status ${status}`);
-      else if (!mayBeRefusal(status)) trouble = undefined;
-      // The answer to a HEAD has no document, so an earlier one may have said more.
-      else if (status === 403 && request.method === 'HEAD' && !request.isRelayed) {
-        const earlier = trouble?.kind === 'store-refuses' ? trouble : undefined;
-        note('store-refuses', earlier?.cause ?? 'status 403', earlier?.advice);
-      }
-      return { ...response, body: metered(response, request) };
-    },
-  };
+  async function send(request: UpstreamRequest): Promise<UpstreamResponse> {
+    metrics.vitals.count('store.asked');
+    const response = await upstream.send(request).catch((error: unknown) => failed(error, request));
+    const { status } = response;
+    if (status >= 500 && isOutage(status)) metrics.count('cache.upstream_error');
+    if (isOutage(status)) health.failed(request, 'store-fails', `status ${status}`);
+    else if (!mayBeRefusal(status)) health.answered();
+    else if (status === 403 && request.method === 'HEAD' && !request.isRelayed) health.refusedHead(request);
+    return { ...response, body: metered(response, request) };
+  }
+
+  return { send };
 }
 
 function mayBeRefusal(status: number): boolean {
