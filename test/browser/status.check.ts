@@ -133,7 +133,7 @@ test("a fleet's page shows what was saved, a planned stop, a failing store and a
   await killed.stop('SIGKILL');
   await shows('#nodes', new RegExp(`${killed.address}\\s+Lost on .*, because it did not answer`));
   await page.reload();
-  await shows('#problems', new RegExp(`^Warning\\s+A node was lost at .*${killed.address}\\s+Find the cause`));
+  await shows('#problems', new RegExp(`^Warning\\s+A node was lost at .*${killed.address}\\)\\s+Find the cause`));
 
   store.intercept('/private/', refuse(403, 'InvalidAccessKeyId'));
   await expect
@@ -148,5 +148,16 @@ test("a fleet's page shows what was saved, a planned stop, a failing store and a
   expect(await page.evaluate(faintTexts)).toEqual([]);
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(360);
   await shoot('phone');
+
+  // A handover of so little is over between two reports, so this one is written into them, with a dry run.
+  await page.route('**/status.json', async (route) => {
+    const report = await (await route.fetch()).json();
+    report.nodes[0].figures.toReceive = 1234;
+    await route.fulfill({ json: { ...report, problems: [], isDryRun: true } });
+  });
+  await shows('#handover', /^A handover is under way\. Entries still to come: 1,234\./);
+  await shows('#nodes', /Taking over/);
+  await shows('#totals-title', /^Dry run: what the cache would have served/);
+  await page.unrouteAll({ behavior: 'ignoreErrors' });
   expect(errors).toEqual([]);
 });

@@ -29,7 +29,9 @@ export type Meddler = (request: HttpRequest, next: HttpHandler) => Promise<HttpR
 
 /** An endpoint with something between the client and the cache, as a proxy or a platform would be. */
 export async function behind(meddler: Meddler, cache: HttpHandler) {
-  const server = await listen((request) => meddler(request, cache), { address: { host: '127.0.0.1', port: 0 } });
+  const server = await listen((request) => meddler(request, async (it) => cache(it)), {
+    address: { host: '127.0.0.1', port: 0 },
+  });
   onTestFinished(() => server.close());
   return server;
 }

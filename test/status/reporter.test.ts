@@ -31,7 +31,7 @@ function fleetOfTwo() {
     await clock.advance(2000);
     return (await Promise.all(reports)).at(-1).nodes.map(({ figures }) => figures?.hits);
   };
-  return { nodes, load, snapshots, poll };
+  return { nodes, load, snapshots, poll, report };
 }
 
 it('asks the nodes and the workers once a second, and the store once in ten, however many poll', async () => {
@@ -60,4 +60,19 @@ it('keeps to the nodes that it knows while the store hangs', async () => {
   load.mockImplementation(never);
   expect(await poll(30)).toEqual([7, 7]);
   expect(load).toHaveBeenCalledTimes(2);
+});
+
+it("keeps a restarted node's counts in the totals, and takes a handover for no problem", async () => {
+  const { nodes, poll, report } = fleetOfTwo();
+  const says = (id: string, hits: number, handover?: object) =>
+    nodes.a.stats.mockResolvedValue({ hits, bypassReasons: {}, handover, vitals: { id, recent: {}, conditions: [] } });
+  says('first', 100);
+  await poll(1);
+  says('second', 200, { toSend: 0, toReceive: 40, receivedBytes: 512, receivedObjects: 3 });
+  await poll(1);
+  expect(await report()).toMatchObject({
+    problems: [],
+    totals: { hits: 307, handedOverBytes: 512, handedOverObjects: 3 },
+    nodes: [{ figures: { hits: 200, toReceive: 40 } }, { figures: { toReceive: 0 } }],
+  });
 });

@@ -2,10 +2,10 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { spawnNode, spawnServe } from '../rig/cli.ts';
+import { spawnCli, spawnNode, spawnServe } from '../rig/cli.ts';
 import { RawClient } from '../rig/client.ts';
 import { sample } from '../rig/long.ts';
-import { startStore } from '../rig/store.ts';
+import { refuse, startStore } from '../rig/store.ts';
 import { CLIENT_ENV } from '../rig/system.ts';
 
 const PATIENCE = { timeout: 15_000, interval: 100 };
@@ -45,7 +45,7 @@ async function setUp() {
     };
     return { ...server, adminUrl: url, report };
   };
-  return { env, bucket, read, watch };
+  return { env, bucket, read, watch, store };
 }
 
 const total = ({ nodes }, field: string) => nodes.reduce((sum, { figures }) => sum + figures[field], 0);
@@ -104,6 +104,20 @@ it("a front end reports the fleet's reads beside its own, a node its own, and a 
     problems: [{ kind: 'node-silent', where: [node.address] }],
     totals: { hits: 2, misses: 1, bypasses: 1 },
   });
+});
+
+it('a node that is not ready says why, and a front end has the problems of its workers', async () => {
+  const { env, bucket, watch, store } = await setUp();
+  store.intercept(bucket, refuse(503, 'ServiceUnavailable'));
+  const starting = spawnCli(['node'], { ...env, FLEET_LISTEN_ADDR: '127.0.0.1:0', FLEET_ROSTER: `s3://${bucket}/r` });
+  await starting.printed(/Cannot join the fleet yet/);
+  const node = watch(starting);
+  expect((await fetch(`${node.adminUrl}/readyz`)).status).toBe(503);
+  expect((await node.report()).problems).toMatchObject([{ kind: 'no-roster', severity: 'error' }]);
+
+  const frontEnd = watch(await spawnServe({ ...env, FLEET_NODES: '127.0.0.1:1', WORKER_THREADS: '2' }));
+  await new RawClient(frontEnd.url).get(`${bucket}/private-object`);
+  expect((await frontEnd.report()).problems.map(({ kind }) => kind)).toEqual(['store-fails', 'node-silent']);
 });
 
 it("the container's bundle serves the page and all that it loads, under a strict policy", async () => {

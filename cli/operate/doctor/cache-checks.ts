@@ -131,7 +131,7 @@ export const ranges: Check = {
       const got = `${answer.status} with Content-Range ${extent ?? 'missing'}`;
       // The cache has seen the store's answer itself, and would not keep it.
       if (!right && bypassReason(answer) === 'uncacheable')
-        return faultOfStore(`The store answers bytes ${range} with ${got}`);
+        return faultOfStore(`The store's own answer to bytes ${range} is ${got}`);
       ensure(right, `Bytes ${range} got ${got}`);
       ensureBody(answer, body.subarray(start, end), `Bytes ${range}`);
     }
