@@ -147,7 +147,7 @@ export class Disk implements LowerTier {
   /** The keys of the records that were read again, or of the others, in short lists with a pause before each. */
   async *keys(reused: boolean): AsyncGenerator<string[]> {
     const pace = new Pace();
-    for await (const listed of this.segments.keys()) {
+    for await (const listed of this.segments.keys(this.writer.waitingKeys())) {
       const keys: string[] = [];
       for (const { key } of listed) {
         const entry = this.find(key);

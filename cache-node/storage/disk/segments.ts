@@ -129,8 +129,9 @@ export class Segments {
     }
   }
 
-  /** The keys that each file lists, newest file first. Unlike `visitKeys`, this may run beside the writer. */
-  async *keys(): AsyncGenerator<Iterable<{ key: string }>> {
+  /** The keys that each file lists, newest first. Unlike `visitKeys`, this may run beside the writer. */
+  async *keys(unwritten: string[]): AsyncGenerator<Iterable<{ key: string }>> {
+    yield unwritten.map((key) => ({ key }));
     for (const segment of [...this.all].reverse()) {
       const listing = this.all.has(segment) ? await segment.listing().catch(() => undefined) : undefined;
       if (listing) yield readListing(listing, this.format);
