@@ -140,6 +140,15 @@ it('takes a join and a planned stop for no problem, and a node that cannot read 
   }, PATIENCE);
 });
 
+it('a node with a wrong token says so itself, and is not taken for lost', async () => {
+  const system = await systemForTest({ nodes: 1, roster: true });
+  const odd = await system.addNode({ FLEET_TOKEN: 'another-token' });
+  await vi.waitFor(() => expect(judge(odd.context.metrics)).toContain('refused-by-nodes'), PATIENCE);
+  const { problems, formerNodes } = await stats(system);
+  expect(problems).toContainEqual(expect.objectContaining({ kind: 'node-refuses', where: [odd.address] }));
+  expect(formerNodes).toEqual([]);
+});
+
 it('misses a lost node for a day, or until the fleet has its size again', () => {
   const states = (roster, hours = 0) =>
     formerNodes(parseRoster(formatRoster(roster)).departures ?? [], hours * 3_600_000).map(({ state }) => state);
