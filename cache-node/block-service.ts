@@ -1,5 +1,6 @@
 import type { Signal } from '../lib/async/cancellation.ts';
 import type { Clock } from '../lib/async/clock.ts';
+import type { Eventually } from '../lib/async/eventually.ts';
 import { type Piece, Trouble } from '../lib/blocks/contents.ts';
 import { align, ONE_FETCH_BYTES, stripeEnd, wholeBlocksIn } from '../lib/blocks/layout.ts';
 import type { Pin } from '../lib/blocks/pin.ts';
@@ -8,11 +9,13 @@ import { Cache } from '../lib/cache/index.ts';
 import {
   type BlocksReply,
   type BlocksRequest,
+  type Borrow,
   PIN_LIFE_MS,
   type PinReply,
   type PinRequest,
 } from '../lib/fleet/peer.ts';
 import { NO_BYTES } from '../lib/memory/bytes.ts';
+import { withhold } from '../lib/memory/recycling.ts';
 import { lengthOf } from '../lib/s3/range.ts';
 import type { Loader } from './fetch/loader.ts';
 
@@ -29,22 +32,25 @@ export class BlockService {
     this.pins = new Cache({ maxEntries: MAX_PINS, ttiMs: PIN_LIFE_MS, onRemove: (_, pin) => pin.release(), clock });
   }
 
-  async blocks(request: BlocksRequest, hasLease: boolean, signal?: Signal): Promise<BlocksReply> {
+  async blocks(request: BlocksRequest, hasLease: boolean, signal?: Signal, borrow?: Borrow): Promise<BlocksReply> {
     const { loader } = this;
     const { action, start, end, blockSize, aheadEnd = 0 } = request;
     // Fetch only with a lease. A node that cannot read the roster probably cannot reach the store at all.
     const refusal = request.cachedOnly ? 'busy' : hasLease ? undefined : 'failed';
     const aheadTo = (limit: number): number => Math.max(end, Math.min(aheadEnd, limit, request.content.size));
     if (action === 'send') {
-      if (!request.handOver) loader.guesses.use(request.name, request);
-      const data = request.handOver ? undefined : loader.blocks.read(request, request);
-      let piece: Piece | Trouble;
-      if (data) piece = { data, fetched: false };
-      else if (request.handOver) piece = await loader.handOver(request, request, signal);
-      else if (refusal) piece = await loader.readCached(request, request, signal);
-      else piece = await loader.read(request, request, aheadTo(stripeEnd(start, blockSize)), signal);
-      if (piece instanceof Trouble) return failure(refusal ? new Trouble(refusal) : piece);
-      return { status: 'ok', missing: Number(piece.fetched), data: piece.data };
+      const pin = loader.blocks.pin(request);
+      pin.move(request);
+      let piece: Piece | Trouble | undefined;
+      try {
+        piece = await this.pieceFor(request, refusal !== undefined, aheadTo(stripeEnd(start, blockSize)), signal);
+        if (piece instanceof Trouble) return failure(refusal ? new Trouble(refusal) : piece);
+        if (!borrow) withhold(piece.data);
+        return { status: 'ok', missing: Number(piece.fetched), data: piece.data };
+      } finally {
+        if (borrow && piece && !(piece instanceof Trouble)) borrow(() => pin.release());
+        else pin.release();
+      }
     }
     const gaps = runsOf(loader.missingIn(request, request).map((gap) => align(gap, blockSize, Infinity)));
     const missing = gaps.reduce((sum, gap) => sum + lengthOf(gap) / blockSize, 0);
@@ -82,6 +88,20 @@ export class BlockService {
 
   close(): void {
     this.pins.close();
+  }
+
+  private pieceFor(
+    request: BlocksRequest,
+    cachedOnly: boolean,
+    aheadEnd: number,
+    signal?: Signal,
+  ): Eventually<Piece | Trouble> {
+    const { loader } = this;
+    if (request.handOver) return loader.handOver(request, request, signal);
+    loader.guesses.use(request.name, request);
+    const data = loader.blocks.read(request, request);
+    if (data) return { data, fetched: false };
+    return cachedOnly ? loader.readCached(request, request, signal) : loader.read(request, request, aheadEnd, signal);
   }
 }
 

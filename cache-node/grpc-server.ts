@@ -4,7 +4,7 @@ import { BLOCKS_PER_STRIPE, MAX_BLOCK_BYTES, SMALL_OBJECT_BYTES } from '../lib/b
 import { travelsAlone } from '../lib/fleet/grpc/block-message.ts';
 import { CHANGE, EXCHANGE, INSPECT, PING, SERVICE, STATS, type Tokens } from '../lib/fleet/grpc/contract.ts';
 import { toAnswer, toOffer } from '../lib/fleet/grpc/wire.ts';
-import type { BlocksRequest, Peer } from '../lib/fleet/peer.ts';
+import type { BlocksRequest, Borrow, Peer } from '../lib/fleet/peer.ts';
 import type { Epoch } from '../lib/fleet/roster.ts';
 import { Shares } from '../lib/fleet/shares.ts';
 import { GrpcError, STATUS } from '../lib/grpc/framing.ts';
@@ -113,18 +113,25 @@ export class GrpcServer {
     const holder = new Holder((recall) => call.send({ recall }));
     let answers: Answer[] = [];
     let bytes = 0;
+    /** What ends the loans of the blocks in `answers`. */
+    const loans: (() => void)[] = [];
     const open = new Map<number, Cancellation>();
     let isDrained = false;
     let told = Shares.NONE;
     this.streams.add(call);
     const flush = (): void => {
-      if (answers.length > 0) call.send({ answers });
+      const borrowed = loans.splice(0);
+      const sent = (): void => {
+        for (const done of borrowed) done();
+      };
+      if (answers.length > 0) call.send({ answers }, borrowed.length > 0 ? sent : undefined);
       answers = [];
       bytes = 0;
       if (isDrained && open.size === 0) call.end();
     };
-    const send = (answer: Answer): void => {
+    const send = (answer: Answer, loan?: () => void): void => {
       if (travelsAlone(answer)) flush();
+      if (loan) loans.push(loan);
       this.unanswered--;
       open.delete(answer.id as number);
       bytes +=
@@ -132,6 +139,22 @@ export class GrpcServer {
       // All hits of one batch are ready by the next tick. setImmediate would make them wait for other streams' blocks.
       if (answers.push(answer) === 1) process.nextTick(flush);
       if (bytes >= BATCH_BYTES || travelsAlone(answer)) flush();
+    };
+    const ask = (question: Question__Output): void => {
+      const signal = new Cancellation();
+      let loan: (() => void) | undefined;
+      open.set(question.id, signal);
+      const borrow: Borrow = (done) => {
+        loan = done;
+      };
+      answer(node, question, signal, borrow).then(
+        (answered) => send(answered, loan),
+        (error: unknown) => {
+          if (!(error instanceof Cancelled)) this.context.log.error({ error }, 'A request from a front end failed');
+          // An empty answer makes the front end read from the store.
+          send({ id: question.id }, loan);
+        },
+      );
     };
     return {
       receive: ({ questions, cancelled, tally, usage, recalled, copyReads }): void => {
@@ -151,13 +174,7 @@ export class GrpcServer {
             send({ id: question.id, termMs: grants.renew(holder) });
             continue;
           }
-          const signal = new Cancellation();
-          open.set(question.id, signal);
-          answer(node, question, signal).then(send, (error: unknown) => {
-            if (!(error instanceof Cancelled)) this.context.log.error({ error }, 'A request from a front end failed');
-            // An empty answer makes the front end read from the store.
-            send({ id: question.id });
-          });
+          ask(question);
         }
       },
       drained(): void {
@@ -190,11 +207,12 @@ async function answer(
     claim,
   }: Question__Output,
   signal: Signal,
+  borrow: Borrow,
 ): Promise<Answer> {
   if (read) return toAnswer(id, await node.read(read, signal));
   if (list) return toAnswer(id, await node.list(list, signal));
   if (blocks) {
-    const reply = await node.blocks(checked(blocks), signal);
+    const reply = await node.blocks(checked(blocks), signal, borrow);
     return { id, blocks: { ...reply, data: joined(reply.data) } };
   }
   if (pin?.content && isBlockSize(pin.blockSize))

@@ -187,10 +187,10 @@ export class CacheNode implements peer.Peer {
     for (const { key, reads } of copyReads) this.heads.noteReads(key, reads);
   }
 
-  blocks(request: peer.BlocksRequest, signal?: Signal): Promise<peer.BlocksReply> {
+  blocks(request: peer.BlocksRequest, signal?: Signal, borrow?: peer.Borrow): Promise<peer.BlocksReply> {
     const resolved = this.editions.resolve(request);
     const answer = (): Promise<peer.BlocksReply> =>
-      this.blockService.blocks(resolved, this.ownership.hasLease(), signal);
+      this.blockService.blocks(resolved, this.ownership.hasLease(), signal, borrow);
     return (request.handOver ? undefined : this.taker?.claimBlocks(resolved, request).then(answer)) ?? answer();
   }
 

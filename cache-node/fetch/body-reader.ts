@@ -1,5 +1,6 @@
 import { Cancelled } from '../../lib/async/cancellation.ts';
 import { NO_BYTES } from '../../lib/memory/bytes.ts';
+import { takeBuffer } from '../../lib/memory/recycling.ts';
 import { UpstreamError, type UpstreamResponse } from '../../lib/s3/upstream/upstream.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 
@@ -26,7 +27,7 @@ export class BodyReader {
       for (let filled = 0; filled < length; ) {
         if (this.unread.length === 0) this.unread = (await this.nextChunk()) ?? fail('The body ended short');
         // Allocated only when the first bytes arrive, so that a store that hangs costs no memory.
-        if (filled === 0) part = Buffer.allocUnsafeSlow(length);
+        if (filled === 0) part = takeBuffer(length);
         const copied = this.unread.copy(part, filled);
         this.unread = copied === this.unread.length ? NO_BYTES : this.unread.subarray(copied);
         filled += copied;

@@ -5,7 +5,8 @@ import { bufferedHandler, streamingHandler } from '../../lambda/function-url.ts'
 import { guardingHeads, type Probe } from '../../lambda/function-url-heads.ts';
 import type { Contents } from '../../lib/blocks/contents.ts';
 import { type FleetView, viewOfOne } from '../../lib/fleet/view.ts';
-import { type HttpHandler, writeBody } from '../../lib/http/message.ts';
+import { type HttpHandler, type WriteChunk, writeBody } from '../../lib/http/message.ts';
+import { withhold } from '../../lib/memory/recycling.ts';
 import type { Settings } from '../../lib/settings/settings.ts';
 import type { Context } from '../../lib/wiring/context.ts';
 import { follow, followTokens } from './secrets.ts';
@@ -73,7 +74,7 @@ export async function entryPoint(frontEnd: FrontEnd, mode: InvokeMode | undefine
     await writeBody(response.body, async () => {});
     return response;
   };
-  const handle = guardingHeads(frontEnd.handle, probe, context);
+  const handle = guardingHeads(withOwnChunks(frontEnd.handle), probe, context);
   const buffered = bufferedFunctionUrl(bufferedHandler(handle, flush));
   const stream = streamingFunctionUrl(streamingHandler(handle, sandboxRuntime, flush, context.metrics));
   const urls: Record<InvokeMode, HttpHandler> = {
@@ -83,4 +84,20 @@ export async function entryPoint(frontEnd: FrontEnd, mode: InvokeMode | undefine
     'pessimistic-buffered': pessimisticBuffered(buffered),
   };
   return urls[mode];
+}
+
+/** The Lambda handler keeps chunks that it has taken. A real function has no node of its own that would reuse them. */
+function withOwnChunks(handle: HttpHandler): HttpHandler {
+  return async (request) => {
+    const response = await handle(request);
+    const { body } = response;
+    if (typeof body !== 'function') return response;
+    const keeping =
+      (write: WriteChunk): WriteChunk =>
+      (chunk) => {
+        withhold(chunk);
+        return write(chunk);
+      };
+    return { ...response, body: (write): Promise<void> => body(keeping(write)) };
+  };
 }

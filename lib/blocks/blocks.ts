@@ -3,6 +3,7 @@ import { ownTurn, Pace } from '../async/pace.ts';
 import type { Cache, RemovalCause } from '../cache/index.ts';
 import { ByteBudget } from '../memory/byte-budget.ts';
 import { type Bytes, partsOf, Rope } from '../memory/bytes.ts';
+import { giveBack, withhold } from '../memory/recycling.ts';
 import type { Content, ContentSource } from '../s3/content.ts';
 import { lengthOf, type Span } from '../s3/range.ts';
 import type { Piece } from './contents.ts';
@@ -113,7 +114,7 @@ export class Blocks {
     return runsOf(inMemory.concat(this.below.blocksIn(source, span)));
   }
 
-  /** The bytes of a span within one block, if all of them are in memory. */
+  /** The bytes of a span within one block, if all of them are in memory. They last only while a pin has them in its window. */
   read(source: BlockSource, span: Span): Bytes | undefined {
     const blocks = this.shelfOf(source)?.covering(span);
     if (!blocks) return undefined;
@@ -182,7 +183,7 @@ export class Blocks {
     if (cause === 'size') this.offerAgain(block);
     const pins = this.pinsOn(block);
     if (pins.length === 0) {
-      block.shelf.delete(block);
+      this.discard(block);
       this.tidy(block.shelf);
       return;
     }
@@ -209,6 +210,7 @@ export class Blocks {
 
   private async offer(block: Block, below: LowerTier): Promise<void> {
     block.wasSkipped = false;
+    withhold(block.data);
     await below.putBlock(block.key, block.data);
     block.wasSkipped = !below.has(block.key);
   }
@@ -243,8 +245,13 @@ export class Blocks {
       this.keptFor[kept.forHit ? 'hits' : 'misses'] -= lengthOf(block);
       if (!kept.forHit) this.room.giveBack(lengthOf(block));
       this.fitCache();
-      if (!kept.returns || !this.cache.set(block.key, block)) shelf.delete(block);
+      if (!kept.returns || !this.cache.set(block.key, block)) this.discard(block);
     }
+  }
+
+  private discard(block: Block): void {
+    block.shelf.delete(block);
+    giveBack(block.data);
   }
 
   private fitCache(): void {

@@ -18,7 +18,7 @@ export interface Peer {
   read(request: ReadRequest, signal?: Signal): Promise<ReadReply>;
   /** Of a node in this process: `read`, if that needs no waiting. */
   readAtHand?(request: ReadRequest): ReadReply | undefined;
-  blocks(request: BlocksRequest, signal?: Signal): Promise<BlocksReply>;
+  blocks(request: BlocksRequest, signal?: Signal, borrow?: Borrow): Promise<BlocksReply>;
   list(request: ListRequest, signal?: Signal): Promise<ListReply>;
   /** Resolves to undefined if the node runs an older release that has no pins. */
   pin(request: PinRequest): Promise<PinReply | undefined>;
@@ -145,6 +145,9 @@ export interface BlocksRequest extends BlockSource, Span, Traceable {
   handOver?: boolean;
   cachedOnly?: boolean;
 }
+
+/** For a caller that needs a node's own bytes only for a while. It gets the function to call when it is done. */
+export type Borrow = (done: () => void) => void;
 
 export interface BlocksReply {
   status: 'ok' | 'changed' | 'busy' | 'failed';

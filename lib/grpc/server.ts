@@ -33,8 +33,8 @@ const REVOCATION_MS = 250;
 export interface ServerCall<Reply> {
   /** Over TLS, `authorization` has the token that the caller's certificate stands for, whatever the caller sent. */
   headers: IncomingHttpHeaders;
-  /** `send` and `end` do nothing once the call has ended. */
-  send(reply: Reply): void;
+  /** `send` and `end` do nothing once the call has ended. `sent` is called when the reply's bytes are no longer needed. */
+  send(reply: Reply, sent?: () => void): void;
   end(error?: GrpcError): void;
 }
 
@@ -96,10 +96,10 @@ export class Server {
   ): void {
     const start: Route['start'] = (stream, headers) => {
       const end = (error?: GrpcError): void => finish(stream, error);
-      const send = (reply: Reply): void => {
-        if (!isOpen(stream)) return;
+      const send = (reply: Reply, sent?: () => void): void => {
+        if (!isOpen(stream)) return void sent?.();
         if (!stream.headersSent) stream.respond(RESPONSE_HEADERS, { waitForTrailers: true });
-        writeMessage(stream, method.reply.encode(reply));
+        writeMessage(stream, method.reply.encode(reply), sent);
         if (stream.writableLength > MAX_UNSENT_BYTES) stream.pause();
       };
       const timeoutMs = parseTimeout(headers['grpc-timeout']);

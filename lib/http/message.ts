@@ -65,7 +65,7 @@ export function schemeOf({ headers, isHttps }: HttpRequest): 'http' | 'https' {
   return (said === undefined ? isHttps : said.toLowerCase() === 'https') ? 'https' : 'http';
 }
 
-/** Resolves once the chunk has left the process, and rejects if the client has gone. */
+/** Resolves once the chunk has left the process, and rejects if the client has gone. Its buffer may then be reused. */
 export type WriteChunk = (chunk: Bytes) => Promise<void>;
 
 /**

@@ -8,19 +8,21 @@ interface Exchange {
   request: HttpRequest;
   connection: Connection;
   response: HttpResponse | undefined;
+  handledAt: number;
 }
+
+/** A response that is ready within this time need not restart its connection's idle time. */
+const PROMPT_MS = 1000;
 
 /** Answers plain requests (see plain-request.ts) a turn at a time: it handles them all, and then sends them all. */
 export class PlainExchanges {
   inFlight = 0;
   private readonly arrived = new Batch<Exchange>((all) => {
-    for (const exchange of all) this.handle(exchange);
-    this.sendAll(
-      all.filter(({ response }) => response),
-      true,
-    );
+    const now = performance.now();
+    for (const exchange of all) this.handle(exchange, now);
+    this.sendAll(all.filter(({ response }) => response));
   });
-  private readonly answered = new Batch<Exchange>((all) => this.sendAll(all, false));
+  private readonly answered = new Batch<Exchange>((all) => this.sendAll(all));
 
   constructor(
     private readonly respond: HttpHandler,
@@ -29,17 +31,21 @@ export class PlainExchanges {
 
   readonly add = (request: HttpRequest, connection: Connection): void => {
     connection.isHandling = true;
-    this.arrived.add({ request, connection, response: undefined });
+    this.arrived.add({ request, connection, response: undefined, handledAt: 0 });
   };
 
-  private handle(exchange: Exchange): void {
+  private handle(exchange: Exchange, now: number): void {
+    exchange.handledAt = now;
     this.inFlight++;
     try {
       const response = this.respond(exchange.request);
       if (!(response instanceof Promise)) exchange.response = response;
       else
         response.then(
-          (late) => this.answered.add({ ...exchange, response: late }),
+          (late) => {
+            exchange.response = late;
+            this.answered.add(exchange);
+          },
           () => this.end(exchange, 'cut'),
         );
     } catch {
@@ -47,12 +53,19 @@ export class PlainExchanges {
     }
   }
 
-  private sendAll(all: Exchange[], arePrompt: boolean): void {
+  private sendAll(all: Exchange[]): void {
+    const promptSince = performance.now() - PROMPT_MS;
     for (const exchange of all) {
-      const { request, connection, response } = exchange;
+      const { request, connection, response, handledAt } = exchange;
       connection.isHandling = false;
       try {
-        const sending = sendPlain(response as HttpResponse, request.method, connection.socket, this.terms, arePrompt);
+        const sending = sendPlain(
+          response as HttpResponse,
+          request.method,
+          connection.socket,
+          this.terms,
+          handledAt > promptSince,
+        );
         if (!sending) this.end(exchange, 'sent');
         else
           sending.then(

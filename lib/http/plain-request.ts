@@ -12,6 +12,8 @@ const MAX_BYTES = 8 * KiB;
 /** Printable ASCII, exactly one space wherever one may be, and every line ended by CRLF. */
 const PLAIN = /^(?:GET|HEAD) \/[!-~]* HTTP\/1\.1\r\n(?:[A-Za-z0-9-]+: [!-~](?:[ -~]*[!-~])?\r\n)+\r\n$/;
 
+const lastNames: { spelling: string; name: string }[] = [];
+
 /** Undefined unless the bytes are exactly one whole GET or HEAD, with no body, that keeps the connection alive. */
 export function readPlainRequest(
   bytes: Buffer,
@@ -24,10 +26,10 @@ export function readPlainRequest(
   if (!PLAIN.test(text)) return undefined;
   const headers: Headers = {};
   const firstLineEnd = text.indexOf('\r');
-  for (let start = firstLineEnd + 2; start < text.length - 2; ) {
+  for (let [start, line] = [firstLineEnd + 2, 0]; start < text.length - 2; line++) {
     const colon = text.indexOf(':', start);
     const end = text.indexOf('\r', colon);
-    const name = text.slice(start, colon).toLowerCase();
+    const name = nameOf(text.slice(start, colon), line);
     const value = text.slice(colon + 2, end);
     if (headers[name] !== undefined || !isHarmless(name, value)) return undefined;
     headers[name] = value;
@@ -37,6 +39,15 @@ export function readPlainRequest(
   const method = text.startsWith('G') ? 'GET' : 'HEAD';
   const target = text.slice(method.length + 1, firstLineEnd - ' HTTP/1.1'.length);
   return requestFor(method, target, headers, undefined, signal, false, remoteAddress);
+}
+
+/** V8 has to look a new string up before it can be a key, and most requests have the same names as the one before. */
+function nameOf(spelling: string, line: number): string {
+  const last = lastNames[line];
+  if (last?.spelling === spelling) return last.name;
+  const [name = ''] = Object.keys({ [spelling.toLowerCase()]: 0 });
+  lastNames[line] = { spelling, name };
+  return name;
 }
 
 /** Whether a header leaves the framing and the connection alone. */

@@ -168,9 +168,10 @@ class Socket {
     const accept = () => {
       const route = this.port.routes.get(method.path);
       if (!route) return end(new GrpcError(STATUS.unimplemented, 'There is no such method'));
-      const send = (reply: unknown) => {
-        if (!receivers.has(receiver)) return;
+      const send = (reply: unknown, sent?: () => void) => {
         const bytes = encode(route.method.reply, reply);
+        sent?.();
+        if (!receivers.has(receiver)) return;
         down.send(() => listeners.has(listener) && listener.receive(method.reply.decode(bytes)));
       };
       const headers = { authorization: `Bearer ${token}` };

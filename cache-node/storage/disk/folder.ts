@@ -1,5 +1,6 @@
 import { type FileHandle, open, readdir, rm, stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
+import { takeBuffer } from '../../../lib/memory/recycling.ts';
 
 export interface DiskFile {
   /** Shorter than `length` where the file ends. The bytes are put at the start of `into`, if that is given. */
@@ -81,7 +82,7 @@ export function exists(path: string): Promise<boolean> {
 
 function toDiskFile(handle: FileHandle): DiskFile {
   return {
-    async read(position, length, into = Buffer.allocUnsafeSlow(length)): Promise<Buffer> {
+    async read(position, length, into = takeBuffer(length)): Promise<Buffer> {
       const { bytesRead } = await handle.read(into, 0, length, position);
       return bytesRead === into.length ? into : into.subarray(0, bytesRead);
     },

@@ -30,10 +30,6 @@ export class HeldGrants {
     private readonly clock: Clock,
   ) {}
 
-  get hasUnreportedReads(): boolean {
-    return this.unreported.length > 0;
-  }
-
   /** Call just before asking for a grant. The returned function takes the node's answer. */
   expect(key: string): (terms: GrantTerms) => Grant {
     const [askedAt, { recalls }] = [this.clock.now(), this];

@@ -57,6 +57,7 @@ export class Lane {
   private unsentUsage: Ledger | undefined;
   private stopTallyTimer: (() => void) | undefined;
   private stopWatchdog: (() => void) | undefined;
+  private hasTallied = false;
   private isFirstMessage = true;
   private nextId = 0;
   private readonly ticksPerQuestion: number;
@@ -91,8 +92,9 @@ export class Lane {
 
   /** Resolves when the node knows of every read so far. */
   async reportAll(): Promise<void> {
-    if (!this.heldGrants?.hasUnreportedReads) return;
-    this.heldGrants.report();
+    if (!this.hasTallied || this.ended) return;
+    this.hasTallied = false;
+    this.heldGrants?.report();
     this.flushAll();
     await this.ask({}).catch(() => {});
   }
@@ -109,6 +111,7 @@ export class Lane {
   }
 
   tally(tally: Tally, reader?: Reader): void {
+    this.hasTallied = true;
     this.unsentTally ??= emptyTally();
     addTally(this.unsentTally, tally);
     if (reader) {
