@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { describe, expect, test, vi } from 'vitest';
 import { Ring } from '../../lib/fleet/ring.ts';
 import { KiB } from '../../lib/memory/bytes.ts';
+import { sample } from '../rig/long.ts';
 import { type System, type SystemOptions, systemForTest } from '../rig/system.ts';
 
 const ENV = { CACHE_BLOCK_SIZE_BYTES: '64KiB', CACHE_LOCAL_SIZE_BYTES: '0', FLEET_LEASE_SECONDS: '1' };
@@ -36,10 +37,12 @@ async function stop(system: System, node: System['nodes'][number]) {
   await system.settled();
 }
 
-describe.each([
-  { kind: 'in memory', options: {} },
-  { kind: 'mostly on the disk', options: { disk: '32MiB', env: { CACHE_MAX_SIZE_BYTES: '1MiB' } } },
-])('a cache $kind', ({ options }) => {
+describe.each(
+  sample([
+    { kind: 'in memory', options: {} },
+    { kind: 'mostly on the disk', options: { disk: '32MiB', env: { CACHE_MAX_SIZE_BYTES: '1MiB' } } },
+  ]),
+)('a cache $kind', ({ options }) => {
   test('outlasts the replacement of every node, with no request to the store', async () => {
     const { system, readAll, fetchedSince } = await warmFleet(options);
     for (const old of [...system.nodes]) {
@@ -82,10 +85,12 @@ test('a read does not wait for its object to be offered, and a write meanwhile i
   expect((await system.client.get(written.name)).text).toBe('new');
 });
 
-test.each([
-  ['with FLEET_HANDOVER_SECONDS=0', { FLEET_HANDOVER_SECONDS: '0' }, false],
-  ['to a node with another store', {}, true],
-])('nothing is handed over %s', async (_, env, hasOtherStore) => {
+test.each(
+  sample([
+    ['with FLEET_HANDOVER_SECONDS=0', { FLEET_HANDOVER_SECONDS: '0' }, false],
+    ['to a node with another store', {}, true],
+  ]),
+)('nothing is handed over %s', async (_, env, hasOtherStore) => {
   const { system, readAll } = await warmFleet({ env });
   const endpoint = system.env.UPSTREAM_ENDPOINT;
   const node = await system.addNode(
