@@ -93,6 +93,8 @@ async function warmFleet(
       check((await send(fleet.url, paths[i] as string)).status === 200, 'a 200'),
     );
   await fleet.ready();
+  // The first reads find a front end that has not yet heard of the nodes.
+  await send(fleet.url, paths[0] as string).then(() => setTimeout(600));
   await readAll();
   return { fleet, paths, readAll };
 }
