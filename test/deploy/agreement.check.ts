@@ -198,6 +198,29 @@ describe('the default stack with a private endpoint and TLS', () => {
   });
 });
 
+test('a task that is replaced hands its cache to the new one, and passes its health check meanwhile', async () => {
+  const deployment = await deployForTest({});
+  const old = await deployment.startTask('Nodes');
+  const url = await deployment.startFunctionUrl();
+  const name = `${deployment.template.output('CacheBucket')}/object`;
+  await url.client.put(name, 'text');
+  await url.client.get(name);
+  const successor = await deployment.startTask('Nodes');
+  // A successor that does not answer keeps the old task handing over.
+  successor.child.kill('SIGSTOP');
+  const stopped = old.stop();
+  await vi.waitUntil(async () => !(await old.isReady()), PATIENCE);
+  expect(await old.isHealthy()).toBe(true);
+  successor.child.kill('SIGCONT');
+  expect(await stopped).toBe(0);
+  // The function was idle, so its first read may still go to the task that has gone.
+  await url.client.head(name);
+  await vi.waitUntil(async () => (await url.client.get(name)).cache !== 'BYPASS', PATIENCE);
+  await successor.stop();
+  expect(successor.output.text).toMatch(/"cache.handover_bytes":4\b/);
+  expect(successor.output.text).not.toMatch(/"cache.miss":/);
+});
+
 test('a buffered function counts each hit once, though it is frozen after each answer and never wakes', async () => {
   const deployment = await deployForTest({ invokeMode: 'buffered' });
   const node = await deployment.startTask('Nodes');

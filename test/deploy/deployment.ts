@@ -78,9 +78,10 @@ export async function startDeployment(template: Template) {
     env.FLEET_LISTEN_ADDR &&= env.FLEET_LISTEN_ADDR.replace(/\d+$/, '0');
     const task = await run([...entryPoint, ...command], cwd, env, (output) => output.includes('"Serving '));
     const isReady = async () => (await fetch(`http://${env.ADMIN_ADDR}/readyz`)).ok;
+    const isHealthy = async () => (await fetch(`http://${env.ADMIN_ADDR}/healthz`)).ok;
     await vi.waitUntil(isReady, PATIENCE);
     const checkHealth = () => promisify(execFile)(NODE_24, healthCheck.slice(2), { env });
-    return { ...task, isReady, checkHealth, client: clientOf(`http://${env.LISTEN_ADDR}`) };
+    return { ...task, isReady, isHealthy, checkHealth, client: clientOf(`http://${env.LISTEN_ADDR}`) };
   }
 
   const clientOf = (url: string) => new RawClient(url, account.clientKey);

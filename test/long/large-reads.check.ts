@@ -69,7 +69,12 @@ describe.each(SHAPES)('through $shape', ({ nodes, env }) => {
 
     test('a hit is whole though its blocks are evicted and its object is gone, and the budget holds meanwhile', async () => {
       const tight = await small(48);
-      const object = madeUp(tight, 20 * MiB);
+      // Once in a hundred names, one of three nodes gets more of the ten stripes than it has room for.
+      const isSpread = ({ name }) => {
+        const owners = times(10, (stripe) => tight.view.current.ring.nodeFor(name, stripe));
+        return nodes < 3 || owners.every((node) => owners.filter((other) => other === node).length <= 5);
+      };
+      const object = times(20, () => madeUp(tight, 20 * MiB)).find(isSpread);
       await download(tight.client, object.name);
       const response = await begin(tight.client, object.name);
       await tight.client.send('POST', '_cache/purge', { query: { prefix: `${tight.bucket}/` } });
