@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
 import { joined, MiB } from '../../lib/memory/bytes.ts';
 import { giveBack, takeBuffer, withhold } from '../../lib/memory/recycling.ts';
+import { sample } from '../rig/long.ts';
 import { systemForTest } from '../rig/system.ts';
 
 test('a buffer is used again once, and never after it was withheld', () => {
@@ -16,12 +17,14 @@ test('a buffer is used again once, and never after it was withheld', () => {
   expect(withheld.at(-1)).toBe('b'.charCodeAt(0));
 });
 
-describe.each([
-  ['a lone server', { nodes: 0 }],
+const SHAPES = [
+  ['a node', { nodes: 1 }],
   ['a lone server with a disk', { nodes: 0, disk: '64MiB' }],
   ['the Lambda handler with a cache of its own', { nodes: 0, mode: 'buffered' }],
-  ['a node', { nodes: 1 }],
-] as const)('with memory for two blocks, %s', (_, options) => {
+  ['a lone server', { nodes: 0 }],
+] as const;
+
+describe.each(sample(SHAPES, 2))('with memory for two blocks, %s', (_, options) => {
   test('sends every reader its own bytes', async () => {
     const env = { CACHE_MAX_SIZE_BYTES: '2500KiB', CACHE_LOCAL_SIZE_BYTES: '0' };
     const system = await systemForTest({ ...options, env });

@@ -6,6 +6,7 @@ import { renderPrometheus } from '../../lib/telemetry/prometheus.ts';
 import { operate, operateJson } from '../operating/in-process.ts';
 import { keyEnv } from '../operating/operate.ts';
 import { exchange } from '../rig/client.ts';
+import { sample } from '../rig/long.ts';
 import { serverOnFakeClock } from '../rig/on-fake-clock.ts';
 import { systemForTest } from '../rig/system.ts';
 
@@ -63,10 +64,12 @@ it("a front end's copies follow the nodes' rules, which it was not given", async
   expect(await hotCopiesLost()).toBe(0);
 });
 
-it.each([
-  { shape: 'a lone server', nodes: 0 },
+const SHAPES = [
   { shape: 'a fleet behind a Lambda', nodes: 2, mode: 'stream' as const },
-])('$shape counts usage by bucket, rule and access key', async ({ nodes, mode }) => {
+  { shape: 'a lone server', nodes: 0 },
+];
+
+it.each(sample(SHAPES))('$shape counts usage by bucket, rule and access key', async ({ nodes, mode }) => {
   const prefix = 'team-a/a "b"/';
   const team = { accessKeyId: 'team', secretAccessKey: 'secret', access: 'admin', prefixes: ['team-a/'] };
   const env = { CACHE_RULES: rules({ prefix }), CLIENT_KEYS: JSON.stringify([team]), PUBLIC_PREFIXES: 'team-b/' };
