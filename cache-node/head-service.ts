@@ -161,8 +161,17 @@ export class HeadService {
     // Under the same stamp, front ends go on using their copies.
     const head = isSame ? theirs : { ...theirs, ...ours, stamp: newStampPrefix() };
     const found: HeadEntry = {
-      ...{ kind: 'head', head, body, hasChecksums, revalidated: false, keptBody: false, sequence: NOT_FETCHED_HERE },
-      ...{ fetchedAt, lastReadAt: this.clock.now(), reads, diskSerial: undefined },
+      kind: 'head',
+      head,
+      body,
+      hasChecksums,
+      revalidated: false,
+      keptBody: false,
+      sequence: NOT_FETCHED_HERE,
+      fetchedAt,
+      lastReadAt: this.clock.now(),
+      reads,
+      diskSerial: undefined,
     };
     if (!memory.adoptHead(key, found, rank)) return false;
     const { content } = head;

@@ -151,7 +151,11 @@ export class CacheNode implements peer.Peer {
     const listingParts = { rules, listingRules, ownership, agreement: this.agreement, failures, memory };
     this.listings = new Listings(listingParts, settings.CACHE_MAX_SIZE_BYTES, context);
     const prefetchParts = {
-      ...{ heads: this.heads, loader: this.loader, guesses, failures, rules },
+      heads: this.heads,
+      loader: this.loader,
+      guesses,
+      failures,
+      rules,
       hasLease,
       otherFor,
       maxBytes: (): number =>

@@ -63,7 +63,11 @@ export class Belongings {
     const { head, body, hasChecksums, fetchedAt, reads } = found;
     const isConfirmed = epochsAgo > 0 && fetchedAt !== NEVER_CONFIRMED;
     return {
-      ...{ key, head, body, hasChecksums, reads },
+      key,
+      head,
+      body,
+      hasChecksums,
+      reads,
       ageMs: isConfirmed ? Math.ceil(clock.now() - fetchedAt) : undefined,
       ownedUntil: isConfirmed ? ownership.roster.epoch - epochsAgo : 0,
       isYoung: Boolean(head.content.edition) && this.sureUntil - fetchedAt < SETTLED_AFTER_MS,

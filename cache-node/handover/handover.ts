@@ -61,13 +61,13 @@ export class Handover {
     this.seen = new SeenChanges(ownership, clock);
     this.belongings = new Belongings({ ...parts, blockSize: settings.CACHE_BLOCK_SIZE_BYTES, clock });
     this.taker = new Taker({ ...parts, changes: this.seen, stores: this.stores }, context);
-    metrics.gauge('cache.handover_pending', () => this.giving?.giver.left ?? 0);
+    metrics.gauge('cache.handover_pending', () => this.leftToSend);
   }
 
   get stats(): HandoverStats {
     const { metrics } = this.context;
     return {
-      toSend: this.giving?.giver.left ?? 0,
+      toSend: this.leftToSend,
       toReceive: this.taker.left,
       sentBytes: metrics.total('cache.handover_bytes', 'sent'),
       receivedBytes: metrics.total('cache.handover_bytes', 'received'),
@@ -107,6 +107,10 @@ export class Handover {
   close(): void {
     this.allClears.close();
     this.giving?.giver.end();
+  }
+
+  private get leftToSend(): number {
+    return this.giving?.giver.left ?? 0;
   }
 
   private async give(giver: Giver, limitMs: number): Promise<void> {
